@@ -1,0 +1,1 @@
+"""Yearly maps of tree plantations and natural forest from satellite time series."""

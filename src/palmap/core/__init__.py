@@ -1,0 +1,1 @@
+"""The grid, the legend, the three nouns (Cube, Samples, Maps) and errors."""

@@ -1,0 +1,32 @@
+"""Imagery on one grid, read window by window."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from rasterio.windows import Window
+
+from palmap.core.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Cube(ABC):
+    """A tile's time series in physical units.
+
+    Attributes:
+        name: The tile's name, which is also its output folder.
+        sensor: What the files were recognised as.
+        dates: Ascending and distinct, as datetime64[D].
+        bands: Band roles, such as red and nir.
+    """
+
+    name: str
+    sensor: str
+    grid: Grid
+    dates: np.ndarray
+    bands: tuple[str, ...]
+
+    @abstractmethod
+    def read(self, window: Window, times: np.ndarray, bands: Sequence[str]) -> np.ndarray:
+        """Return (time, band, y, x) float32 at the indices `times` of `dates`; NaN if invalid."""

@@ -1,0 +1,27 @@
+"""The error that users see, and helpers for its messages."""
+
+from collections.abc import Iterable
+
+
+class InputError(Exception):
+    """A file or setting is wrong. The message names it, the value and the remedy."""
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join items for a message, and count those past `most`."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def check_range(key: str, value: float | None, low: float, high: float = float("inf")) -> None:
+    """Refuse a setting outside [low, high]. None means that it is not set."""
+    if value is not None and not (low <= value <= high and value != float("inf")):
+        bounds = f"at least {low:g}" if high == float("inf") else f"from {low:g} to {high:g}"
+        raise InputError(f"{key}={value} is out of range. It must be {bounds}.")
+
+
+def check_choice(key: str, value: object, choices: Iterable[object]) -> None:
+    """Refuse a setting that is not one of `choices`."""
+    if value not in choices:
+        raise InputError(f"{key}={value} is not known. Choose from: {listing(choices)}.")

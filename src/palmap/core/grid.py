@@ -1,0 +1,95 @@
+"""A raster grid: where its pixels lie and how much ground they cover."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyproj
+from affine import Affine
+from rasterio.crs import CRS
+from rasterio.windows import Window
+
+_M2_PER_HA = 10_000
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rows and columns along the axes of a coordinate system."""
+
+    crs: CRS
+    transform: Affine
+    height: int
+    width: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.height, self.width
+
+    def __str__(self) -> str:
+        authority = self.crs.to_authority()
+        system = ":".join(authority) if authority else self.crs.to_proj4()
+        step = self.transform
+        return (
+            f"{self.height} rows by {self.width} columns of {abs(step.a):.7g} by "
+            f"{abs(step.e):.7g} from ({step.c:.10g}, {step.f:.10g}) in {system}"
+        )
+
+    def matches(self, other: "Grid") -> bool:
+        """Tell whether two grids agree to a hundredth of a pixel."""
+        if self.shape != other.shape or self.crs != other.crs:
+            return False
+        corners = np.array([0, self.width]), np.array([0, self.height])
+        moved = ~self.transform * (other.transform * corners)
+        return bool(np.allclose(moved, corners, atol=0.01, rtol=0))
+
+    def blocks(self, size: int) -> Iterator[Window]:
+        """Cover the grid with windows of at most `size` by `size`, row by row."""
+        for row in range(0, self.height, size):
+            for col in range(0, self.width, size):
+                yield Window(col, row, min(size, self.width - col), min(size, self.height - row))
+
+    def locate(self, longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the row and column under each WGS 84 point; both are -1 off the grid."""
+        project = pyproj.Transformer.from_crs(4326, self.crs.to_wkt(), always_xy=True)
+        x, y = project.transform(longitude.tolist(), latitude.tolist())
+        with np.errstate(invalid="ignore"):
+            col, row = ~self.transform * (np.array(x), np.array(y))
+        inside = (row >= 0) & (row < self.height) & (col >= 0) & (col < self.width)
+        return np.where(inside, row, -1).astype(int), np.where(inside, col, -1).astype(int)
+
+    def centres(self, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the WGS 84 longitude and latitude of pixel centres."""
+        unproject = pyproj.Transformer.from_crs(self.crs.to_wkt(), 4326, always_xy=True)
+        x, y = self.transform * (cols + 0.5, rows + 0.5)
+        longitude, latitude = unproject.transform(x.tolist(), y.tolist())
+        return np.array(longitude), np.array(latitude)
+
+    def pixel_area_ha(self) -> np.ndarray:
+        """Return the ground area of one pixel in each row.
+
+        Grids in degrees are measured on their ellipsoid. Projected grids count their nominal
+        pixel, unless the projection distorts areas by more than 1 %, as Web Mercator does.
+        """
+        crs = pyproj.CRS(self.crs.to_wkt())
+        unit = crs.axis_info[0].unit_conversion_factor
+        if crs.is_geographic:
+            edges = (self.transform.f + self.transform.e * np.arange(self.height + 1)) * unit
+            zones = np.abs(np.diff(_area_from_equator(edges, crs)))
+            return zones * abs(self.transform.a) * unit / _M2_PER_HA
+        nominal = np.full(self.height, abs(self.transform.determinant) * unit**2 / _M2_PER_HA)
+        if not crs.is_projected:
+            return nominal
+        middle = self.centres(np.arange(self.height), np.full(self.height, self.width // 2))
+        stretch = np.asarray(pyproj.Proj(crs).get_factors(*middle).areal_scale)
+        distorted = np.isfinite(stretch).all() and np.abs(stretch - 1).max() > 0.01
+        return nominal / stretch if distorted else nominal
+
+
+def _area_from_equator(latitude: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
+    """Square metres between the equator and each latitude (radians), a radian of longitude."""
+    geod = crs.get_geod()
+    assert geod is not None
+    sine, e = np.sin(np.clip(latitude, -np.pi / 2, np.pi / 2)), np.sqrt(geod.es)
+    if e == 0:
+        return geod.a**2 * sine
+    return geod.b**2 / 2 * (sine / (1 - (e * sine) ** 2) + np.arctanh(e * sine) / e)

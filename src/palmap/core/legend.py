@@ -1,0 +1,46 @@
+"""The classes of a map, and the parts that they play in the method."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+# Okabe and Ito's colours, then Paul Tol's: both sets stay apart for colour-blind readers.
+_PALETTE = (
+    "#e69f00", "#56b4e9", "#009e73", "#f0e442", "#0072b2", "#d55e00", "#cc79a7", "#332288",
+    "#88ccee", "#999933", "#882255", "#44aa99", "#ddcc77", "#aa4499", "#777777", "#661100",
+)  # fmt: skip
+_USUAL_COLOURS = {"forest": "#11633a", "plantation": "#e69f00", "other": "#d9d4c7"}
+
+
+def name_key(name: object) -> str:
+    """Reduce a class name or code to what matters: not case, spacing or a trailing ".0"."""
+    text = " ".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", text)
+
+
+def colours_for(names: tuple[str, ...]) -> tuple[str, ...]:
+    """Give each name a colour, as #rrggbb."""
+    usual = [_USUAL_COLOURS.get(name_key(name)) for name in names]
+    spare = [colour for colour in _PALETTE if colour not in usual]
+    return tuple(colour or spare[index % len(spare)] for index, colour in enumerate(usual))
+
+
+@dataclass(frozen=True)
+class Legend:
+    """What a model's outputs mean. In rasters, class `i` has the code `i + 1`.
+
+    Attributes:
+        plantation: The class that the bare-soil filter checks and that has species.
+        bare_soil: The class that the filter moves a pixel to.
+        sieved: The classes whose small patches the sieve removes.
+    """
+
+    classes: tuple[str, ...]
+    plantation: str | None = None
+    bare_soil: str | None = None
+    sieved: tuple[str, ...] = ()
+    species: tuple[str, ...] = ()
+
+    @property
+    def plantation_index(self) -> int | None:
+        return None if self.plantation is None else self.classes.index(self.plantation)

@@ -1,0 +1,37 @@
+"""Progress of long work: a bar on a terminal, and plain lines in a log file."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+log = logging.getLogger(__name__)
+_SECONDS_BETWEEN_LINES = 10
+
+
+@contextmanager
+def progress(title: str, total: int) -> Iterator[Callable[[], None]]:
+    """Yield a function to call after each of `total` steps. Silent unless INFO is logged."""
+    started = time.monotonic()
+    if sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
+        name = TextColumn("{task.description}", markup=False)
+        columns = name, BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+        with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+            task = bar.add_task(title, total=total)
+            yield lambda: bar.advance(task)
+    else:
+        done, shown = 0, started
+
+        def advance() -> None:
+            nonlocal done, shown
+            done, now = done + 1, time.monotonic()
+            if now - shown >= _SECONDS_BETWEEN_LINES:
+                left, shown = (now - started) * (total - done) / done, now
+                log.info("%s: %d of %d, about %.0f s left", title, done, total, left)
+
+        yield advance
+    log.info("%s: done in %.1f s", title, time.monotonic() - started)

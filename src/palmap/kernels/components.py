@@ -1,0 +1,109 @@
+"""Connected components, by union-find.
+
+A pixel's label starts as its own flat index plus one, and points to its parent in the same way.
+The lower root always wins a union, so a patch ends up named after its first pixel in row order,
+whatever the device or the order of threads.
+"""
+
+import numpy as np
+import torch
+from numba import get_num_threads, njit, prange
+from torch import Tensor
+
+from palmap.core.errors import InputError
+from palmap.core.limits import MAX_TILE_PIXELS
+from palmap.kernels import cuda
+
+
+def label_components(mask: Tensor, connectivity: int = 8) -> Tensor:
+    """Name the patches of a (y, x) boolean mask.
+
+    Returns:
+        (y, x) int32: 0 outside the mask, else one plus the flat index of the patch's first pixel.
+    """
+    if connectivity not in (4, 8):
+        raise ValueError(f"connectivity is 4 or 8, not {connectivity}")
+    height, width = mask.shape
+    if height * width > MAX_TILE_PIXELS:
+        raise InputError(
+            f"A map of {height} by {width} pixels is past the limit of {MAX_TILE_PIXELS} pixels. "
+            "Cut it into tiles."
+        )
+    mask = mask.to(torch.bool).contiguous()
+    labels = torch.empty_like(mask, dtype=torch.int32)
+    if cuda.on_gpu(mask):
+        count = height * width
+        cuda.launch("components", "start_labels", count, mask, labels, count)
+        diagonal = int(connectivity == 8)
+        cuda.launch("components", "join_labels", count, mask, labels, width, count, diagonal)
+        cuda.launch("components", "flatten_labels", count, labels, count)
+    elif mask.numel():
+        strips = min(height, 4 * get_num_threads())
+        edges = np.arange(strips + 1) * height // strips
+        _label(mask.numpy(), labels.view(-1).numpy(), edges, int(connectivity == 8))
+    return labels
+
+
+def patch_sizes(labels: Tensor, row_area: Tensor | None = None) -> Tensor:
+    """Return the size of each patch, indexed by label: in pixels, or in units of `row_area`."""
+    weights = None
+    if row_area is not None:
+        weights = row_area.to(labels.device, torch.float64).repeat_interleave(labels.shape[1])
+    sizes = torch.bincount(labels.view(-1), weights, minlength=1)
+    sizes[0] = 0
+    return sizes
+
+
+@njit(cache=True, inline="always")
+def _root(labels: np.ndarray, label: int) -> int:
+    while labels[label - 1] != label:
+        labels[label - 1] = labels[labels[label - 1] - 1]
+        label = labels[label - 1]
+    return label
+
+
+@njit(cache=True)
+def _join_row(mask: np.ndarray, labels: np.ndarray, row: int, reach: int) -> None:
+    """Unite each run of `row` with the runs above it that it touches."""
+    width = mask.shape[1]
+    here, above, offset = mask[row], mask[row - 1], row * width
+    for col in range(width):
+        # Two runs first touch in a column where one of them starts.
+        left, upper_left = col > 0 and here[col - 1], col > 0 and above[col - 1]
+        if here[col] and above[col]:
+            if left and upper_left:
+                continue
+            mine, theirs = col, col
+        elif reach and here[col] and upper_left and not left:
+            mine, theirs = col, col - 1
+        elif reach and above[col] and left and not upper_left:
+            mine, theirs = col - 1, col
+        else:
+            continue
+        a = _root(labels, labels[offset + mine])
+        b = _root(labels, labels[offset - width + theirs])
+        labels[max(a, b) - 1] = min(a, b)
+
+
+@njit(cache=True, parallel=True)
+def _label(mask: np.ndarray, labels: np.ndarray, edges: np.ndarray, reach: int) -> None:
+    width = mask.shape[1]
+    for strip in prange(len(edges) - 1):
+        for row in range(edges[strip], edges[strip + 1]):
+            run = 0
+            for col in range(width):
+                at = row * width + col
+                run = (run if run else at + 1) if mask[row, col] else 0
+                labels[at] = run
+            if row > edges[strip]:
+                _join_row(mask, labels, row, reach)
+    for seam in range(1, len(edges) - 1):
+        _join_row(mask, labels, edges[seam], reach)
+    # Threads read each other's strips here, but every write only moves a pixel up its own tree.
+    for strip in prange(len(edges) - 1):
+        for at in range(edges[strip] * width, edges[strip + 1] * width):
+            label = labels[at]
+            if label:
+                while labels[label - 1] != label:
+                    label = labels[label - 1]
+                labels[at] = label

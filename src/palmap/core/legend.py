@@ -44,3 +44,7 @@ class Legend:
     @property
     def plantation_index(self) -> int | None:
         return None if self.plantation is None else self.classes.index(self.plantation)
+
+    @property
+    def codes(self) -> range:
+        return range(1, len(self.classes) + 1)

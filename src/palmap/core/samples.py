@@ -34,6 +34,11 @@ class Samples:
         """Tell for each pixel-year whether every band has a valid observation."""
         return np.asarray((~np.isnan(self.values)).any(axis=0).all(axis=0))
 
+    def positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return where each pixel-year stands in a (year, sample) table that skips no year."""
+        years = self.column("year").astype(np.int64)
+        return years - (years.min() if len(self) else 0), pd.factorize(self.info["sample_id"])[0]
+
     def take(self, which: np.ndarray) -> "Samples":
         """Select pixel-years by mask or by index."""
         info = self.info.iloc[which].reset_index(drop=True)

@@ -1,0 +1,20 @@
+# The keys and their defaults are the dataclasses of palmap.commands.config; `palmap COMMAND --help`
+# prints them. The groups below override those defaults, and the command line overrides the groups.
+defaults:
+  - schema
+  - legend: labels
+  - model: dbn
+  - logger: csv
+  - experiment: palm
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+  - _self_
+
+# palmap writes its own output folder. A sweep has one for each job, under `out`.
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${out}
+    subdir: ${hydra.job.num}

@@ -1,0 +1,7 @@
+"""`python -m palmap`."""
+
+import sys
+
+from palmap.cli import main
+
+sys.exit(main())

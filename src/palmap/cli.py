@@ -1,0 +1,70 @@
+"""The `palmap` command: picks a subcommand, and imports only what that one needs."""
+
+import logging
+import sys
+from collections.abc import Sequence
+from difflib import get_close_matches
+from importlib import import_module
+from importlib.metadata import version
+
+import yaml
+
+from palmap.commands.config import COMMANDS
+from palmap.core.errors import InputError
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run `palmap COMMAND key=value ...`, and return the exit status."""
+    command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help", "--version"):
+        print(f"palmap {version('palmap')}" if command == "--version" else _overview())
+        return 0
+    log, handler = logging.getLogger("palmap"), logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        _dispatch(command, rest)
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except OSError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return BAD_INPUT if error.filename else 1
+    except KeyboardInterrupt:
+        print("Interrupted. Nothing was written.", file=sys.stderr)
+        return INTERRUPTED
+    finally:
+        log.removeHandler(handler)
+    return 0
+
+
+def _dispatch(command: str, arguments: list[str]) -> None:
+    if command not in COMMANDS:
+        near = "".join(f" Did you mean {name}?" for name in get_close_matches(command, COMMANDS, 1))
+        raise InputError(f'There is no command "{command}".{near} `palmap --help` lists them.')
+    from palmap.commands import composition
+
+    if {"-h", "--help"} & set(arguments):
+        summary, example, _ = COMMANDS[command]
+        keys = yaml.safe_dump(composition.defaults(command), sort_keys=False)
+        print(f"{summary}.\n\n  palmap {command} {example}\n\nKeys and their defaults:\n\n{keys}")
+        return
+    # The import waits until the config has proved valid, because torch takes seconds to load.
+    module = f"palmap.commands.{command}"
+    composition.launch(command, arguments, lambda config: import_module(module).run(config))
+
+
+def _overview() -> str:
+    lines = "\n".join(f"  {name:<9}{command.summary}" for name, command in COMMANDS.items())
+    return (
+        f"usage: palmap COMMAND [-m] key=value ...\n\n{lines}\n\n"
+        "`palmap COMMAND --help` lists a command's keys. -m sweeps over values such as seed=0,1,2."
+    )

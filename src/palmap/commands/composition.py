@@ -1,0 +1,121 @@
+"""Builds a command's config from conf/ and the user's overrides, through Hydra."""
+
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from difflib import get_close_matches
+from typing import Any, cast
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from palmap.commands.config import COMMANDS, Config, conf_folder
+from palmap.commands.run_folder import default_out
+from palmap.core.errors import InputError
+
+_PATH_KEY = re.compile(r"out|checkpoint|run|.*\.(path|dates|folds|plantation_map)")
+_FLAGS_WITH_A_VALUE = ("--config-dir", "-cd", "--cfg", "-c", "--package", "-p")
+
+ConfigStore.instance().store("schema", Config)
+
+
+def launch(command: str, arguments: Sequence[str], run: Callable[[Config], None]) -> None:
+    """Call `run` once, or with `-m` once for each job of the sweep, in a folder of its own."""
+    flags, overrides, remaining = [], [], iter(arguments)
+    for argument in remaining:
+        if argument in _FLAGS_WITH_A_VALUE:
+            flags += [argument, next(remaining, "")]
+        else:
+            (flags if argument.startswith("-") else overrides).append(argument)
+    sweep = "-m" in flags or "--multirun" in flags
+    overrides = [_checked(command, override, sweep) for override in overrides]
+    if not any(override.startswith("out=") for override in overrides):
+        overrides.append(f"out={default_out(command)}")
+
+    @hydra.main(str(conf_folder()), "config", version_base="1.3")
+    def job(composed: DictConfig) -> None:
+        config, context = cast(Config, OmegaConf.to_object(composed)), HydraConfig.get()
+        if context.mode == RunMode.MULTIRUN:
+            config = replace(config, out=context.runtime.output_dir)
+        run(config)
+
+    try:
+        with _as_process_arguments([*flags, *overrides]):
+            job()
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(_explain(error)) from error
+
+
+def defaults(command: str) -> dict[str, Any]:
+    """Return the keys that a command reads, with their defaults."""
+    with hydra.initialize_config_dir(str(conf_folder()), version_base="1.3"):
+        config = cast(Config, OmegaConf.to_object(hydra.compose("config")))
+    return COMMANDS[command].select(asdict(config))
+
+
+def _checked(command: str, override: str, sweep: bool) -> str:
+    """Refuse a key that the command would ignore, and quote a value that Hydra would misread."""
+    key, equals, value = override.partition("=")
+    name = key.lstrip("+~")
+    if name.startswith("hydra") or (key.startswith("~") and not equals):
+        return override
+    if not equals:
+        raise InputError(f'"{override}" is not a setting. Write settings as key=value.')
+    keys = list(_dotted(COMMANDS[command].select(asdict(Config()))))
+    groups = [folder.name for folder in conf_folder().iterdir() if folder.is_dir()]
+    known = name in groups or any(f"{name}.".startswith(f"{own}.") for own in keys)
+    if not (known and COMMANDS[command].reads(name)):
+        near = "".join(f" Did you mean {close}?" for close in get_close_matches(name, keys, 1))
+        raise InputError(
+            f"`palmap {command}` has no key {name}.{near} `palmap {command} --help` lists its keys."
+        )
+    if name.startswith(("legend.classes", "legend.codes", "legend.species")):
+        key = f"++{name}"  # their entries are the user's to name
+    if _PATH_KEY.fullmatch(name) and value != "null" and value[:1] not in "'\"":
+        items = value.split(",") if sweep else [value]
+        return f"{key}={','.join(map(_quoted, items))}"
+    try:
+        OverridesParser.create().parse_override(override)
+    except OverrideParseException:
+        # Hydra's grammar has no place for accents and brackets outside quotes.
+        if value.startswith("[") and value.endswith("]"):
+            value = f"[{','.join(_quoted(item.strip()) for item in value[1:-1].split(','))}]"
+        else:
+            value = _quoted(value)
+    return f"{key}={value}"
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _dotted(values: dict[str, Any]) -> Iterator[str]:
+    for section, value in values.items():
+        yield from (f"{section}.{key}" for key in value) if isinstance(value, dict) else [section]
+
+
+@contextmanager
+def _as_process_arguments(arguments: list[str]) -> Iterator[None]:
+    """Hydra reads sys.argv, and keeps its errors to itself unless this variable is set."""
+    saved, sys.argv = sys.argv, ["palmap", *arguments]
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    try:
+        yield
+    finally:
+        sys.argv = saved
+
+
+def _explain(error: BaseException) -> str:
+    parts = [str(error), str(error.__cause__ or "")]
+    kept = (re.split(r"\s*(?:full_key:|Config search path:|See https)", part)[0] for part in parts)
+    return ": ".join(dict.fromkeys(" ".join(part.split()) for part in kept if part))

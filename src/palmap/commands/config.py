@@ -1,0 +1,121 @@
+"""The typed configuration that all commands share, and the keys that each one reads."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from palmap.core.errors import check_choice, check_range
+from palmap.data.settings import (
+    BlockSettings,
+    DataSettings,
+    LabelSettings,
+    LegendSettings,
+    MapSettings,
+)
+from palmap.models.settings import Recipe, SieveSettings
+
+
+@dataclass
+class LoggerSettings:
+    kind: str = "csv"
+    project: str = "palmap"
+    offline: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("logger.kind", self.kind, ("csv", "wandb"))
+
+
+@dataclass
+class DemoSettings:
+    size: int = 160
+
+    def __post_init__(self) -> None:
+        check_range("demo.size", self.size, 48, 600)
+
+
+@dataclass
+class Config(Recipe):
+    out: str | None = None
+    overwrite: bool = False
+    checkpoint: str | None = None
+    run: str | None = None
+    keep_stages: bool = False
+    data: DataSettings = field(default_factory=DataSettings)
+    labels: LabelSettings = field(default_factory=LabelSettings)
+    legend: LegendSettings = field(default_factory=LegendSettings)
+    maps: MapSettings = field(default_factory=MapSettings)
+    block: BlockSettings = field(default_factory=BlockSettings)
+    sieve: SieveSettings = field(default_factory=SieveSettings)
+    logger: LoggerSettings = field(default_factory=LoggerSettings)
+    demo: DemoSettings = field(default_factory=DemoSettings)
+
+
+class Command(NamedTuple):
+    """A command's help, and the sections or single keys of `Config` that it reads."""
+
+    summary: str
+    example: str
+    keys: str
+
+    def reads(self, key: str) -> bool:
+        """Tell whether it reads a dotted key, or any key under it."""
+        own = (*self.keys.split(), "experiment", "seed", "device", "out", "overwrite")
+        return any(f"{key}.".startswith(f"{k}.") or k.startswith(f"{key}.") for k in own)
+
+    def select(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Cut a whole config, as nested dicts, down to the keys that the command reads."""
+        return {
+            section: {key: v for key, v in value.items() if self.reads(f"{section}.{key}")}
+            if isinstance(value, dict)
+            else value
+            for section, value in values.items()
+            if self.reads(section)
+        }
+
+
+_READING = "data.path data.dates data.year_start data.scale data.day_first"
+_NETWORKS = "model pretrain trainer logger"
+_CURVE = "labels.path labels.plantation_map labels.plantation_year legend"
+COMMANDS = {
+    "demo": Command(
+        "Simulate a landscape, train, predict and write report.html",
+        "out=outputs/demo",
+        f"demo {_NETWORKS} filter hmm sieve species block",
+    ),
+    "inspect": Command(
+        "Show the sensor, grid, dates, bands and problems of an input",
+        "data.path=modis/",
+        f"{_READING} data.min_coverage",
+    ),
+    "extract": Command(
+        "Write the series of labelled places as a table",
+        "data.path=modis/ labels.path=points.csv out=series",
+        f"{_READING} data.bands labels.path block",
+    ),
+    "train": Command(
+        "Train a model on imagery with labels, or on a series table",
+        "data.path=modis/ labels.path=points.csv out=A",
+        f"data labels legend {_NETWORKS} filter hmm.enabled hmm.fit hmm.iterations hmm.stay "
+        "hmm.accuracy species block",
+    ),
+    "predict": Command(
+        "Map imagery year by year, or classify a series table",
+        "checkpoint=A/model data.path=modis/ out=B",
+        f"checkpoint {_READING} data.min_coverage filter hmm.enabled hmm.path hmm.fit "
+        f"hmm.iterations sieve species keep_stages block {_CURVE}",
+    ),
+    "smooth": Command(
+        "Apply the HMM and the sieve to any yearly class maps",
+        "maps.path=yearly.tif sieve.classes=[9] sieve.min_pixels=10 out=smoothed",
+        f"maps hmm sieve block {_CURVE}",
+    ),
+    "report": Command(
+        "Draw a prediction's maps and areas as one HTML page", "run=B out=page", "run"
+    ),
+}
+
+
+def conf_folder() -> Path:
+    """Return conf/: inside the package when installed, and at the top of a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"

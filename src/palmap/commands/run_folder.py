@@ -1,0 +1,86 @@
+"""A command's output folder, which gets all of a run's files or none."""
+
+import logging
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from palmap.commands.config import COMMANDS, Config
+from palmap.core.errors import InputError, listing
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+_CONFIG = "config.yaml"
+# These change how a run is carried out, not what it is.
+_INCIDENTAL = ("out", "overwrite", "device", "block", "logger")
+
+
+def default_out(command: str) -> str:
+    return f"outputs/{command}-{datetime.now():%Y%m%d-%H%M%S}"
+
+
+@contextmanager
+def run_folder(command: str, config: Config, products: Sequence[str]) -> Iterator[Path]:
+    """Yield a hidden folder to write in, and move its files into `config.out` on success.
+
+    Args:
+        products: Every file or folder that the command may write. Another run's results under
+            these names are replaced only with `overwrite=true`.
+    """
+    out = Path(config.out or default_out(command)).expanduser()
+    record = {"format_version": FORMAT_VERSION, "command": command}
+    record |= COMMANDS[command].select(asdict(config))
+    existing = [name for name in (*products, _CONFIG) if (out / name).exists()]
+    if existing and not config.overwrite and not _same_run(out / _CONFIG, record):
+        raise InputError(
+            f"out: {out} already holds {listing(existing)}, and not from this same command. "
+            "Choose another folder, or set overwrite=true to replace them."
+        )
+    created = [folder for folder in (out, *out.parents) if not folder.exists()]
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        stage = Path(tempfile.mkdtemp(prefix=".partial-", dir=out))
+    except OSError as error:
+        raise InputError(
+            f"out: cannot write in {out} ({error.strerror}). Choose another folder."
+        ) from error
+    try:
+        yield stage
+        text = yaml.safe_dump(record, sort_keys=False, allow_unicode=True)
+        (stage / _CONFIG).write_text(text, encoding="utf-8")
+        _publish(stage, out, products)
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+        for folder in created:
+            with suppress(OSError):  # it has files, so the run succeeded
+                folder.rmdir()
+    log.info("Wrote %s", out)
+
+
+def _same_run(path: Path, record: dict[str, Any]) -> bool:
+    try:
+        earlier = yaml.safe_load(path.read_bytes())
+    except (OSError, yaml.YAMLError):
+        return False
+    essential = (key for key in record if key not in _INCIDENTAL)
+    return isinstance(earlier, dict) and all(earlier.get(key) == record[key] for key in essential)
+
+
+def _publish(stage: Path, out: Path, products: Sequence[str]) -> None:
+    for name in products:
+        # A file of an earlier run that this one did not write would pass for this one's.
+        if (out / name).is_file() and not (stage / name).exists():
+            (out / name).unlink()
+    files = [path for path in stage.rglob("*") if path.is_file()]
+    for path in sorted(files, key=lambda path: path == stage / _CONFIG):  # the config comes last
+        target = out / path.relative_to(stage)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        path.replace(target)

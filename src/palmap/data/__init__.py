@@ -1,0 +1,1 @@
+"""Readers and writers. File names, QA bits and scale factors end here."""

@@ -1,0 +1,180 @@
+"""Labelled points and polygons, and the pixels and years that they stand for."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import geopandas
+import numpy as np
+import pandas as pd
+import shapely
+from pyogrio.errors import DataLayerError, DataSourceError
+
+from palmap.core.calendar import first_day
+from palmap.core.cube import Cube
+from palmap.core.errors import InputError, listing
+from palmap.core.grid import Grid
+from palmap.data.tables import Table, read_table
+
+log = logging.getLogger(__name__)
+
+_VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".kml", ".fgb")
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Labelled shapes.
+
+    Attributes:
+        rows: sample_id, label, species, group, and the `first` and `last` day on which the label
+            holds (NaT if open), or else the mapping `year` (NaN if not given).
+        shapes: In WGS 84.
+    """
+
+    path: Path
+    rows: pd.DataFrame
+    shapes: geopandas.GeoSeries
+
+    def closed_periods(self) -> tuple[np.ndarray, np.ndarray]:
+        dated = self.rows[["first", "last"]].dropna()
+        return _days(dated["first"]), _days(dated["last"])
+
+    def pixels(self, cubes: Sequence[Cube], year_start: int) -> pd.DataFrame:
+        """Return a row for each point, and for each pixel whose centre is inside a polygon.
+
+        It adds tile, row, col, longitude and latitude, and gives every row `first` and `last`.
+        """
+        found = pd.concat(
+            [self._pixels_of(cube.grid).assign(tile=i) for i, cube in enumerate(cubes)]
+        )
+        found = found[found["tile"] == found.groupby("place")["tile"].transform("min")]
+        outside = self.rows["sample_id"].drop(found["place"].unique())
+        if found.empty:
+            west, south, east, north = self.shapes.total_bounds
+            raise InputError(
+                f"{self.path}: none of its {len(self.rows)} labels lies on the imagery. They span "
+                f"longitude {west:g} to {east:g} and latitude {south:g} to {north:g}. Check "
+                "whether the coordinates are swapped, or the files belong together."
+            )
+        if len(outside):
+            log.warning("%d labels lie off the imagery: samples %s", len(outside), listing(outside))
+        pixels = found.sort_values("place", kind="stable").join(self.rows, on="place")
+        pixels = pixels.reset_index(drop=True)
+        spot = pixels[["tile", "row", "col"]].astype(str).agg(":".join, axis=1)
+        fallback = spot.mask(pixels["polygon"], "polygon " + pixels["sample_id"])
+        pixels["group"] = pixels["group"].mask(pixels["group"] == "", fallback)
+        number = (pixels.groupby("place").cumcount() + 1).astype(str)
+        pixels.loc[pixels["polygon"], "sample_id"] += "-" + number
+
+        yearly, year = pixels["year"].notna(), pixels["year"].fillna(0).to_numpy()
+        bounds = {
+            "first": (first_day(year, year_start), np.datetime64("1000-01-01")),
+            "last": (first_day(year + 1, year_start) - 1, np.datetime64("3000-01-01")),
+        }
+        for column, (of_year, unbounded) in bounds.items():
+            days = _days(pixels[column])
+            pixels[column] = np.where(np.isnat(days), np.where(yearly, of_year, unbounded), days)
+        return pixels.drop(columns=["place", "year"])
+
+    def _pixels_of(self, grid: Grid) -> pd.DataFrame:
+        inner = self.shapes.representative_point()
+        longitude, latitude = inner.x.to_numpy(), inner.y.to_numpy()
+        row, col = grid.locate(longitude, latitude)
+        points = pd.DataFrame(
+            {"row": row, "col": col, "longitude": longitude, "latitude": latitude}
+        )
+        parts = []
+        areas = self.shapes[shapely.get_dimensions(self.shapes.to_numpy()) == 2]
+        for place, shape in areas.to_crs(grid.crs.to_wkt()).items():
+            row, col = _covered(shape, grid)
+            if len(row):  # a polygon between pixel centres counts as a point
+                longitude, latitude = grid.centres(row, col)
+                columns = {"row": row, "col": col, "longitude": longitude, "latitude": latitude}
+                parts.append(pd.DataFrame(columns, index=np.full(len(row), place)))
+        points = points.drop([part.index[0] for part in parts]).query("row >= 0")
+        frames = [points.assign(polygon=False), *(part.assign(polygon=True) for part in parts)]
+        return pd.concat(frames).rename_axis("place").reset_index()
+
+
+def read_places(path: Path, day_first: bool | None) -> Places:
+    """Read a CSV with longitude and latitude, or a vector file in any coordinate system."""
+    if path.suffix.lower() in _VECTOR_SUFFIXES:
+        table, shapes = _read_vector(path, day_first)
+    else:
+        table = read_table(path, ("longitude", "latitude"), day_first)
+        longitude, latitude = table.coordinates()
+        table.require_filled("longitude or latitude", np.isnan(longitude + latitude))
+        shapes = geopandas.GeoSeries.from_xy(longitude, latitude, crs=4326)
+    rows = pd.DataFrame(
+        {name: table.text(name) for name in ("sample_id", "label", "species", "group")}
+    )
+    if "sample_id" not in table:
+        rows["sample_id"] = (rows.index + 1).astype(str)
+    table.require_filled("sample_id", (rows["sample_id"] == "").to_numpy())
+    if rows["sample_id"].duplicated().any():
+        # One place listed for several periods: each row is a sample, and they stay together.
+        rows["group"] = rows["group"].mask(rows["group"] == "", "id " + rows["sample_id"])
+        rows["sample_id"] += "-" + (rows.groupby("sample_id").cumcount() + 1).astype(str)
+
+    dated = "date" in table and "start_date" not in table and "end_date" not in table
+    first, last = (table.dates("date" if dated else name) for name in ("start_date", "end_date"))
+    if (backwards := last < first).any():
+        i = int(backwards.argmax())
+        raise InputError(f"{table.where(i)}: the period {first[i]} to {last[i]} runs backwards.")
+    start, end = pd.DatetimeIndex(first), pd.DatetimeIndex(last)
+    # "1 September to 1 September" means a year, not a year and a day.
+    anniversary = (end.month == start.month) & (end.day == start.day) & (last > first)
+    year = table.numbers("year")
+    if (wrong := (year % 1 > 0) | (year < 1900) | (year > 2200)).any():
+        i = int(wrong.argmax())
+        raise InputError(f"{table.where(i)}: {year[i]:g} is not a year. Write it as 2018.")
+    rows = rows.assign(first=first, last=last - anniversary.astype(int), year=year)
+    # Shorter ids come first, which sorts whole numbers by value.
+    order = np.lexsort((rows["sample_id"].to_numpy(), rows["sample_id"].str.len().to_numpy()))
+    return Places(
+        path, rows.iloc[order].reset_index(drop=True), shapes.iloc[order].reset_index(drop=True)
+    )
+
+
+def labelled_years(pixels: pd.DataFrame, years: np.ndarray, year_start: int) -> np.ndarray:
+    """Tell, as (pixel, year), where a year holds half of the period or the period half a year."""
+    first, last = _days(pixels["first"])[:, None], _days(pixels["last"])[:, None] + 1
+    starts, ends = first_day(years, year_start), first_day(years + 1, year_start)
+    overlap = np.minimum(last, ends) - np.maximum(first, starts)
+    return np.asarray(2 * overlap >= np.minimum(last - first, ends - starts))
+
+
+def _days(column: pd.Series) -> np.ndarray:
+    return np.asarray(column.to_numpy(), dtype="datetime64[D]")
+
+
+def _read_vector(path: Path, day_first: bool | None) -> tuple[Table, geopandas.GeoSeries]:
+    try:
+        frame = geopandas.read_file(path)
+    except (DataSourceError, DataLayerError) as error:
+        raise InputError(
+            f"{path} cannot be read as points or polygons: it is truncated, damaged or another "
+            f"kind of file ({error})."
+        ) from error
+    if not isinstance(frame, geopandas.GeoDataFrame) or frame.empty:
+        raise InputError(f"{path} holds no points or polygons. Check that it is the right file.")
+    if frame.crs is None:
+        raise InputError(f"{path} has no coordinate system. Set one, or restore its .prj file.")
+    frame = frame.explode(ignore_index=True) if (frame.geom_type == "MultiPoint").any() else frame
+    cells = pd.DataFrame(frame.drop(columns=frame.geometry.name)).astype("string").fillna("")
+    table = Table.of(path, cells.astype(object).set_axis(frame.index + 1), day_first)
+    table.require_filled("the geometry", (frame.geometry.isna() | frame.is_empty).to_numpy())
+    return table, frame.geometry.make_valid().to_crs(4326)
+
+
+def _covered(shape: shapely.Geometry, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows and columns of the pixels whose centres are inside a shape."""
+    cols, rows = np.nan_to_num(~grid.transform * np.reshape(shape.bounds, (2, 2)).T)
+    ranges = (
+        np.arange(np.clip(np.floor(axis.min()), 0, size), np.clip(axis.max(), 0, size), dtype=int)
+        for axis, size in ((rows, grid.height), (cols, grid.width))
+    )
+    row, col = (axis.ravel() for axis in np.meshgrid(*ranges, indexing="ij"))
+    inside = shapely.contains_xy(shape, *(grid.transform * (col + 0.5, row + 0.5)))
+    return row[inside], col[inside]

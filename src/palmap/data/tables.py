@@ -1,0 +1,213 @@
+"""CSV tables: read as spreadsheets save them, and written so that text stays text."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from palmap.core.errors import InputError, listing
+from palmap.data.bands import slug
+from palmap.data.dates import parse_dates
+from palmap.data.text import read_text
+
+# Other names for a column, in order of preference. They count only where the column is absent.
+_ALIASES = {
+    "sample_id": ("sampleid", "id", "sample", "point_id", "plot_id"),
+    "longitude": ("lon", "long", "lng", "x", "xcoord"),
+    "latitude": ("lat", "y", "ycoord"),
+    "label": ("class", "class_name", "land_cover"),
+    "date": ("time", "datetime", "timestamp"),
+    "start_date": ("from", "start"),
+    "end_date": ("to", "end"),
+    "group": ("polygon_id", "location_id"),
+}
+_NO_VALUE = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--")
+# A spreadsheet runs a cell that starts like this, unless an apostrophe comes first.
+_FORMULA = r"'*[=+\-@]"
+_HEADER_WITHIN = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Cells as text, under slugged column names, indexed by their row in the file."""
+
+    path: Path
+    cells: pd.DataFrame
+    day_first: bool | None = None
+    decimal_comma: bool = False
+
+    @classmethod
+    def of(
+        cls, path: Path, cells: pd.DataFrame, day_first: bool | None, decimal_comma: bool = False
+    ) -> "Table":
+        """Normalise the column names of `cells`, and drop columns that have none."""
+        names = _column_names(list(cells.columns))
+        if twice := sorted({name for name in names if name and names.count(name) > 1}):
+            raise InputError(f"{path} has the column {listing(twice)} twice. Remove or rename one.")
+        kept = [name for name in names if name and not name.startswith("unnamed_")]
+        return cls(path, cells.set_axis(names, axis=1)[kept], day_first, decimal_comma)
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.cells.columns
+
+    def where(self, position: int) -> str:
+        return f"{self.path}, row {self.cells.index[position]}"
+
+    def require(self, *columns: str) -> None:
+        if absent := [column for column in columns if column not in self]:
+            raise InputError(
+                f"{self.path} has no column {listing(absent)}; its columns are "
+                f"{listing(self.cells.columns, 20)}. It needs {listing(columns)}."
+            )
+
+    def require_filled(self, column: str, empty: np.ndarray) -> None:
+        if empty.any():
+            raise InputError(
+                f"{self.where(int(empty.argmax()))}: {column} is empty. "
+                "Fill it in, or remove the row."
+            )
+
+    def text(self, column: str) -> np.ndarray:
+        """Return a column as strings: empty for NA, and if there is no such column."""
+        if column not in self:
+            return np.full(len(self), "", dtype=object)
+        codes, distinct = pd.factorize(self.cells[column])
+        return np.array([_clean_text(text) for text in distinct], dtype=object)[codes]
+
+    def holds_numbers(self, column: str) -> bool:
+        """Tell whether most of the filled cells at the top of a column are numbers."""
+        cells = self.cells[column]
+        filled = cells[~cells.str.lower().isin(_NO_VALUE)].head(200)
+        return bool(
+            len(filled) and filled.str.contains(r"^\W*\d[\d\W]*(?:[eE]\W?\d+)?$").mean() > 0.5
+        )
+
+    def numbers(self, column: str) -> np.ndarray:
+        """Return a column as float64: NaN for empty cells, and if there is no such column."""
+        if column not in self:
+            return np.full(len(self), np.nan)
+        cells = self.cells[column]
+        plain = cells.str.replace("\u2212", "-").str.lstrip("'")
+        if self.decimal_comma:
+            plain = plain.str.replace(",", ".")
+        values = np.asarray(pd.to_numeric(plain, errors="coerce"), dtype=float)
+        suspect = np.flatnonzero(~np.isfinite(values))
+        bad = suspect[~cells.iloc[suspect].str.lower().isin(_NO_VALUE).to_numpy()]
+        if len(bad):
+            raise InputError(
+                f'{self.where(bad[0])}: {column} is "{cells.iloc[bad[0]]}", which is not a plain '
+                "number. Write it as 1234.5, or leave the cell empty."
+            )
+        return values
+
+    def dates(self, column: str) -> np.ndarray:
+        return parse_dates(self.text(column), self.day_first, self.where)
+
+    def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return longitude and latitude in degrees."""
+        longitude, latitude = self.numbers("longitude"), self.numbers("latitude")
+        wrong = (np.abs(longitude) > 360) | (np.abs(latitude) > 90)
+        if wrong.any():
+            i = int(wrong.argmax())
+            raise InputError(
+                f"{self.where(i)}: longitude {longitude[i]:g} and latitude {latitude[i]:g} are not "
+                "WGS 84 degrees. Check whether the columns are swapped, or projected."
+            )
+        return longitude, latitude
+
+
+def read_table(path: Path, required: Collection[str], day_first: bool | None = None) -> Table:
+    """Read a delimited file whose header has the `required` columns, or their aliases."""
+    text = read_text(path)
+    header_row, delimiter = find_header(text, required) or (0, ",")
+    lines = islice(io.StringIO(text), header_row, None)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ", strict=False)
+    rows, numbers = [], []
+    try:
+        header = [cell.strip() for cell in next(reader, [])]
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            if any(cells) and cells != header and not (len(cells) == 1 and row[0][:1] == "#"):
+                rows.append(cells)
+                numbers.append(header_row + reader.line_num)
+    except csv.Error as error:
+        raise InputError(f"{path}, row {reader.line_num}: {error}. Check its quotes.") from error
+    if rows and len(rows[-1]) < len(header) and not text.endswith("\n"):
+        raise InputError(
+            f"{path}, row {numbers[-1]}: the file ends after {len(rows[-1])} of {len(header)} "
+            "cells, so it looks truncated. Copy it again, or remove that row."
+        )
+    for number, row in zip(numbers, rows, strict=True):
+        if len(row) != len(header):
+            if any(row[len(header) :]):
+                raise InputError(
+                    f"{path}, row {number} has {len(row)} cells under {len(header)} column names. "
+                    f"Put quotes around cells that hold {delimiter!r}."
+                )
+            row[:] = (row + [""] * len(header))[: len(header)]
+    frame = pd.DataFrame(rows, index=numbers, columns=header, dtype=object)
+    table = Table.of(path, frame, day_first, _has_decimal_commas(rows))
+    if not header:
+        raise InputError(f"{path} is empty. It needs the columns {listing(required)}.")
+    table.require(*required)
+    if not rows:
+        raise InputError(f"{path} has a header and no rows. Check that it is the right file.")
+    return table
+
+
+def find_header(text: str, required: Collection[str]) -> tuple[int, str] | None:
+    """Return the line and delimiter that show the most `required` columns, if any shows one."""
+    best, found = (0, 0), None
+    for number, line in enumerate(text[:100_000].split("\n")[:_HEADER_WITHIN]):
+        for delimiter in ",;\t|":
+            names = _column_names(next(csv.reader([line], delimiter=delimiter), []))
+            score = sum(name in names for name in required), len(names)
+            if score[0] and score > best:
+                best, found = score, (number, delimiter)
+    return found
+
+
+def write_table(path: Path, frame: pd.DataFrame, append: bool = False) -> None:
+    """Write UTF-8 CSV. Text that a spreadsheet would run gets an apostrophe, which we read past."""
+    safe = frame.copy()
+    for column in frame.columns:
+        if pd.api.types.is_string_dtype(frame[column].dtype):
+            text = frame[column].fillna("").astype(str)
+            risky = text.str.match(_FORMULA) & ~text.str.fullmatch(r"-\d+(?:\.\d+)?")
+            safe[column] = text.mask(risky, "'" + text)
+    mode = "a" if append else "w"
+    safe.to_csv(path, index=False, mode=mode, header=not append, lineterminator="\n")
+
+
+def _column_names(header: list[str]) -> list[str]:
+    names = [slug(str(name)) for name in header]
+    for column, aliases in _ALIASES.items():
+        alias = next((alias for alias in aliases if alias in names), None)
+        if column not in names and alias:
+            names[names.index(alias)] = column
+    return names
+
+
+def _clean_text(text: str) -> str:
+    text = " ".join(unicodedata.normalize("NFC", text).split())
+    if text in ("NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null"):
+        return ""
+    if text.startswith("'") and re.match(_FORMULA, text):
+        return text[1:]
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", text)
+
+
+def _has_decimal_commas(rows: list[list[str]]) -> bool:
+    """Look for a number whose comma cannot be a thousands separator, as that of 1,234 can."""
+    decimal = re.compile(r"[-+\u2212]?(?:0?,\d+|\d+,(?:\d\d?|\d{4,})|\d{4,},\d+)(?:[eE][-+]?\d+)?")
+    return any("," in cell and decimal.fullmatch(cell) for row in rows[:5000] for cell in row)

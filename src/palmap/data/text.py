@@ -1,0 +1,59 @@
+"""Reads a text file however it was saved."""
+
+import codecs
+import gzip
+import io
+import logging
+import zlib
+from pathlib import Path
+
+from palmap.core.errors import InputError
+from palmap.core.limits import MAX_TABLE_BYTES
+
+log = logging.getLogger(__name__)
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_text(path: Path) -> str:
+    """Decode a plain or gzipped file in UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    raw = _read_bytes(path)
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and len(raw) > 3 and b"\0\0" in (raw[:4:2], raw[1:4:2]):
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    for attempt in [encoding] if encoding else ["utf-8", "cp1252"]:
+        try:
+            text = raw.decode(attempt)
+        except UnicodeDecodeError:
+            continue
+        if "\0" in text:
+            break
+        if attempt == "cp1252":
+            log.warning("%s is not UTF-8, and is read as Windows-1252. Check its accents.", path)
+        return io.StringIO(text.lstrip("\ufeff").rstrip("\x1a"), newline=None).read()
+    raise InputError(f"{path} is not a text file, or is damaged. Save it as CSV in UTF-8.")
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            zipped = file.peek(2)[:2] == b"\x1f\x8b"
+            too_large = path.stat().st_size > MAX_TABLE_BYTES
+            stream = gzip.GzipFile(fileobj=file) if zipped else file
+            raw = b"" if too_large else stream.read(MAX_TABLE_BYTES + 1)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from error
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+    if too_large or len(raw) > MAX_TABLE_BYTES:
+        raise InputError(
+            f"{path} holds more than {MAX_TABLE_BYTES >> 20} MiB of text, the limit for a table. "
+            "Split it, or give the imagery itself."
+        )
+    return raw

@@ -1,0 +1,1 @@
+"""Running a model over tiles and tables, and writing its products."""

@@ -1,0 +1,49 @@
+"""Predictions for a series table."""
+
+import numpy as np
+import pandas as pd
+import torch
+
+from palmap.core.maps import MISSING
+from palmap.core.samples import Samples
+from palmap.models.evaluation import names_at, prediction_table
+from palmap.models.hmm import Hmm, decode
+from palmap.models.palm import Palm, Votes
+from palmap.models.species import carry_species_back
+from palmap.models.training import by_year
+
+
+def classify_points(model: Palm, samples: Samples, source: object) -> Votes:
+    model.features.check_scale(samples.values, source)
+    return model.classify(samples, needs_species=torch.ones(len(samples), dtype=torch.bool))
+
+
+def finish_points(model: Palm, samples: Samples, votes: Votes, hmm: Hmm | None) -> pd.DataFrame:
+    """Return a row a sample and year. Samples of several years go through the HMM."""
+    year, sample = samples.positions()
+    best, probabilities = votes.best.numpy().copy(), votes.probabilities.numpy().copy()
+    several = np.bincount(sample)[sample] > 1
+    if hmm is not None and several.any():
+        classes, posteriors = decode(hmm.to(torch.device("cpu")), by_year(samples, votes.symbol))
+        best[several] = classes.numpy()[year, sample][several]
+        probabilities[:, several] = posteriors.numpy()[year, :, sample][several].T
+    table = prediction_table(samples, model.legend.classes, best, probabilities)
+    if model.species is not None:
+        plantation = model.legend.plantation_index
+        species, voted, final = (
+            by_year(samples, part).numpy()
+            for part in (votes.species, votes.best, torch.as_tensor(best))
+        )
+        at_end, at_last_vote = (
+            _latest(species, voted != MISSING),
+            _latest(species, voted == plantation),
+        )
+        carried = carry_species_back(final == plantation, voted != MISSING, at_end, at_last_vote)
+        table.insert(3, "species", names_at(carried[year, sample], model.legend.species))
+    return table
+
+
+def _latest(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """Return each sample's value in the last year that `where` marks, or MISSING."""
+    last = len(values) - 1 - where[::-1].argmax(axis=0)
+    return np.where(where.any(axis=0), values[last, np.arange(len(last))], np.uint8(MISSING))

@@ -1,0 +1,107 @@
+"""The HMM and the sieve over whole tiles. `predict` and `smooth` share them."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from palmap.core.errors import InputError, listing
+from palmap.core.legend import name_key
+from palmap.core.maps import MISSING, Maps
+from palmap.core.progress import progress
+from palmap.inference.scratch import scratch_array
+from palmap.models.hmm import Hmm, decode
+from palmap.models.settings import SieveSettings
+from palmap.models.sieve import likeliest_other, sieve_years
+
+log = logging.getLogger(__name__)
+
+_FIT_PIXELS = 200_000
+_DECODED_AT_ONCE = 2**24  # pixel-year-classes
+
+
+def sample_symbols(tiles: Sequence[np.ndarray], seed: int) -> np.ndarray:
+    """Draw (year, pixel) symbols to tune an HMM on, from a (year, ...) array a tile."""
+    rng, total = np.random.default_rng(seed), sum(tile[0].size for tile in tiles)
+    years = max(len(tile) for tile in tiles)
+    parts = []
+    for tile in tiles:
+        count = min(tile[0].size, -(-_FIT_PIXELS * tile[0].size // total))
+        drawn = np.sort(rng.choice(tile[0].size, count, replace=False))
+        part = tile.reshape(len(tile), -1)[:, drawn]
+        parts.append(np.pad(part, ((0, years - len(tile)), (0, 0)), constant_values=MISSING))
+    return np.concatenate(parts, axis=1)
+
+
+def decode_tile(
+    hmm: Hmm,
+    symbols: np.ndarray,
+    device: torch.device,
+    scratch: Path,
+    kept: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return (year, y, x) classes and (year, class, y, x) posteriors: all years, or `kept`."""
+    hmm, (years, height, width) = hmm.to(device), symbols.shape
+    kept = np.arange(years) if kept is None else kept
+    classes = scratch_array(scratch, (len(kept), height, width), np.uint8)
+    posteriors = scratch_array(scratch, (len(kept), len(hmm.initial), height, width), np.float32)
+    step = max(1, _DECODED_AT_ONCE // (years * len(hmm.initial) * width))
+    with progress("Decoding the years", -(-height // step)) as advance:
+        for top in range(0, height, step):
+            rows = slice(top, top + step)
+            strip = torch.as_tensor(symbols[:, rows], device=device).flatten(1)
+            for target, part in zip((classes, posteriors), decode(hmm, strip), strict=True):
+                target[..., rows, :] = part.unflatten(-1, (-1, width)).cpu().numpy()[kept]
+            advance()
+    return classes, posteriors
+
+
+def classes_to_sieve(
+    codes: Sequence[int], names: Sequence[str], marked: Sequence[str], settings: SieveSettings
+) -> list[int]:
+    """Return the indices of `sieve.classes`, given by name or code, or else of the `marked` ones."""
+    index = {str(code): i for i, code in enumerate(codes)}
+    index |= {name_key(name): i for i, name in enumerate(names)}
+    wanted = marked if settings.classes is None else settings.classes
+    if unknown := [name for name in wanted if name_key(name) not in index]:
+        known = (
+            f"{code} ({name})" if name != str(code) else name
+            for code, name in zip(codes, names, strict=True)
+        )
+        raise InputError(
+            f"sieve.classes names {listing(unknown)}, but the classes are {listing(known, 20)}."
+        )
+    if not wanted and settings.threshold and (settings.min_pixels or settings.min_ha):
+        log.warning("Nothing is sieved: the legend marks no class. Name some with sieve.classes.")
+    return sorted({index[name_key(name)] for name in wanted})
+
+
+def sieve_maps(
+    maps: Maps,
+    probabilities: np.ndarray,
+    sieved: Sequence[int],
+    settings: SieveSettings,
+    device: torch.device,
+) -> Maps:
+    """Give the pixels of small patches their likeliest other class."""
+    if not (sieved and settings.threshold and len(maps.codes) > 1):
+        return maps
+    row_area = None if settings.min_ha is None else torch.as_tensor(maps.grid.pixel_area_ha())
+    classes = np.array(maps.classes)
+    removals = sieve_years(
+        torch.as_tensor(maps.classes, device=device),
+        sieved,
+        settings.threshold,
+        settings.connectivity,
+        row_area,
+        settings.keep_growing,
+    )
+    with progress("Sieving", len(maps.years)) as advance:
+        for year, removed in removals:
+            where, layer = removed.cpu().numpy(), classes[year]
+            layer[where] = likeliest_other(probabilities[year][:, where], layer[where], sieved)
+            advance()
+    return replace(maps, classes=classes)

@@ -1,0 +1,1 @@
+"""The stages of PALM, their training, and the saved model."""

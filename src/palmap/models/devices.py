@@ -1,0 +1,28 @@
+"""Turns the `device` setting into a torch device."""
+
+import logging
+
+import torch
+
+from palmap.core.errors import InputError
+from palmap.kernels.cuda import load_cupy
+
+log = logging.getLogger(__name__)
+
+
+def choose_device(name: str) -> torch.device:
+    """Return the GPU if it is asked for, or on `auto` if both it and CuPy are there."""
+    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+        return torch.device("cpu")
+    if not torch.cuda.is_available():
+        raise InputError(
+            "device=cuda, but torch finds no GPU. Check the driver, or set device=cpu."
+        )
+    try:
+        load_cupy()
+    except InputError as error:
+        if name == "cuda":
+            raise
+        log.warning("Running on the CPU. %s", error)
+        return torch.device("cpu")
+    return torch.device("cuda", torch.cuda.current_device())

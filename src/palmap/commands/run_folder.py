@@ -18,7 +18,7 @@ from palmap.core.errors import InputError, listing
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-_CONFIG = "config.yaml"
+_STAGING = ".partial-"
 # These change how a run is carried out, not what it is.
 _INCIDENTAL = ("out", "overwrite", "device", "block", "logger")
 
@@ -28,7 +28,9 @@ def default_out(command: str) -> str:
 
 
 @contextmanager
-def run_folder(command: str, config: Config, products: Sequence[str]) -> Iterator[Path]:
+def run_folder(
+    command: str, config: Config, products: Sequence[str], config_name: str = "config.yaml"
+) -> Iterator[Path]:
     """Yield a hidden folder to write in, and move its files into `config.out` on success.
 
     Args:
@@ -38,8 +40,8 @@ def run_folder(command: str, config: Config, products: Sequence[str]) -> Iterato
     out = Path(config.out or default_out(command)).expanduser()
     record = {"format_version": FORMAT_VERSION, "command": command}
     record |= COMMANDS[command].select(asdict(config))
-    existing = [name for name in (*products, _CONFIG) if (out / name).exists()]
-    if existing and not config.overwrite and not _same_run(out / _CONFIG, record):
+    existing = [name for name in (*products, config_name) if (out / name).exists()]
+    if existing and not config.overwrite and not _same_run(out / config_name, record):
         raise InputError(
             f"out: {out} already holds {listing(existing)}, and not from this same command. "
             "Choose another folder, or set overwrite=true to replace them."
@@ -47,22 +49,23 @@ def run_folder(command: str, config: Config, products: Sequence[str]) -> Iterato
     created = [folder for folder in (out, *out.parents) if not folder.exists()]
     try:
         out.mkdir(parents=True, exist_ok=True)
-        stage = Path(tempfile.mkdtemp(prefix=".partial-", dir=out))
+        stage = Path(tempfile.mkdtemp(prefix=_STAGING, dir=out))
     except OSError as error:
         raise InputError(
             f"out: cannot write in {out} ({error.strerror}). Choose another folder."
         ) from error
     try:
         yield stage
-        text = yaml.safe_dump(record, sort_keys=False, allow_unicode=True)
-        (stage / _CONFIG).write_text(text, encoding="utf-8")
-        _publish(stage, out, products)
+        text = yaml.safe_dump(record, sort_keys=False, allow_unicode=True, width=1000)
+        (stage / config_name).write_text(text, encoding="utf-8")
+        _publish(stage, out, products, config_name)
     finally:
         shutil.rmtree(stage, ignore_errors=True)
         for folder in created:
             with suppress(OSError):  # it has files, so the run succeeded
                 folder.rmdir()
-    log.info("Wrote %s", out)
+    if not out.parent.name.startswith(_STAGING):  # else it is a step of a run that goes on
+        log.info("Wrote %s", out)
 
 
 def _same_run(path: Path, record: dict[str, Any]) -> bool:
@@ -74,13 +77,15 @@ def _same_run(path: Path, record: dict[str, Any]) -> bool:
     return isinstance(earlier, dict) and all(earlier.get(key) == record[key] for key in essential)
 
 
-def _publish(stage: Path, out: Path, products: Sequence[str]) -> None:
+def _publish(stage: Path, out: Path, products: Sequence[str], config_name: str) -> None:
     for name in products:
         # A file of an earlier run that this one did not write would pass for this one's.
         if (out / name).is_file() and not (stage / name).exists():
             (out / name).unlink()
     files = [path for path in stage.rglob("*") if path.is_file()]
-    for path in sorted(files, key=lambda path: path == stage / _CONFIG):  # the config comes last
+    for path in sorted(
+        files, key=lambda path: path == stage / config_name
+    ):  # the config comes last
         target = out / path.relative_to(stage)
         target.parent.mkdir(parents=True, exist_ok=True)
         path.replace(target)

@@ -40,6 +40,11 @@ class Calendar:
     year_start: int
     days: tuple[int, ...]
 
+    @property
+    def step(self) -> int:
+        """The usual number of days from one slot to the next."""
+        return int(np.median(np.diff(self.days))) if len(self.days) > 1 else 366
+
     @classmethod
     def infer(cls, year_start: int, dates: np.ndarray) -> "Calendar":
         """Find the rhythm of a record.
@@ -68,8 +73,7 @@ class Calendar:
 
     def coverage(self, years: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
         """Return the share of each year's days between the `first` and `last` date of a record."""
-        days = np.array(self.days)
-        slack = int(np.median(np.diff(days)) // 2) if len(days) > 1 else 183
+        days, slack = np.array(self.days), self.step // 2
         slots = first_day(years, self.year_start)[:, None] + days
         first, last = np.reshape(first, (-1, 1)), np.reshape(last, (-1, 1))
         return ((slots >= first - slack) & (slots <= last + slack)).mean(axis=1)

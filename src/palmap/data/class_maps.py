@@ -74,7 +74,9 @@ def find_maps(location: str, key: str) -> MapFiles:
     return MapFiles(layers, {int(code): name for code, name in names.items()})
 
 
-def read_maps(location: str, first_year: int | None, names: dict[int, str]) -> Maps:
+def read_maps(
+    location: str, first_year: int | None = None, names: dict[int, str] | None = None
+) -> Maps:
     """Read `maps.path` whole. `names` adds to the names that the files carry."""
     found = find_maps(location, "maps.path")
     if first_year is not None:
@@ -110,13 +112,14 @@ def read_maps(location: str, first_year: int | None, names: dict[int, str]) -> M
             )
         target[:] = np.array([index[code] for code in present])[np.searchsorted(present, stored)]
 
-    codes = sorted(set(index) - {NO_CODE})
+    # A class of our own legend counts even where no pixel has it.
+    codes = sorted({*index, *found.names} - {NO_CODE})
     if not codes:
         raise InputError(f"maps.path: every pixel of {location} is nodata. Check the file.")
     if nodata is None or not abs(nodata) < 2**31 or nodata % 1 or nodata in codes:
         nodata = next(code for code in (0, 255, codes[-1] + 1) if code not in codes)
-    names = found.names | names
-    unsorted = tuple(index)[1:]
+    names = found.names | (names or {})
+    unsorted = tuple(dict.fromkeys([*index, *codes]))[1:]
     labels = tuple(names.get(code, str(code)) for code in unsorted)
     return Maps(grid, tuple(by_year), classes, unsorted, labels, int(nodata)).with_codes(codes)
 

@@ -24,9 +24,9 @@ class FineTuning(pl.LightningModule):
     lowest: Tensor
     waited: Tensor
 
-    def __init__(self, classifier: Classifier, recipe: Recipe) -> None:
+    def __init__(self, classifier: Classifier, recipe: Recipe, step_days: int) -> None:
         super().__init__()
-        self.classifier, self.recipe = classifier, recipe
+        self.classifier, self.recipe, self.step_days = classifier, recipe, step_days
         self.network = deepcopy(classifier.network)
         self.averaged = deepcopy(classifier)
         self.register_buffer("lowest", torch.full((len(classifier.tasks),), torch.inf))
@@ -34,7 +34,7 @@ class FineTuning(pl.LightningModule):
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
         series, targets = batch
-        series = augment(series.flatten(0, 1), self.recipe.model).view_as(series)
+        series = augment(series.flatten(0, 1), self.recipe.model, self.step_days).view_as(series)
         loss = cross_entropy(self.network(series), targets)
         self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=1)
         return loss * len(targets)  # each member's gradient is that of its own mean loss
@@ -83,6 +83,7 @@ def fine_tune(
     series: Tensor,
     classes: Tensor,
     held_out: Tensor,
+    step_days: int,
     recipe: Recipe,
     fitter: Fitter,
 ) -> None:
@@ -112,7 +113,7 @@ def fine_tune(
         "judged": (found > 0).sum(dim=1) >= 2,
     }
     steps = int((counts[tasks].sum(dim=1).max() // size).clamp(_MIN_STEPS, _MAX_STEPS))
-    module = FineTuning(classifier, recipe)
+    module = FineTuning(classifier, recipe, step_days)
     fitter.fit(
         stage,
         module,

@@ -24,9 +24,9 @@ class PretrainSettings:
 class ModelSettings:
     ensemble: str = "pairwise"
     hidden: list[int] = field(default_factory=lambda: [158, 64, 20])
-    noise: float = 0.3
-    date_dropout: float = 0.3
-    date_shift: int = 1
+    noise: float = 0.4
+    date_dropout: float = 0.5
+    shift_days: int = 16
     balance: float = 0.5
 
     def __post_init__(self) -> None:
@@ -35,7 +35,7 @@ class ModelSettings:
             raise InputError(f"model.hidden={self.hidden} must list layer sizes of at least 1.")
         check_range("model.noise", self.noise, 0)
         check_range("model.date_dropout", self.date_dropout, 0, 0.9)
-        check_range("model.date_shift", self.date_shift, 0)
+        check_range("model.shift_days", self.shift_days, 0)
         check_range("model.balance", self.balance, 0, 1)
 
 

@@ -71,7 +71,16 @@ def train_networks(
     ) -> None:
         classifier.network.fold(stack)
         series = model.features.of(samples)
-        fine_tune(stage, classifier, series, classes.long(), torch.tensor(held), recipe, fitter)
+        fine_tune(
+            stage,
+            classifier,
+            series,
+            classes.long(),
+            torch.tensor(held),
+            data.calendar.step,
+            recipe,
+            fitter,
+        )
 
     fit("ensemble", model.ensemble, labelled, indices(labelled, "class", legend.classes), held_out)
     if model.filter is not None:

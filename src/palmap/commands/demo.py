@@ -1,0 +1,76 @@
+"""`palmap demo`: the ordinary train and predict on a simulated landscape, scored against its truth."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+from palmap.commands import predict, train
+from palmap.commands.config import Config, conf_folder
+from palmap.commands.run_folder import default_out, run_folder
+from palmap.data.class_maps import read_maps
+from palmap.data.json_files import write_json
+from palmap.data.settings import DataSettings, LabelSettings, LegendSettings
+from palmap.data.simulator.study import TILE, Study, simulate
+from palmap.report.page import Panel, Simulation, read_panels, write_report
+from palmap.report.scores import score_maps, score_species
+
+log = logging.getLogger(__name__)
+
+_STAGES = {
+    "Pairwise ensemble": "stages/ensemble.tif",
+    "Bare-soil filter": "stages/filtered.tif",
+    "HMM": "stages/smoothed.tif",
+    "Sieve": "classes.tif",
+}
+_PRODUCTS = ("report.html", "accuracy.json", "simulated", "train", "predict")
+
+
+def run(config: Config) -> None:
+    out = Path(config.out or default_out("demo")).expanduser()
+    with run_folder("demo", replace(config, out=str(out)), _PRODUCTS) as folder:
+        study = simulate(folder / "simulated", config.demo.size, config.seed)
+        inputs = replace(
+            config,
+            data=DataSettings(path=str(study.imagery)),
+            labels=LabelSettings(
+                path=str(study.label_maps), plantation_map=str(study.plantation_map)
+            ),
+            legend=LegendSettings(path=str(conf_folder() / "legend" / "rspo.yaml")),
+        )
+        train.run(replace(inputs, out=str(folder / "train")))
+        model, maps = folder / "train" / "model", folder / "predict"
+        predict.run(replace(inputs, out=str(maps), checkpoint=str(model), keep_stages=True))
+        # The steps' configs must name the files where they will be once they are in place.
+        for record in folder.glob("*/config.yaml"):
+            record.write_bytes(record.read_bytes().replace(f"/{folder.name}".encode(), b""))
+        _report(study, maps, folder)
+    log.info("Open %s", out / "report.html")
+
+
+def _report(study: Study, maps: Path, folder: Path) -> None:
+    (final,) = read_panels(maps)
+    stages = {title: read_maps(str(maps / TILE / name)) for title, name in _STAGES.items()}
+    scores = {
+        title: score_maps(stage, study.classes, "plantation") for title, stage in stages.items()
+    }
+    species = None if final.species is None else score_species(final.species, study.species)
+    simulation = Simulation(
+        Panel("Simulated truth", study.classes, study.species),
+        Panel("Single years: the ensemble's votes", stages["Pairwise ensemble"]),
+        study.cloudy_share,
+        scores,
+        species,
+    )
+    write_report(
+        folder / "report.html", maps, [replace(final, title="PALM, all stages")], simulation
+    )
+    figures = {
+        "format_version": 1,
+        "data": "simulated",
+        "stages": scores,
+        "species_accuracy": species,
+    }
+    write_json(folder / "accuracy.json", figures)
+    for title, score in scores.items():
+        line = "%-17s overall %.3f, plantation F1 %.3f (simulated data)"
+        log.info(line, title, score["overall_accuracy"], score["plantation_f1"])

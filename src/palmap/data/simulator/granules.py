@@ -1,0 +1,66 @@
+"""Writes MOD09A1 granules: the product's names, layers, types and grid metadata, in HDF4."""
+
+from pathlib import Path
+
+import numpy as np
+from pyhdf.SD import SD, SDC
+
+from palmap.core.grid import Grid
+from palmap.data import modis
+from palmap.data.bands import MODIS_LAYERS
+
+_GRID_NAME = "MOD_Grid_500m_Surface_Reflectance"
+_TYPES = {"int16": SDC.INT16, "uint16": SDC.UINT16, "uint32": SDC.UINT32}
+_BEST_QUALITY = 1 << 30
+
+
+def write_granule(
+    folder: Path, tile: str, year: int, day: int, grid: Grid, counts: np.ndarray, state: np.ndarray
+) -> Path:
+    """Write (band, y, x) int16 `counts`, in the order of MODIS_LAYERS, and uint16 `state` flags."""
+    path = folder / f"MOD09A1.A{year}{day:03d}.{tile}.061.2020001000000.hdf"
+    file = SD(str(path), SDC.WRITE | SDC.CREATE | SDC.TRUNC)
+
+    def add(name: str, values: np.ndarray, fill: int, scale: float | None = None) -> None:
+        layer = file.create(name, _TYPES[values.dtype.name], grid.shape)
+        for axis, dimension in enumerate(("YDim", "XDim")):
+            layer.dim(axis).setname(f"{dimension}:{_GRID_NAME}")
+        layer.setfillvalue(fill)
+        if scale:
+            layer.setcal(scale, 0.0, 0.0, 0.0, SDC.FLOAT32)
+        if name in MODIS_LAYERS.values():
+            layer.setrange(*modis.VALID_RANGE)
+        layer.setcompress(SDC.COMP_DEFLATE, 1)
+        layer[:] = np.ascontiguousarray(values)
+        layer.endaccess()
+
+    try:
+        for name, band in sorted(zip(MODIS_LAYERS.values(), range(len(counts)), strict=True)):
+            add(name, counts[band], modis.FILL, modis.SCALE)
+        add("sur_refl_qc_500m", np.full(grid.shape, _BEST_QUALITY, np.uint32), 2**32 - 1)
+        for name, hundredths in (("szen", 2500), ("vzen", 1500), ("raz", 9000)):
+            add(f"sur_refl_{name}", np.full(grid.shape, hundredths, np.int16), 0, 0.01)
+        add(modis.STATE_LAYER, state, modis.STATE_FILL)
+        add("sur_refl_day_of_year", np.full(grid.shape, day, np.uint16), 65535)
+        file.attr("StructMetadata.0").set(SDC.CHAR8, _grid_metadata(grid))
+        file.attr("Comment").set(SDC.CHAR8, "Simulated by palmap. These are not observations.")
+    finally:
+        file.end()
+    return path
+
+
+def _grid_metadata(grid: Grid) -> str:
+    left, top = grid.transform * (0, 0)
+    right, bottom = grid.transform * (grid.width, grid.height)
+    entries = (
+        f'GridName="{_GRID_NAME}"',
+        f"XDim={grid.width}",
+        f"YDim={grid.height}",
+        f"UpperLeftPointMtrs=({left:.6f},{top:.6f})",
+        f"LowerRightMtrs=({right:.6f},{bottom:.6f})",
+        "Projection=GCTP_SNSOID",
+        f"ProjParams=({modis.SPHERE_RADIUS:.6f}{',0' * 12})",
+        "SphereCode=-1",
+    )
+    body = "".join(f"\t\t{entry}\n" for entry in entries)
+    return f"GROUP=GridStructure\n\tGROUP=GRID_1\n{body}\tEND_GROUP=GRID_1\nEND_GROUP=GridStructure\nEND\n"

@@ -1,0 +1,91 @@
+"""Writes a whole simulated study: imagery, label maps, and the truth to score against."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from affine import Affine
+
+from palmap.core.grid import Grid
+from palmap.core.maps import MISSING, Maps
+from palmap.core.progress import progress
+from palmap.data import modis
+from palmap.data.rasters import write_maps, write_raster
+from palmap.data.simulator import interpreters
+from palmap.data.simulator.granules import write_granule
+from palmap.data.simulator.landscape import (
+    FORESTS,
+    PLANTED,
+    SPECIES,
+    SUBPIXELS,
+    YEARS,
+    Landscape,
+    make_landscape,
+    to_pixels,
+)
+from palmap.data.simulator.sensor import observe
+
+TILE = "h29v09"
+MAP_YEARS = (2001, 2005, 2010)
+CLASSES = ("plantation", "forest", "other")
+_TILE_WIDTH = 1111950.519667
+_PIXEL = _TILE_WIDTH / 2400
+_FIRST_ROW, _FIRST_COL = 400, 500  # in Central Kalimantan
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The inputs as files, and the truth by MODIS pixel.
+
+    Attributes:
+        cloudy_share: Of the observations of land, those that the state flags mask.
+    """
+
+    imagery: Path
+    label_maps: Path
+    plantation_map: Path
+    classes: Maps
+    species: Maps
+    cloudy_share: float
+
+
+def simulate(folder: Path, size: int, seed: int) -> Study:
+    rng = np.random.default_rng(seed)
+    landscape = make_landscape(size, rng)
+    left, top = (29 - 18) * _TILE_WIDTH + _FIRST_COL * _PIXEL, -_FIRST_ROW * _PIXEL
+    grid = Grid(modis.SINUSOIDAL, Affine(_PIXEL, 0, left, 0, -_PIXEL, top), size, size)
+    imagery, labels, plantations = (folder / n for n in ("modis", "labels.tif", "plantations.tif"))
+    imagery.mkdir(parents=True)
+
+    edge, byte = size * SUBPIXELS, np.dtype(np.uint8)
+    fine = replace(
+        grid, transform=grid.transform * Affine.scale(1 / SUBPIXELS), height=edge, width=edge
+    )
+    detailed = interpreters.detailed_maps(landscape, MAP_YEARS, rng)
+    write_raster(labels, fine, detailed, list(map(str, MAP_YEARS)), byte, 0)
+    generous = interpreters.plantation_map(landscape, YEARS[-1], rng)
+    write_raster(plantations, fine, [generous], [str(YEARS[-1])], byte, 0)
+
+    cloudy = []
+    with progress("Simulating MOD09A1", len(YEARS) * 46) as advance:
+        for year, day, counts, state in observe(landscape, rng):
+            write_granule(imagery, TILE, year, day, grid, counts, state)
+            cloudy.append(1 - modis.is_clear(state[state != modis.STATE_FILL]).mean())
+            advance()
+    classes, species = _truth(landscape, grid)
+    write_maps(folder / "true_classes.tif", classes)
+    write_maps(folder / "true_species.tif", species)
+    return Study(imagery, labels, plantations, classes, species, float(np.mean(cloudy)))
+
+
+def _truth(landscape: Landscape, grid: Grid) -> tuple[Maps, Maps]:
+    """Return each pixel's commonest class and, in plantations, species. Open sea has none."""
+    classes, species = np.empty((2, len(YEARS), *grid.shape), dtype=np.uint8)
+    for index, year in enumerate(YEARS):
+        cover = landscape.cover(year)
+        by_species = to_pixels(cover[..., None] == np.array(PLANTED))
+        planted, forest = by_species.sum(axis=2), to_pixels(np.isin(cover, FORESTS))
+        classes[index] = np.argmax([planted, forest, 1 - planted - forest], axis=0)
+        species[index] = np.where(classes[index] == 0, by_species.argmax(axis=2), MISSING)
+    classes[:, to_pixels(landscape.sea) == 1] = MISSING
+    return Maps.named(grid, YEARS, classes, CLASSES), Maps.named(grid, YEARS, species, SPECIES)

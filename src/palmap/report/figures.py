@@ -1,0 +1,82 @@
+"""Maps and charts, as images that a page can embed."""
+
+import base64
+import io
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
+from matplotlib.image import imsave
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from palmap.core.maps import MISSING
+
+_MOST_PIXELS = 900  # along a side of a drawn map
+
+
+def map_image(classes: np.ndarray, colours: list[str]) -> str:
+    """Draw (y, x) class indices, with MISSING transparent."""
+    palette = np.zeros((MISSING + 1, 4), dtype=np.uint8)
+    palette[: len(colours)] = (to_rgba_array(colours) * 255).round()
+    step, file = -(-max(classes.shape) // _MOST_PIXELS), io.BytesIO()
+    imsave(file, palette[classes[::step, ::step]], format="png")
+    return _data_uri(file)
+
+
+def area_chart(mapped: pd.DataFrame, true: pd.DataFrame | None, colours: dict[str, str]) -> str:
+    """Draw hectares, a row a year and a column a class. The truth is dashed."""
+    axes = _axes()
+    lines = []
+    for name in mapped.columns:
+        # The pale colour that suits "other" on a map would vanish as a line.
+        colour = "#8a8473" if to_rgba_array(colours[name])[0, :3].min() > 0.7 else colours[name]
+        lines += axes.plot(mapped.index, mapped[name] / 100, "o-", color=colour, markersize=3)
+        if true is not None and name in true:
+            axes.plot(true.index, true[name] / 100, "--", color=colour, linewidth=1.2)
+    axes.set(ylabel="km²", ylim=(0, None))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    legend = axes.figure.legend(
+        lines, list(mapped.columns), loc="outside lower center", ncols=4, frameon=False
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return _render(axes)
+
+
+def sieve_chart(curve: pd.DataFrame) -> str:
+    axes = _axes()
+    for column, colour in (("omission", "#0072b2"), ("commission", "#d55e00")):
+        axes.plot(
+            curve["min_pixels"].clip(lower=1),
+            curve[column],
+            "o-",
+            color=colour,
+            markersize=3,
+            label=column,
+        )
+    top = min(1, 2.5 * curve[["omission", "commission"]].iloc[0].max() + 0.02)
+    axes.set(xscale="log", xlabel="sieve.min_pixels", ylim=(0, np.nan_to_num(top, nan=1)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend(frameon=False)
+    return _render(axes)
+
+
+def _axes() -> Axes:
+    axes = Figure(figsize=(5.4, 3.6), layout="constrained").subplots()
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#e6e6e6")
+    return axes
+
+
+def _render(axes: Axes) -> str:
+    file, figure = io.BytesIO(), axes.get_figure(root=True)
+    assert figure is not None
+    figure.savefig(file, format="png", dpi=160)
+    return _data_uri(file)
+
+
+def _data_uri(png: io.BytesIO) -> str:
+    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()

@@ -10,7 +10,9 @@ from scipy.special import logsumexp
 
 from palmap.core.errors import InputError
 from palmap.core.limits import MAX_CLASSES, MAX_YEARS
+from palmap.kernels import cuda
 from palmap.kernels.chain import Chain
+from palmap.kernels.evidence import look_up
 from palmap.kernels.forward_backward import forward_backward
 from palmap.kernels.viterbi import viterbi
 
@@ -109,3 +111,12 @@ def test_refuses_input_past_the_limits(kernel, years, classes):
     chain = Chain(torch.zeros(classes), torch.zeros(classes, classes))
     with pytest.raises(InputError, match=f"1 to {MAX_CLASSES} classes and 1 to {MAX_YEARS} years"):
         kernel(torch.zeros(years, classes, 1), chain)
+
+
+@pytest.mark.parametrize("gpu_path", [False, True])
+def test_evidence_lookup_equals_indexing(monkeypatch, gpu_path):
+    monkeypatch.setattr(cuda, "on_gpu", lambda tensor: gpu_path)
+    rng = np.random.default_rng(0)
+    table, symbols = rng.random((3, 256), np.float32), rng.integers(256, size=(70, 5), dtype="u1").T
+    evidence = look_up(torch.tensor(table), torch.from_numpy(symbols))
+    np.testing.assert_array_equal(evidence, table[:, symbols].swapaxes(0, 1))

@@ -96,13 +96,13 @@ COMMANDS = {
         "Train a model on imagery with labels, or on a series table",
         "data.path=modis/ labels.path=points.csv out=A",
         f"data labels legend {_NETWORKS} filter hmm.enabled hmm.fit hmm.iterations hmm.stay "
-        "hmm.accuracy species block",
+        "hmm.accuracy hmm.anchor species block",
     ),
     "predict": Command(
         "Map imagery year by year, or classify a series table",
         "checkpoint=A/model data.path=modis/ out=B",
         f"checkpoint {_READING} data.min_coverage filter hmm.enabled hmm.path hmm.fit "
-        f"hmm.iterations sieve species keep_stages block {_CURVE}",
+        f"hmm.iterations hmm.anchor sieve species keep_stages block {_CURVE}",
     ),
     "smooth": Command(
         "Apply the HMM and the sieve to any yearly class maps",

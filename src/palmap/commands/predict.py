@@ -87,7 +87,7 @@ def _final_hmm(
         return None
     if config.hmm.fit or (config.hmm.fit is None and not model.hmm_tuned):
         drawn = sample_symbols(symbols, config.seed)
-        hmm = tune_hmm(hmm, drawn, config.hmm.iterations, Fitter(model.device)) or hmm
+        hmm = tune_hmm(hmm, drawn, config.hmm, Fitter(model.device)) or hmm
     write_hmm(folder / "hmm.json", hmm, model.legend.codes)
     return hmm
 

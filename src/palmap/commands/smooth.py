@@ -88,9 +88,8 @@ def _fitted_hmm(symbols: np.ndarray, classes: int, config: Config, device: torch
     prior = prior_hmm(classes, settings.stay, settings.accuracy, unknown=False)
     if settings.fit is False:
         return prior
-    tuned = tune_hmm(
-        prior, sample_symbols([symbols], config.seed), settings.iterations, Fitter(device)
-    )
+    drawn = sample_symbols([symbols], config.seed)
+    tuned = tune_hmm(prior, drawn, settings, Fitter(device), measured=False)
     if tuned is None and settings.enabled:
         log.warning("Under three years are too few to fit an HMM: using hmm.stay and hmm.accuracy")
     return tuned or prior

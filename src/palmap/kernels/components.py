@@ -30,15 +30,15 @@ def label_components(mask: Tensor, connectivity: int = 8) -> Tensor:
             "Cut it into tiles."
         )
     mask = mask.to(torch.bool).contiguous()
-    labels = torch.empty_like(mask, dtype=torch.int32)
     if cuda.on_gpu(mask):
-        count = height * width
+        labels, count = torch.empty_like(mask, dtype=torch.int32), height * width
         cuda.launch("components", "start_labels", count, mask, labels, count)
         diagonal = int(connectivity == 8)
         cuda.launch("components", "join_labels", count, mask, labels, width, count, diagonal)
         cuda.launch("components", "flatten_labels", count, labels, count)
-    elif mask.numel():
-        strips = min(height, 4 * get_num_threads())
+    else:
+        labels = torch.from_numpy(np.empty((height, width), dtype=np.int32))
+        strips = max(1, min(height, 4 * get_num_threads()))
         edges = np.arange(strips + 1) * height // strips
         _label(mask.numpy(), labels.view(-1).numpy(), edges, int(connectivity == 8))
     return labels
@@ -46,12 +46,28 @@ def label_components(mask: Tensor, connectivity: int = 8) -> Tensor:
 
 def patch_sizes(labels: Tensor, row_area: Tensor | None = None) -> Tensor:
     """Return the size of each patch, indexed by label: in pixels, or in units of `row_area`."""
-    weights = None
-    if row_area is not None:
-        weights = row_area.to(labels.device, torch.float64).repeat_interleave(labels.shape[1])
-    sizes = torch.bincount(labels.view(-1), weights, minlength=1)
+    if cuda.on_gpu(labels):
+        weights = None
+        if row_area is not None:
+            weights = row_area.to(labels.device, torch.float64).repeat_interleave(labels.shape[1])
+        sizes = torch.bincount(labels.view(-1), weights, minlength=1)
+    else:
+        area = np.ones(len(labels), np.int32) if row_area is None else row_area.double().numpy()
+        sizes = torch.from_numpy(np.zeros(labels.numel() + 1, dtype=area.dtype))
+        _add_runs(labels.numpy(), area, sizes.numpy())
     sizes[0] = 0
     return sizes
+
+
+@njit(cache=True)
+def _add_runs(labels: np.ndarray, row_area: np.ndarray, sizes: np.ndarray) -> None:
+    for row in range(len(labels)):
+        line, current, start = labels[row], 0, 0
+        for col in range(len(line)):
+            if line[col] != current:
+                sizes[current] += (col - start) * row_area[row]
+                current, start = line[col], col
+        sizes[current] += (len(line) - start) * row_area[row]
 
 
 @njit(cache=True, inline="always")
@@ -67,22 +83,23 @@ def _join_row(mask: np.ndarray, labels: np.ndarray, row: int, reach: int) -> Non
     """Unite each run of `row` with the runs above it that it touches."""
     width = mask.shape[1]
     here, above, offset = mask[row], mask[row - 1], row * width
+    left = upper_left = False
     for col in range(width):
         # Two runs first touch in a column where one of them starts.
-        left, upper_left = col > 0 and here[col - 1], col > 0 and above[col - 1]
+        if here[col] == left and above[col] == upper_left:
+            continue
+        mine = theirs = -1
         if here[col] and above[col]:
-            if left and upper_left:
-                continue
             mine, theirs = col, col
         elif reach and here[col] and upper_left and not left:
             mine, theirs = col, col - 1
         elif reach and above[col] and left and not upper_left:
             mine, theirs = col - 1, col
-        else:
-            continue
-        a = _root(labels, labels[offset + mine])
-        b = _root(labels, labels[offset - width + theirs])
-        labels[max(a, b) - 1] = min(a, b)
+        left, upper_left = here[col], above[col]
+        if mine >= 0:
+            a = _root(labels, labels[offset + mine])
+            b = _root(labels, labels[offset - width + theirs])
+            labels[max(a, b) - 1] = min(a, b)
 
 
 @njit(cache=True, parallel=True)
@@ -90,20 +107,20 @@ def _label(mask: np.ndarray, labels: np.ndarray, edges: np.ndarray, reach: int) 
     width = mask.shape[1]
     for strip in prange(len(edges) - 1):
         for row in range(edges[strip], edges[strip + 1]):
-            run = 0
+            inside, line, run = mask[row], labels[row * width : (row + 1) * width], 0
             for col in range(width):
-                at = row * width + col
-                run = (run if run else at + 1) if mask[row, col] else 0
-                labels[at] = run
+                run = (run if run else row * width + col + 1) * inside[col]
+                line[col] = run
             if row > edges[strip]:
                 _join_row(mask, labels, row, reach)
     for seam in range(1, len(edges) - 1):
         _join_row(mask, labels, edges[seam], reach)
     # Threads read each other's strips here, but every write only moves a pixel up its own tree.
     for strip in prange(len(edges) - 1):
-        for at in range(edges[strip] * width, edges[strip + 1] * width):
-            label = labels[at]
-            if label:
-                while labels[label - 1] != label:
-                    label = labels[label - 1]
-                labels[at] = label
+        part, seen, root = labels[edges[strip] * width : edges[strip + 1] * width], 0, 0
+        for at in range(len(part)):
+            if part[at] != seen:
+                seen = root = part[at]
+                while root and labels[root - 1] != root:
+                    root = labels[root - 1]
+            part[at] = root

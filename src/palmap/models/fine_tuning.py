@@ -15,7 +15,7 @@ from palmap.models.settings import Recipe
 
 _MIN_STEPS, _MAX_STEPS = 40, 100  # an epoch: the steps between two validations
 _AVERAGING = 0.02  # the newest step's share in the running average of the weights
-_IMPROVEMENT = 1e-4
+_IMPROVEMENT = 1e-3  # the least fall in validation loss that counts
 
 
 class FineTuning(pl.LightningModule):
@@ -32,12 +32,12 @@ class FineTuning(pl.LightningModule):
         self.register_buffer("lowest", torch.full((len(classifier.tasks),), torch.inf))
         self.register_buffer("waited", torch.zeros(len(classifier.tasks)))
 
-    def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
+    def training_step(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
         series, targets = batch
         series = augment(series.flatten(0, 1), self.recipe.model, self.step_days).view_as(series)
         loss = cross_entropy(self.network(series), targets)
-        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=1)
-        return loss * len(targets)  # each member's gradient is that of its own mean loss
+        # Scaled so that each member's gradient is that of its own mean loss.
+        return {"loss": loss * len(targets), "train_loss": loss.detach()}
 
     @torch.no_grad()
     def on_train_batch_end(self, *_: object) -> None:

@@ -73,13 +73,26 @@ class Fitter:
 
 
 class _Reporter(pl.Callback):
-    """Each stage has a trainer of its own, so the run's one logger is fed from here."""
+    """Feeds the run's one logger, as each stage has a trainer of its own.
+
+    It logs the epoch's mean of what `training_step` returns beside the loss. `self.log` on every
+    step would take longer than the step itself, with networks this small.
+    """
 
     def __init__(self, name: str, logger: Logger | None, advance: Callable[[], None]) -> None:
         self.name, self.logger, self.advance = name, logger, advance
+        self.steps: list[dict[str, torch.Tensor]] = []
+
+    def on_train_batch_end(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, outputs: Any, *_: Any
+    ) -> None:
+        self.steps.append(outputs)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self.logger:
-            figures = {"epoch": trainer.current_epoch, **trainer.callback_metrics}
+            keys = sorted(self.steps[0].keys() - {"loss"})
+            means = {key: sum(step[key] for step in self.steps) / len(self.steps) for key in keys}
+            figures = {"epoch": trainer.current_epoch, **means, **trainer.callback_metrics}
             self.logger.log_metrics({f"{self.name}/{k}": float(v) for k, v in figures.items()})
+        self.steps.clear()
         self.advance()

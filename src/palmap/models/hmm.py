@@ -12,6 +12,7 @@ from torch import Tensor
 
 from palmap.core.maps import MISSING
 from palmap.kernels.chain import Chain
+from palmap.kernels.evidence import look_up
 from palmap.kernels.forward_backward import forward_backward
 from palmap.kernels.viterbi import viterbi
 
@@ -48,7 +49,7 @@ class Hmm(NamedTuple):
         # Without a column of its own, "unknown" says as little as a missing year.
         table = torch.zeros(len(self.initial), MISSING + 1, device=symbols.device)
         table[:, : self.emission.shape[1]] = self.emission.clamp(min=_LEAST_EMISSION).log()
-        return torch.stack([table[:, year.long()] for year in symbols])
+        return look_up(table, symbols)
 
 
 def prior_hmm(classes: int, stay: float, accuracy: float, unknown: bool) -> Hmm:
@@ -86,22 +87,23 @@ def distinct_sequences(symbols: np.ndarray) -> tuple[Tensor, Tensor]:
 
 
 def baum_welch_step(
-    hmm: Hmm, symbols: Tensor, weights: Tensor, start: Hmm, pseudo_counts: float = _PSEUDO_COUNTS
+    hmm: Hmm, symbols: Tensor, weights: Tensor, start: Hmm, anchor: float
 ) -> tuple[Hmm, float]:
-    """Return the next estimate, and the log-likelihood of `hmm` for each observed pixel-year."""
+    """Return the next estimate, and the log-likelihood of `hmm` for each observed pixel-year.
+
+    Votes alone cannot tell a crop rotation from a classifier's error, and left free, the fit
+    calls it an error and freezes the crops. So the emissions of `start`, where they were measured
+    against labels, count as `anchor` times as many observations as the votes.
+    """
     result = forward_backward(hmm.log_evidence(symbols), hmm.chain, weights)
     assert result.transitions is not None
     emitted = weights.new_zeros(len(hmm.initial), MISSING + 1)
     for year, marginals in zip(symbols, result.marginals, strict=True):
         emitted.index_add_(1, year.long(), marginals * weights)
-    counts = (
-        result.marginals[0].double() @ weights,
-        result.transitions,
-        emitted[:, : hmm.emission.shape[1]],
-    )
-    initial, transition, emission = (
-        _estimate(count, prior, pseudo_counts) for count, prior in zip(counts, start, strict=True)
-    )
+    emitted = emitted[:, : hmm.emission.shape[1]]
+    emitted = emitted + anchor * emitted.sum(dim=1, keepdim=True) * start.emission
+    counts = result.marginals[0].double() @ weights, result.transitions, emitted
+    initial, transition, emission = map(_estimate, counts, start)
     likelihood = result.log_likelihood @ weights / ((symbols != MISSING) * weights).sum()
     return Hmm(initial, transition, _keep_identity(emission)), float(likelihood)
 
@@ -128,8 +130,8 @@ def _cross_counts(rows: Tensor, columns: Tensor, height: int, width: int) -> Ten
     return torch.bincount(cells, minlength=height * width).view(height, width)
 
 
-def _estimate(counts: Tensor, prior: Tensor, pseudo_counts: float = _PSEUDO_COUNTS) -> Tensor:
-    total = counts.to(prior) + pseudo_counts * prior
+def _estimate(counts: Tensor, prior: Tensor) -> Tensor:
+    total = counts.to(prior) + _PSEUDO_COUNTS * prior
     return total / total.sum(dim=-1, keepdim=True)
 
 

@@ -11,7 +11,7 @@ from palmap.models.fitting import Batches, Fitter
 from palmap.models.settings import PretrainSettings
 
 _BATCH = 256
-_MIN_STEPS = 20  # an epoch, so that a small table still gets some hundreds of updates
+_MIN_STEPS, _MAX_STEPS = 20, 100  # an epoch; a small table still gets some hundreds of updates
 
 
 class Rbm(pl.LightningModule):
@@ -44,17 +44,16 @@ class Rbm(pl.LightningModule):
             own = -visible @ self.visible_bias
         return own - softplus(linear(visible, self.weight, self.hidden_bias)).sum(dim=-1)
 
-    def training_step(self, visible: Tensor) -> Tensor:
+    def training_step(self, visible: Tensor) -> dict[str, Tensor]:
         with torch.no_grad():
             # Hidden states are sampled; the visible mean stands in for a noisier sample.
             fantasy = visible
             for _ in range(self.settings.gibbs_steps):
                 hidden = self(fantasy)
                 fantasy = self.reconstruct((torch.rand_like(hidden) < hidden).to(hidden.dtype))
-        error = (visible - fantasy).square().mean()
-        self.log("reconstruction_error", error, on_step=False, on_epoch=True, batch_size=1)
         # With the fantasy held fixed, this difference has the contrastive divergence gradient.
-        return (self.free_energy(visible) - self.free_energy(fantasy)).mean()
+        loss = (self.free_energy(visible) - self.free_energy(fantasy)).mean()
+        return {"loss": loss, "reconstruction_error": (visible - fantasy).square().mean()}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), self.settings.learning_rate, fused=True)
@@ -77,5 +76,5 @@ def pretrain(
 
 
 def _random_rows(rows: Tensor) -> Batches:
-    steps = max(len(rows) // _BATCH, _MIN_STEPS)
+    steps = min(max(len(rows) // _BATCH, _MIN_STEPS), _MAX_STEPS)
     return Batches(lambda: rows[torch.randint(len(rows), (_BATCH,))], steps)

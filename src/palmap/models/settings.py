@@ -70,11 +70,13 @@ class HmmSettings:
     iterations: int = 50
     stay: float = 0.9
     accuracy: float = 0.9
+    anchor: float | None = None
 
     def __post_init__(self) -> None:
         check_range("hmm.iterations", self.iterations, 1)
         check_range("hmm.stay", self.stay, 0.01, 0.9999)
         check_range("hmm.accuracy", self.accuracy, 0.51, 0.9999)
+        check_range("hmm.anchor", self.anchor, 0)
         if self.path and (self.fit or not self.enabled):
             raise InputError(
                 "hmm.path is used as it is, which rules out hmm.fit=true and hmm.enabled=false. "

@@ -117,7 +117,7 @@ def train_hmm(
         hmm = count_emissions(truth, model.classify(validation).symbol, hmm)
     tuned = None
     if settings.fit is not False:
-        tuned = tune_hmm(hmm, symbols.numpy(), settings.iterations, fitter)
+        tuned = tune_hmm(hmm, symbols.numpy(), settings, fitter)
     model.hmm, model.hmm_tuned = tuned or hmm, tuned is not None
 
 

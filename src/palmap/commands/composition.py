@@ -14,7 +14,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.errors import HydraException, OverrideParseException
+from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -31,7 +31,9 @@ ConfigStore.instance().store("schema", Config)
 
 def launch(command: str, arguments: Sequence[str], run: Callable[[Config], None]) -> None:
     """Call `run` once, or with `-m` once for each job of the sweep, in a folder of its own."""
-    flags, overrides, remaining = [], [], iter(arguments)
+    flags: list[str] = []
+    overrides: list[str] = []
+    remaining = iter(arguments)
     for argument in remaining:
         if argument in _FLAGS_WITH_A_VALUE:
             flags += [argument, next(remaining, "")]
@@ -86,7 +88,7 @@ def _checked(command: str, override: str, sweep: bool) -> str:
         return f"{key}={','.join(map(_quoted, items))}"
     try:
         OverridesParser.create().parse_override(override)
-    except OverrideParseException:
+    except HydraException:
         # Hydra's grammar has no place for accents and brackets outside quotes.
         if value.startswith("[") and value.endswith("]"):
             value = f"[{','.join(_quoted(item.strip()) for item in value[1:-1].split(','))}]"

@@ -101,8 +101,8 @@ COMMANDS = {
     "predict": Command(
         "Map imagery year by year, or classify a series table",
         "checkpoint=A/model data.path=modis/ out=B",
-        f"checkpoint {_READING} data.min_coverage filter hmm.enabled hmm.path hmm.fit "
-        f"hmm.iterations hmm.anchor sieve species keep_stages block {_CURVE}",
+        f"checkpoint {_READING} data.min_coverage data.check_scale filter hmm.enabled hmm.path "
+        f"hmm.fit hmm.iterations hmm.anchor sieve species keep_stages block {_CURVE}",
     ),
     "smooth": Command(
         "Apply the HMM and the sieve to any yearly class maps",

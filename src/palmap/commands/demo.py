@@ -1,4 +1,4 @@
-"""`palmap demo`: the ordinary train and predict on a simulated landscape, scored against its truth."""
+"""`palmap demo`: train and predict on a simulated landscape, scored against its truth."""
 
 import logging
 from dataclasses import replace

@@ -35,4 +35,5 @@ def resolve_legend(settings: LegendSettings) -> LegendSettings:
     loaded: Any = OmegaConf.to_container(checked, resolve=False)
     unset = asdict(LegendSettings())
     given = {key: value for key, value in asdict(settings).items() if value != unset[key]}
-    return replace(LegendSettings(**loaded), **given | {"path": None})
+    given["path"] = None
+    return replace(LegendSettings(**loaded), **given)

@@ -61,6 +61,7 @@ def _configured_model(config: Config) -> Palm:
             f"data.year_start={config.data.year_start}, but the model's years start in month "
             f"{year_start}. Leave it out, or train a model with that start."
         )
+    model.features.checks_scale = config.data.check_scale
     if not config.filter.enabled:
         model.filter = None
     if not config.species.enabled:
@@ -122,7 +123,7 @@ def _predict_tiles(model: Palm, cubes: Sequence[Cube], config: Config, folder: P
 
     areas, errors = [], []
     for votes, (cube, _, reference) in zip(tiles, jobs, strict=True):
-        products = finish_tile(model, votes, hmm, sieved, config.sieve, folder)
+        products = finish_tile(model, votes, hmm, sieved, config.sieve, config.block.size, folder)
         products.write(folder / cube.name, config.keep_stages)
         areas.append(area_rows(products.classes, products.species, plantation))
         if reference is not None and plantation is not None:

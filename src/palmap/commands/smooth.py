@@ -46,12 +46,8 @@ def run(config: Config) -> None:
             maps.grid, maps.years, plantation, config.labels, legend
         )
 
-        # Years between the maps take part as unobserved, so that a gap allows more change.
-        steps = np.array(maps.years) - maps.years[0]
-        symbols = np.full((steps[-1] + 1, *maps.grid.shape), MISSING, dtype=np.uint8)
-        symbols[steps] = maps.classes
-        hmm = hmm or _fitted_hmm(symbols, len(maps.codes), config, device)
-        classes, posteriors = decode_tile(hmm, symbols, device, folder, steps)
+        hmm = hmm or _fitted_hmm(maps, config, device)
+        classes, posteriors = decode_tile(hmm, maps, device, config.block.size, folder)
         smoothed = maps
         # Without the HMM's maps, its posteriors still say which class a sieved pixel takes.
         if config.hmm.enabled:
@@ -75,21 +71,24 @@ def _under_given_hmm(maps: Maps, path: Path) -> tuple[Maps, Hmm]:
     hmm, codes = read_hmm(path)
     if unknown := sorted(set(maps.codes) - set(codes)):
         raise InputError(
-            f"The maps hold the codes {listing(unknown)}, and {path} has only {listing(codes, 20)}. "
-            "Add them to it, or leave hmm.path out to fit one."
+            f"The maps hold the codes {listing(unknown)}, and {path} has only "
+            f"{listing(codes, 20)}. Add them to it, or leave hmm.path out to fit one."
         )
     if maps.nodata in codes:
         maps = replace(maps, nodata=max(codes) + 1)
     return maps.with_codes(codes), hmm
 
 
-def _fitted_hmm(symbols: np.ndarray, classes: int, config: Config, device: torch.device) -> Hmm:
+def _fitted_hmm(maps: Maps, config: Config, device: torch.device) -> Hmm:
     settings = config.hmm
-    prior = prior_hmm(classes, settings.stay, settings.accuracy, unknown=False)
+    prior = prior_hmm(len(maps.codes), settings.stay, settings.accuracy, unknown=False)
     if settings.fit is False:
         return prior
-    drawn = sample_symbols([symbols], config.seed)
-    tuned = tune_hmm(prior, drawn, settings, Fitter(device), measured=False)
+    # Years between the maps take part as unobserved, so that the rates come out by year.
+    drawn, rows = sample_symbols([maps.classes], config.seed), np.array(maps.years) - maps.years[0]
+    symbols = np.full((rows[-1] + 1, drawn.shape[1]), MISSING, dtype=np.uint8)
+    symbols[rows] = drawn
+    tuned = tune_hmm(prior, symbols, settings, Fitter(device), measured=False)
     if tuned is None and settings.enabled:
         log.warning("Under three years are too few to fit an HMM: using hmm.stay and hmm.accuracy")
     return tuned or prior

@@ -56,6 +56,8 @@ class Calendar:
         runs = np.split(np.arange(len(days)), np.flatnonzero(np.diff(days) > 1) + 1)
         if all(len(run) <= 2 for run in runs) and len(runs) <= 92:
             slots = [int(days[run[counts[run].argmax()]]) for run in runs]
+            if slots[0] == 0 and slots[-1] == 365:  # one composite, a day earlier in leap years
+                del slots[-1]
         else:
             slots = np.unique(np.linspace(days[0], days[-1], 46).round()).astype(int).tolist()
         return cls(year_start, tuple(slots))

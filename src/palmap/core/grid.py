@@ -39,7 +39,7 @@ class Grid:
         if self.shape != other.shape or self.crs != other.crs:
             return False
         corners = np.array([0, self.width]), np.array([0, self.height])
-        moved = ~self.transform * (other.transform * corners)
+        moved = ~self.transform @ (other.transform @ corners)
         return bool(np.allclose(moved, corners, atol=0.01, rtol=0))
 
     def blocks(self, size: int) -> Iterator[Window]:
@@ -53,14 +53,14 @@ class Grid:
         project = pyproj.Transformer.from_crs(4326, self.crs.to_wkt(), always_xy=True)
         x, y = project.transform(longitude.tolist(), latitude.tolist())
         with np.errstate(invalid="ignore"):
-            col, row = ~self.transform * (np.array(x), np.array(y))
+            col, row = ~self.transform @ (np.array(x), np.array(y))
         inside = (row >= 0) & (row < self.height) & (col >= 0) & (col < self.width)
         return np.where(inside, row, -1).astype(int), np.where(inside, col, -1).astype(int)
 
     def centres(self, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the WGS 84 longitude and latitude of pixel centres."""
         unproject = pyproj.Transformer.from_crs(self.crs.to_wkt(), 4326, always_xy=True)
-        x, y = self.transform * (cols + 0.5, rows + 0.5)
+        x, y = self.transform @ (cols + 0.5, rows + 0.5)
         longitude, latitude = unproject.transform(x.tolist(), y.tolist())
         return np.array(longitude), np.array(latitude)
 

@@ -61,7 +61,8 @@ def find_maps(location: str, key: str) -> MapFiles:
         raise InputError(f"{key}: {location} is no GeoTIFF or JPEG 2000 map. Check the path.")
     # The folders that `predict` writes hold other rasters beside the classes.
     files = [file for file in files if file.name == "classes.tif"] or files
-    layers, names = [], {}
+    layers = []
+    names: dict[str, str] = {}
     for path in files:
         with open_raster(path) as dataset:
             checked_grid(dataset)
@@ -148,7 +149,7 @@ def _resample(dataset: DatasetReader, layer: MapLayer, grid: Grid) -> tuple[np.n
     votes = np.zeros(grid.shape, dtype=np.float32)
     rows = max(1, _WARPED_AT_ONCE // (grid.width * factor**2))
     with WarpedVRT(
-        dataset, crs=grid.crs, transform=grid.transform * Affine.scale(1 / factor),
+        dataset, crs=grid.crs, transform=grid.transform @ Affine.scale(1 / factor),
         width=grid.width * factor, height=grid.height * factor, resampling=Resampling.nearest,
         dtype="float64", nodata=np.nan, tolerance=0.01,
     ) as warped:  # fmt: skip

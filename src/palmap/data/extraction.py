@@ -46,7 +46,7 @@ def read_observations(
 def _read_by_block(
     cubes: Sequence[Cube], wanted: pd.DataFrame, year_start: int, bands: Sequence[str], block: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield positions in `wanted`, their dates and (time, band, pixel) values, a block-year each."""
+    """Yield positions in `wanted`, dates and (time, band, pixel) values, by block and year."""
     rows, cols = wanted["row"].to_numpy(), wanted["col"].to_numpy()
     groups = wanted.groupby(["tile", rows // block, cols // block, "year"]).indices
     with progress("Reading samples", len(groups)) as advance:

@@ -41,6 +41,10 @@ class LabelMaps:
         classes = classes_of(list(self.names.values()), legend)
         return [code for code, found in zip(self.names, classes, strict=True) if found == name]
 
+    def pure_plantations(self, code: int) -> np.ndarray:
+        """Return where the high-recall map has `code` over the whole pixel."""
+        return np.asarray(self.plantations == code) & np.asarray(self.plantations_pure)
+
     def trusted(self, plantation: str | None, legend: LegendSettings) -> np.ndarray:
         """Return `codes`, less mixed pixels, ignored types and what the second map disputes."""
         keep = self.pure & ~np.isin(self.codes, self.codes_of("", legend))

@@ -71,6 +71,7 @@ def build_legend(present: Iterable[str], settings: LegendSettings) -> Legend:
             f"needs 2 to {MAX_CLASSES}. Check the labels, and legend.classes."
         )
     plantation = plantation_class(classes, settings)
+    sieved: tuple[str, ...]
     if settings.sieve is None:
         sieved = (plantation,) if plantation else ()
     else:

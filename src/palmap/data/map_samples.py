@@ -116,7 +116,7 @@ def _plan_species(
         )
     parts = []
     for code, name in legend.species.items():
-        masks = [(tile.plantations == code) & tile.plantations_pure for tile in maps]
+        masks = [tile.pure_plantations(code) for tile in maps]
         pixels = as_samples(draw_pixels(masks, labels.per_type, rng), cubes)
         parts.append(pixels.assign(year=year, species=name))
     return pd.concat(parts)

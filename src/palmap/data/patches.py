@@ -20,7 +20,7 @@ from palmap.core.grid import Grid
 
 def _slices(grid: Grid, window: Window) -> tuple[slice, slice]:
     (top, bottom), (left, right) = window.toranges()
-    x, y = grid.transform * (np.array([left, right]), np.array([top, bottom]))
+    x, y = grid.transform @ (np.array([left, right]), np.array([top, bottom]))
     return slice(x.min(), x.max()), slice(y.min(), y.max())
 
 
@@ -46,7 +46,7 @@ class CubeDataset(GeoDataset):
         x, y, t = self._disambiguate_slice(query)
         grid = self.cube.grid
         corners = np.array([x.start, x.stop]), np.array([y.start, y.stop])
-        cols, rows = (np.sort(axis).round().astype(int) for axis in ~grid.transform * corners)
+        cols, rows = (np.sort(axis).round().astype(int) for axis in ~grid.transform @ corners)
         rows, cols = rows.clip(0, grid.height).tolist(), cols.clip(0, grid.width).tolist()
         if rows[0] == rows[1] or cols[0] == cols[1]:
             raise IndexError(f"{query} lies outside {self.bounds}")

@@ -28,7 +28,7 @@ def find_files(value: str, key: str) -> list[Path]:
     matches = [str(path)] if path.exists() else glob.glob(str(path), recursive=True)  # noqa: PTH207
     if not matches:
         raise InputError(f"{key}: {path} does not exist. Check the path.")
-    found = set()
+    found: set[Path] = set()
     for match in map(Path, matches):
         if match.is_dir():
             # Unlike Path.rglob, this follows linked folders and passes over hidden ones.

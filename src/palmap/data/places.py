@@ -170,11 +170,11 @@ def _read_vector(path: Path, day_first: bool | None) -> tuple[Table, geopandas.G
 
 def _covered(shape: shapely.Geometry, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows and columns of the pixels whose centres are inside a shape."""
-    cols, rows = np.nan_to_num(~grid.transform * np.reshape(shape.bounds, (2, 2)).T)
+    cols, rows = np.nan_to_num(~grid.transform @ np.reshape(shape.bounds, (2, 2)).T)
     ranges = (
         np.arange(np.clip(np.floor(axis.min()), 0, size), np.clip(axis.max(), 0, size), dtype=int)
         for axis, size in ((rows, grid.height), (cols, grid.width))
     )
     row, col = (axis.ravel() for axis in np.meshgrid(*ranges, indexing="ij"))
-    inside = shapely.contains_xy(shape, *(grid.transform * (col + 0.5, row + 0.5)))
+    inside = shapely.contains_xy(shape, *(grid.transform @ (col + 0.5, row + 0.5)))
     return row[inside], col[inside]

@@ -11,6 +11,7 @@ class DataSettings:
     dates: str | None = None
     year_start: int | None = None
     scale: float | None = None
+    check_scale: bool = True
     folds: str | None = None
     bands: list[str] | None = None
     day_first: bool | None = None

@@ -136,12 +136,15 @@ def read_table(path: Path, required: Collection[str], day_first: bool | None = N
     try:
         header = [cell.strip() for cell in next(reader, [])]
         for row in reader:
+            if len(row) < len(header) and any("\n" in cell for cell in row):
+                raise csv.Error("a quoted cell does not end")
             cells = [cell.strip() for cell in row]
             if any(cells) and cells != header and not (len(cells) == 1 and row[0][:1] == "#"):
                 rows.append(cells)
                 numbers.append(header_row + reader.line_num)
     except csv.Error as error:
-        raise InputError(f"{path}, row {reader.line_num}: {error}. Check its quotes.") from error
+        after = numbers[-1] if numbers else header_row + 1
+        raise InputError(f"{path}, row {after + 1}: {error}. Check its quotes.") from error
     if rows and len(rows[-1]) < len(header) and not text.endswith("\n"):
         raise InputError(
             f"{path}, row {numbers[-1]}: the file ends after {len(rows[-1])} of {len(header)} "

@@ -52,7 +52,7 @@ def classify_tile(
     sampler = YearBlockSampler(dataset, block, years[::-1], year_start)
     seen: dict[int, list[np.ndarray]] = {year: [] for year in years}
     with progress(f"Classifying {cube.name}", len(sampler)) as advance:
-        for patch in DataLoader(dataset, batch_size=None, sampler=sampler, collate_fn=dict):  # type: ignore[arg-type]
+        for patch in DataLoader(dataset, batch_size=None, sampler=sampler, collate_fn=dict):
             year = int(year_and_day(patch["interval"][0], year_start)[0])
             days = year_and_day(patch["dates"].numpy().astype("datetime64[D]"), year_start)[1]
             values, size = patch["image"].flatten(2), patch["image"].shape[2:]

@@ -40,7 +40,7 @@ def read_reference(
     if not (labels.path and labels.plantation_map and plantation):
         raise InputError(
             "Labels serve here only to draw the sieve's curve, which needs label maps as "
-            "labels.path, a high-recall labels.plantation_map, and a plantation class in the legend."
+            "labels.path, a high-recall labels.plantation_map, and a plantation class."
         )
     year = years[-1] if labels.plantation_year is None else labels.plantation_year
     if year not in years:

@@ -38,23 +38,23 @@ def sample_symbols(tiles: Sequence[np.ndarray], seed: int) -> np.ndarray:
 
 def decode_tile(
     hmm: Hmm,
-    symbols: np.ndarray,
+    votes: Maps,
     device: torch.device,
+    block: int,
     scratch: Path,
-    kept: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return (year, y, x) classes and (year, class, y, x) posteriors: all years, or `kept`."""
-    hmm, (years, height, width) = hmm.to(device), symbols.shape
-    kept = np.arange(years) if kept is None else kept
-    classes = scratch_array(scratch, (len(kept), height, width), np.uint8)
-    posteriors = scratch_array(scratch, (len(kept), len(hmm.initial), height, width), np.float32)
-    step = max(1, _DECODED_AT_ONCE // (years * len(hmm.initial) * width))
+    """Return (year, y, x) classes and (year, class, y, x) posteriors for yearly votes."""
+    hmm, symbols, gaps = hmm.to(device), votes.classes, np.diff(votes.years).tolist()
+    years, height, width = symbols.shape
+    classes = scratch_array(scratch, symbols.shape, np.uint8)
+    posteriors = scratch_array(scratch, (years, len(hmm.initial), height, width), np.float32)
+    step = max(1, min(block**2, _DECODED_AT_ONCE // (years * len(hmm.initial))) // width)
     with progress("Decoding the years", -(-height // step)) as advance:
         for top in range(0, height, step):
             rows = slice(top, top + step)
             strip = torch.as_tensor(symbols[:, rows], device=device).flatten(1)
-            for target, part in zip((classes, posteriors), decode(hmm, strip), strict=True):
-                target[..., rows, :] = part.unflatten(-1, (-1, width)).cpu().numpy()[kept]
+            for target, part in zip((classes, posteriors), decode(hmm, strip, gaps), strict=True):
+                target[..., rows, :] = part.unflatten(-1, (-1, width)).cpu().numpy()
             advance()
     return classes, posteriors
 
@@ -62,7 +62,7 @@ def decode_tile(
 def classes_to_sieve(
     codes: Sequence[int], names: Sequence[str], marked: Sequence[str], settings: SieveSettings
 ) -> list[int]:
-    """Return the indices of `sieve.classes`, given by name or code, or else of the `marked` ones."""
+    """Return the indices of `sieve.classes`, by name or code, or else of the `marked` ones."""
     index = {str(code): i for i, code in enumerate(codes)}
     index |= {name_key(name): i for i, name in enumerate(names)}
     wanted = marked if settings.classes is None else settings.classes

@@ -20,12 +20,14 @@ def finish_tile(
     hmm: Hmm | None,
     sieved: list[int],
     sieve: SieveSettings,
+    block: int,
     scratch: Path,
 ) -> TileProducts:
     legend, grid, years = model.legend, votes.cube.grid, votes.years
     smoothed, probabilities = votes.best, votes.probabilities
     if hmm is not None and len(years) > 1:
-        smoothed, probabilities = decode_tile(hmm, votes.symbols, model.device, scratch)
+        symbols = Maps.named(grid, years, votes.symbols, (*legend.classes, "unknown"))
+        smoothed, probabilities = decode_tile(hmm, symbols, model.device, block, scratch)
     stages = {
         name: Maps.named(grid, years, classes, legend.classes)
         for name, classes in zip(STAGES, (votes.ensemble, votes.best, smoothed), strict=True)

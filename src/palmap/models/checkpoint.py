@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import safetensors.torch
 
@@ -59,7 +60,7 @@ def load_model(location: str | Path) -> Palm:
         )
     try:
         calendar, network = description["calendar"], description["network"]
-        legend = {
+        legend: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in description["legend"].items()
         }
         model = Palm(

@@ -12,40 +12,58 @@ from palmap.core.samples import Samples
 from palmap.kernels.gaps import fill_gaps
 
 _CLIP = 5.0  # in spreads; keeps a missed cloud from swamping the other dates
+_LEAST_VARIANCE = 0.02  # keeps whitening from blowing up a contrast that is only noise
 _PHYSICAL = 2.0  # reflectances and indices stay below this
 
 
 class Features(nn.Module):
-    """Holds each band's median and spread, and the magnitudes that training saw."""
+    """Scales each band by its median and spread, then whitens the bands.
+
+    Bands are strongly correlated, and plantation differs from forest in the small contrasts
+    between them. Whitening brings those out, and suits a Gaussian RBM, whose visible units are
+    independent with unit variance. `magnitude` records the scale that training saw.
+    """
 
     centre: Tensor
     spread: Tensor
+    whitening: Tensor
+    offset: Tensor
     magnitude: Tensor
 
     def __init__(self, bands: Sequence[str], calendar: Calendar) -> None:
         super().__init__()
         self.bands, self.calendar = tuple(bands), calendar
+        self.checks_scale = True
         self.register_buffer("centre", torch.zeros(len(bands)))
         self.register_buffer("spread", torch.ones(len(bands)))
+        self.register_buffer("whitening", torch.eye(len(bands)))
+        self.register_buffer("offset", torch.zeros(len(bands)))
         self.register_buffer("magnitude", torch.ones(2, len(bands)))
 
     @property
     def size(self) -> int:
         return len(self.calendar.days) * len(self.bands)
 
-    def fit(self, values: np.ndarray) -> None:
-        """Measure (day, band, sample) training values."""
+    def fit(self, samples: Samples, whiten: bool) -> None:
+        """Measure observed training samples. Call it once."""
+        values = samples.values
         low, centre, high = np.nanpercentile(values, [16, 50, 84], axis=(0, 2))
         spread = np.where(high > low, (high - low) / 2, np.nanstd(values, axis=(0, 2)))
         self.centre.copy_(torch.as_tensor(centre))
         self.spread.copy_(torch.as_tensor(np.where(spread > 0, spread, 1)))
         self.magnitude.copy_(torch.as_tensor(_magnitudes(values)))
+        if whiten:
+            scaled = self.of(samples).flatten(0, 1).double()
+            variances, axes = torch.linalg.eigh(torch.atleast_2d(scaled.T.cov()))
+            self.whitening.copy_(axes * (variances + _LEAST_VARIANCE).rsqrt() @ axes.T)
+            self.offset.copy_(-self.whitening @ scaled.mean(dim=0).float())
 
     def forward(self, values: Tensor, days: Tensor) -> Tensor:
-        """Turn (day, band, pixel) values into (pixel, slot, band); NaN for an unobserved band."""
+        """Turn (day, band, pixel) values into (pixel, slot, band); NaN if a band is unobserved."""
         filled = fill_gaps(values, days, torch.tensor(self.calendar.days))
         filled.sub_(self.centre[:, None]).div_(self.spread[:, None]).clamp_(-_CLIP, _CLIP)
-        return filled.permute(2, 0, 1)
+        whitening = self.whitening.expand(len(filled), -1, -1)
+        return torch.baddbmm(self.offset[:, None], whitening, filled).permute(2, 0, 1)
 
     def of(self, samples: Samples) -> Tensor:
         values = torch.as_tensor(samples.values, device=self.centre.device)
@@ -57,21 +75,24 @@ class Features(nn.Module):
         Land cover moves a band by a few times; a wrong scale moves it by a power of ten. Water
         is very dark, so values count as too small only if they stand for the `whole` input.
         """
-        if np.isnan(values).all(axis=(0, 2)).any():
+        if not self.checks_scale or np.isnan(values).all(axis=(0, 2)).any():
             return
         typical, high = _magnitudes(values)
         seen_typical, seen_high = self.magnitude.cpu().numpy()
         wrong = typical > np.maximum(4 * seen_high, _PHYSICAL)
         if whole:
             # A model of raw counts meets physical values, or a scale was applied twice.
-            wrong |= (high < seen_typical / 100) | (high < seen_typical / 6).all()
+            wrong |= (high < seen_typical / 100) | (high < seen_high / 8).all()
         if wrong.any():
             band = int(np.argmax(wrong * seen_typical + wrong))
             found = typical[band] or high[band]
             remedy = "Check that the band is not empty."
             if found and seen_typical[band]:
                 factor = 10.0 ** round(np.log10(seen_typical[band] / found))
-                remedy = f"Set data.scale={factor:g}, or multiply the data.scale given by that."
+                remedy = (
+                    f"Set data.scale={factor:g}, or multiply the one given by that. "
+                    "If the values are right, set data.check_scale=false."
+                )
             raise InputError(
                 f"{source} is on another scale than the model saw: {self.bands[band]} is typically "
                 f"{typical[band]:.4g} there, and was {seen_typical[band]:.4g} in training. {remedy}"

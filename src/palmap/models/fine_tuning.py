@@ -87,7 +87,7 @@ def fine_tune(
     recipe: Recipe,
     fitter: Fitter,
 ) -> None:
-    """Train on the (sample, slot, band) series that are not `held_out`, and validate on the rest."""
+    """Train on the (sample, slot, band) series not `held_out`, and validate on the rest."""
     tasks, size = classifier.tasks.cpu(), recipe.trainer.batch_size
     training = torch.nonzero(~held_out)[:, 0]
     by_class = training[classes[training].argsort(stable=True)]

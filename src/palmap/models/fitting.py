@@ -9,6 +9,7 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import Logger
+from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from palmap.core.progress import progress
 
@@ -59,6 +60,8 @@ class Fitter:
                 devices=[self.device.index] if self.device.type == "cuda" else 1,
                 max_epochs=epochs,
                 callbacks=[_Reporter(name, self.logger, advance)],
+                # Inside a Slurm job Lightning would otherwise look for other ranks.
+                plugins=[LightningEnvironment()],
                 logger=False,
                 enable_checkpointing=False,
                 enable_progress_bar=False,

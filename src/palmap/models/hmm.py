@@ -4,6 +4,7 @@ A pixel's symbols are its yearly votes: a class index, the class count for "unkn
 for a year without a valid observation, which carries no evidence.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -108,14 +109,21 @@ def baum_welch_step(
     return Hmm(initial, transition, _keep_identity(emission)), float(likelihood)
 
 
-def decode(hmm: Hmm, symbols: Tensor) -> tuple[Tensor, Tensor]:
+def decode(hmm: Hmm, symbols: Tensor, gaps: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
     """Return the Viterbi classes (year, pixel) and the posteriors (year, class, pixel).
 
     Pixels that were never observed get MISSING and NaN.
+
+    Args:
+        gaps: The years from each row of `symbols` to the next, if not always one.
     """
     evidence, never = hmm.log_evidence(symbols), (symbols == MISSING).all(dim=0)
-    classes = viterbi(evidence, hmm.chain).masked_fill_(never, MISSING)
-    return classes, forward_backward(evidence, hmm.chain).marginals.masked_fill_(never, torch.nan)
+    chain = hmm.chain
+    if len(gaps):
+        steps = [torch.linalg.matrix_power(hmm.transition, gap) for gap in gaps]
+        chain = chain._replace(transition=torch.stack(steps).log())
+    classes = viterbi(evidence, chain).masked_fill_(never, MISSING)
+    return classes, forward_backward(evidence, chain).marginals.masked_fill_(never, torch.nan)
 
 
 def _even(rows: int, columns: int, diagonal: float) -> Tensor:

@@ -38,7 +38,8 @@ def read_hmm(path: Path) -> tuple[Hmm, list[int]]:
         raise InputError(
             f'{path}: "classes" is {content["classes"]}. Give 1 to {MAX_CLASSES} distinct codes.'
         )
-    shapes = [(size,)], [(size, size)], [(size, size), (size, size + 1)]
+    square = size, size
+    shapes: list[list[tuple[int, ...]]] = [[(size,)], [square], [square, (size, size + 1)]]
     for (name, array), allowed in zip(arrays.items(), shapes, strict=True):
         if array.shape not in allowed:
             raise InputError(

@@ -24,6 +24,7 @@ class PretrainSettings:
 class ModelSettings:
     ensemble: str = "pairwise"
     hidden: list[int] = field(default_factory=lambda: [158, 64, 20])
+    whiten: bool = True
     noise: float = 0.4
     date_dropout: float = 0.5
     shift_days: int = 16

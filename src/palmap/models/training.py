@@ -57,7 +57,7 @@ def train_networks(
             "places, too few to set any aside for validation. Label more places of each class."
         )
     seen = _pretraining_samples(labelled.take(~held_out), data.unlabelled, recipe)
-    model.features.fit(seen.values)
+    model.features.fit(seen, recipe.model.whiten)
     stack: list[Rbm] = []
     if recipe.pretrain.enabled:
         stack = pretrain(model.features.of(seen).flatten(1), model.hidden, recipe.pretrain, fitter)
@@ -160,7 +160,7 @@ def _filter_samples(labelled: Samples, legend: Legend, settings: LegendSettings)
 
 
 def _species_samples(data: TrainingSet, legend: Legend) -> Samples:
-    """Take species from the plantation map, or a species column, or the plantation class's types."""
+    """Take species from the plantation map, a species column, or the plantation class's types."""
     if len(data.species):
         return data.species
     planted = data.labelled.take(data.labelled.column("class") == legend.plantation)

@@ -81,9 +81,11 @@ def write_report(
     }
 
     truth = simulation.truth if simulation else None
-    charts = {"By class": area_chart(by_class, _areas(truth and truth.classes), class_colours)}
+    charts = {
+        "By class": area_chart(by_class, _areas(truth.classes if truth else None), class_colours)
+    }
     if not by_species.empty:
-        true = _areas(truth and truth.species)
+        true = _areas(truth.species if truth else None)
         charts["Plantation by species"] = area_chart(by_species, true, species_colours)
     curve = None
     if (run / "sieve_curve.csv").is_file():
@@ -110,7 +112,9 @@ def write_report(
 
 
 def _areas(maps: Maps | None) -> pd.DataFrame | None:
-    return maps and pd.DataFrame(maps.areas()[1], index=maps.years, columns=maps.names)
+    if maps is None:
+        return None
+    return pd.DataFrame(maps.areas()[1], index=maps.years, columns=maps.names)
 
 
 def _drawn(

@@ -50,8 +50,8 @@ def write_granule(
 
 
 def _grid_metadata(grid: Grid) -> str:
-    left, top = grid.transform * (0, 0)
-    right, bottom = grid.transform * (grid.width, grid.height)
+    left, top = grid.transform @ (0, 0)
+    right, bottom = grid.transform @ (grid.width, grid.height)
     entries = (
         f'GridName="{_GRID_NAME}"',
         f"XDim={grid.width}",
@@ -63,4 +63,5 @@ def _grid_metadata(grid: Grid) -> str:
         "SphereCode=-1",
     )
     body = "".join(f"\t\t{entry}\n" for entry in entries)
-    return f"GROUP=GridStructure\n\tGROUP=GRID_1\n{body}\tEND_GROUP=GRID_1\nEND_GROUP=GridStructure\nEND\n"
+    group = f"\tGROUP=GRID_1\n{body}\tEND_GROUP=GRID_1\n"
+    return f"GROUP=GridStructure\n{group}END_GROUP=GridStructure\nEND\n"

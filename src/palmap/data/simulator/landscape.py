@@ -114,7 +114,8 @@ def make_landscape(size: int, rng: np.random.Generator) -> Landscape:
         (use > 0.4, Cover.SHRUB),
         (use > -0.6, Cover.LOGGED_FOREST),
     ]
-    original = np.select(*zip(*layers, strict=True), default=Cover.FOREST).astype(np.uint8)
+    places, covers = zip(*layers, strict=True)
+    original = np.select(places, covers, default=Cover.FOREST).astype(np.uint8)
     free = ~np.isin(original, (Cover.WATER, Cover.SETTLEMENT, Cover.MINE, Cover.RICE))
 
     planted, cleared = np.full((2, edge, edge), NEVER)
@@ -124,7 +125,7 @@ def make_landscape(size: int, rng: np.random.Generator) -> Landscape:
         # The first four are old and of every species, so that even a small landscape has all.
         species = number if number < 4 else rng.choice(4, p=_SPECIES_SHARES)
         start = rng.integers(1985, 1996) if number < 4 else rng.integers(1994, 2013)
-        years = _estate(edge, rng.choice(sites), start, rng)
+        years = _estate(edge, rng.choice(sites), int(start), rng)
         new = free & (planted == NEVER) & (years != NEVER)
         planted[new], crop[new] = years[new], PLANTED[species]
         cleared[new] = years[new] - rng.integers(0, 3)
@@ -146,7 +147,7 @@ def _estate(edge: int, centre: np.ndarray, start: int, rng: np.random.Generator)
     angle, block = rng.uniform(0, 2 * np.pi), rng.uniform(2.2, 3.2) * SUBPIXELS
     y, x = np.indices((edge, edge)) - centre[:, None, None]
     axes = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
-    shape = rng.integers(3, 8, 2)
+    shape = rng.integers(3, 8, 2).tolist()
     i, j = (np.floor(axis / block + n / 2).astype(int) for axis, n in zip(axes, shape, strict=True))
     years = start + (np.indices(shape).sum(axis=0) * rng.uniform(0.3, 0.9)).astype(int)
     years[rng.random(shape) < 0.1] = NEVER

@@ -59,7 +59,7 @@ def simulate(folder: Path, size: int, seed: int) -> Study:
 
     edge, byte = size * SUBPIXELS, np.dtype(np.uint8)
     fine = replace(
-        grid, transform=grid.transform * Affine.scale(1 / SUBPIXELS), height=edge, width=edge
+        grid, transform=grid.transform @ Affine.scale(1 / SUBPIXELS), height=edge, width=edge
     )
     detailed = interpreters.detailed_maps(landscape, MAP_YEARS, rng)
     write_raster(labels, fine, detailed, list(map(str, MAP_YEARS)), byte, 0)

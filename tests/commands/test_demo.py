@@ -1,0 +1,53 @@
+import json
+import re
+
+import numpy as np
+import pytest
+import yaml
+
+from tests.builders import palmap, read_tif
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    out = tmp_path_factory.mktemp("demo")
+    small = "demo.size=56", "pretrain.epochs=1", "trainer.max_epochs=4", "model.hidden=[48,16]"
+    assert palmap("demo", *small, f"out={out}") == 0
+    return out
+
+
+def test_single_years_have_real_errors_that_the_hmm_reduces(demo):
+    stages = json.loads((demo / "accuracy.json").read_text())["stages"]
+    votes, smoothed = stages["Pairwise ensemble"], stages["HMM"]
+    assert 0.7 < votes["overall_accuracy"] < 0.93
+    assert smoothed["overall_accuracy"] > votes["overall_accuracy"] + 0.02
+    assert smoothed["false_changes"] < votes["false_changes"] / 3
+
+
+def test_the_scores_are_those_of_the_files(demo):
+    truth, mapped = (
+        read_tif(demo / "simulated/true_classes.tif"),
+        read_tif(demo / "predict/h29v09/classes.tif"),
+    )
+    final = json.loads((demo / "accuracy.json").read_text())["stages"]["Sieve"]
+    assert final["overall_accuracy"] == pytest.approx((truth == mapped)[truth > 0].mean())
+    assert final["plantation_producers_accuracy"] == pytest.approx((mapped[truth == 1] == 1).mean())
+    np.testing.assert_array_equal(mapped == 0, truth == 0)
+    np.testing.assert_array_equal(read_tif(demo / "predict/h29v09/species.tif") > 0, mapped == 1)
+
+
+def test_the_page_says_simulated_and_needs_nothing_else(demo):
+    page = (demo / "report.html").read_text()
+    assert "These data are simulated" in page
+    assert 40 <= int(re.search(r"with (\d+) % of the observations", page)[1]) <= 60
+    links = re.findall(r'(?:src|href)="(.{5})', page)
+    assert len(links) > 3 * 14 and set(links) == {"data:"}
+    assert ".partial" not in page
+
+
+def test_the_steps_configs_name_the_final_files(demo):
+    config = yaml.safe_load((demo / "predict/config.yaml").read_text())
+    assert config["checkpoint"] == str(demo / "train/model")
+    assert (
+        len(list((demo / "simulated/modis").glob("MOD09A1.A20*.h29v09.061.*.hdf"))) == 14 * 46 - 3
+    )

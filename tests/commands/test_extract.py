@@ -1,0 +1,66 @@
+import geopandas
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+
+from tests.builders import ORIGIN, UTM, palmap
+
+
+def extract(data, labels, out, *settings):
+    assert (
+        palmap("extract", f"data.path={data}", f"labels.path={labels}", f"out={out}", *settings)
+        == 0
+    )
+    return pd.read_csv(out / "series.csv")
+
+
+def test_masked_observations_stay_empty(estate, series):
+    table = pd.read_csv(series)
+    assert list(table) == ["sample_id", "longitude", "latitude", "label", "date", "red", "nir"]
+    expected = estate.bands["nir"][
+        estate.dates.astype("datetime64[Y]") == np.datetime64("2005"), 1::2, 1::2
+    ]
+    expected = np.where(expected == -1, np.nan, expected).reshape(23, -1).T.ravel()
+    np.testing.assert_allclose(table["nir"], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "dates"),
+    [("2002-01-01", "2003-01-01", 23), ("2002-01-01", "2002-12-19", 23), ("2006-12-01", "", 2)],
+)
+def test_a_period_includes_its_end_unless_that_is_its_anniversary(
+    estate, tmp_path, start, end, dates
+):
+    place = pd.read_csv(estate.points).head(1).drop(columns="year")
+    place.assign(**{"from": start, "to": end}).to_csv(tmp_path / "p.csv", index=False)
+    assert len(extract(estate.cube, tmp_path / "p.csv", tmp_path)) == dates
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "shp", "geojson"])
+def test_polygons_give_their_pixels_as_one_group(estate, tmp_path, capsys, suffix):
+    corners = [(2, 3, 5, 5), (7.1, 7.1, 7.2, 7.2), (100, 100, 101, 101)]  # large, tiny, outside
+    shapes = [shapely.box(*(ORIGIN @ box[:2]), *(ORIGIN @ box[2:])) for box in corners]
+    frame = geopandas.GeoDataFrame(
+        {"Class": ["á", "b", "c"], "year": 2001}, geometry=shapes, crs=UTM
+    )
+    frame.to_crs(3857).to_file(tmp_path / f"p.{suffix}")
+    table = extract(estate.cube, tmp_path / f"p.{suffix}", tmp_path, "block.size=4")
+    samples = table.drop_duplicates("sample_id")
+    assert samples["label"].tolist() == ["á"] * 6 + ["b"] and samples["group"].nunique() == 2
+    rows, cols = estate.grid.locate(samples["longitude"].to_numpy(), samples["latitude"].to_numpy())
+    assert (rows.tolist(), cols.tolist()) == ([3, 3, 3, 4, 4, 4, 7], [2, 3, 4, 2, 3, 4, 7])
+    assert "1 labels lie off the imagery" in capsys.readouterr().err
+
+
+def test_the_real_cube_gives_the_published_series(shared, tmp_path):
+    source = shared / "series/lucc_mt_modis_cube"
+    table = extract(
+        source / "cube", source / "samples.csv", tmp_path, f"data.dates={source}/cube/timeline"
+    )
+    expected = (
+        pd.read_csv(source / "series.csv.gz")
+        .rename(columns=str.lower)
+        .rename(columns={"mir": "swir2"})
+    )
+    pd.testing.assert_frame_equal(table, expected[table.columns], atol=1e-4)

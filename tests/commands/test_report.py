@@ -1,0 +1,23 @@
+import json
+
+import numpy as np
+
+from tests.builders import palmap, write_tif
+
+
+def test_names_with_markup_stay_text_and_the_runs_config_stays(tmp_path):
+    maps = write_tif(tmp_path / "m.tif", np.array([[[1, 2]]] * 3, "uint8"), [2001, 2002, 2003])
+    (tmp_path / "names.json").write_text(json.dumps({"1": "<script>x</script>", "2": r"$\bad{$"}))
+    run = tmp_path / "run"
+    assert (
+        palmap("smooth", f"maps.path={maps}", f"legend.path={tmp_path}/names.json", f"out={run}")
+        == 0
+    )
+    assert palmap("report", f"run={run}", f"out={run}") == 0
+    page = (run / "report.html").read_text()
+    assert "&lt;script&gt;x" in page and "<script>x" not in page and "simulated" not in page
+    assert "command: smooth" in (run / "config.yaml").read_text()
+
+
+def test_a_folder_without_maps_is_refused(refused, tmp_path):
+    assert "has no classes.tif" in refused("report", f"run={tmp_path}")

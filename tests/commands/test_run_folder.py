@@ -1,0 +1,41 @@
+import pytest
+
+from palmap.commands.config import Config
+from palmap.commands.run_folder import run_folder
+from palmap.core.errors import InputError
+
+
+def write(out, names, **settings):
+    with run_folder("train", Config(out=str(out), **settings), ["a", "sub/b"]) as folder:
+        for name in names:
+            (folder / name).parent.mkdir(exist_ok=True)
+            (folder / name).write_text(str(settings))
+
+
+def test_only_the_same_run_replaces_results_unasked(tmp_path):
+    (tmp_path / "notes").write_text("mine")
+    write(tmp_path, ["a", "sub/b"])
+    write(tmp_path, ["a", "sub/b"], device="cpu")
+    with pytest.raises(InputError, match="overwrite=true"):
+        write(tmp_path, ["a"], seed=1)
+    assert "cpu" in (tmp_path / "a").read_text()
+    write(tmp_path, ["a"], seed=1, overwrite=True)
+    assert {p.name for p in tmp_path.rglob("*") if p.is_file()} == {"a", "config.yaml", "notes"}
+
+
+def test_a_users_file_of_the_same_name_is_kept(tmp_path):
+    (tmp_path / "a").write_text("mine")
+    with pytest.raises(InputError, match="already holds a"):
+        write(tmp_path, ["a"])
+
+
+def test_an_interrupted_run_leaves_the_earlier_one_whole(tmp_path):
+    write(tmp_path, ["a"])
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with (
+        pytest.raises(KeyboardInterrupt),
+        run_folder("train", Config(out=str(tmp_path)), ["a"]) as folder,
+    ):
+        (folder / "a").write_text("half")
+        raise KeyboardInterrupt
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

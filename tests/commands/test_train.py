@@ -1,0 +1,124 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+from palmap.models import evaluation
+from tests.builders import QUICK, palmap
+
+
+def test_a_run_writes_a_model_and_held_out_figures(model):
+    run = model.parent
+    files = {str(path.relative_to(run)) for path in run.rglob("*") if path.is_file()}
+    assert files == {
+        "config.yaml", "metrics.json", "predictions.csv", "logs/metrics.csv",
+        "model/model.json", "model/weights.safetensors", "model/hmm.json",
+    }  # fmt: skip
+    held_out, metrics = (
+        pd.read_csv(run / "predictions.csv"),
+        json.loads((run / "metrics.json").read_text()),
+    )
+    assert 10 < len(held_out) == metrics["samples"] < 40
+    assert (held_out["label"] == held_out["predicted"]).all() and metrics["overall_accuracy"] == 1
+    np.testing.assert_allclose(held_out.filter(like="probability_").sum(axis=1), 1, atol=1e-5)
+    curves = set(pd.read_csv(run / "logs/metrics.csv"))
+    assert {"rbm2/reconstruction_error", "species/validation_loss", "hmm/log_likelihood"} <= curves
+    assert yaml.safe_load((run / "config.yaml").read_text())["model"]["hidden"] == [16, 8]
+
+
+def test_a_sweep_gives_each_job_a_folder_and_a_seed_its_own_weights(series, tmp_path):
+    assert (
+        palmap("train", "-m", f"data.path={series}", *QUICK, "seed=0,1,0", f"out={tmp_path}") == 0
+    )
+    first, second, again = (
+        (tmp_path / f"{job}/model/weights.safetensors").read_bytes() for job in range(3)
+    )
+    assert first == again != second
+
+
+def test_every_stage_can_be_switched_off(estate, series, tmp_path):
+    stages = (f"{stage}.enabled=false" for stage in ("pretrain", "filter", "hmm", "species"))
+    settings = *estate.LEGEND, *QUICK, *stages, "model=dbn_softmax", "legend.bare_soil=[grass]"
+    assert palmap("train", f"data.path={series}", *settings, f"out={tmp_path}") == 0
+    saved = json.loads((tmp_path / "model/model.json").read_text())
+    assert not any((saved["hmm"], saved["legend"]["species"], saved["legend"]["bare_soil"]))
+    assert not saved["network"]["pairwise"]
+    assert "rbm" not in (tmp_path / "logs/metrics.csv").read_text()
+
+
+def test_cross_validation_uses_exactly_the_given_samples_folds_and_classes(
+    series, tmp_path, monkeypatch
+):
+    table = pd.read_csv(series)
+    folds = table.drop_duplicates("sample_id")[["sample_id", "label"]].iloc[10:]
+    folds["fold"] = np.where(folds["label"] == "rubber", 0, folds["sample_id"] % 2)
+    folds["class"] = "=" + folds["label"]
+    folds.drop(columns="label").to_csv(tmp_path / "folds.csv", index=False)
+    seen, train = [], evaluation.train_networks
+
+    def spy(data, *rest):
+        seen.append(set(data.labelled.column("fold")))
+        return train(data, *rest)
+
+    monkeypatch.setattr(evaluation, "train_networks", spy)
+    inputs = f"data.path={series}", f"data.folds={tmp_path}/folds.csv"
+    assert palmap("train", *inputs, *QUICK, f"out={tmp_path}") == 0
+
+    result = pd.read_csv(tmp_path / "predictions.csv")
+    assert seen == [{"1"}, {"0"}]
+    assert (
+        result[["sample_id", "fold"]].to_numpy().tolist()
+        == folds[["sample_id", "fold"]].to_numpy().tolist()
+    )
+    assert result["label"].tolist() == ("'" + folds["class"]).tolist()
+    # Rubber lies wholly in one fold, so its own model has never seen it.
+    assert ((result["label"] == result["predicted"]) == (result["label"] != "'=rubber")).all()
+    assert json.loads((tmp_path / "metrics.json").read_text())["classes"]["=rubber"]["f1"] == 0
+
+
+def test_wandb_gets_one_offline_run(series, tmp_path, monkeypatch):
+    monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    for name in ("CACHE", "CONFIG", "DATA"):
+        monkeypatch.setenv(f"WANDB_{name}_DIR", str(tmp_path / "home"))
+    logger = "logger=wandb", "logger.offline=true"
+    assert palmap("train", f"data.path={series}", *QUICK, *logger, f"out={tmp_path}/run") == 0
+    (record,) = tmp_path.glob("run/wandb/offline-run-*/*.wandb")
+    assert all(key in record.read_bytes() for key in (b"rbm1/reconstruction_error", b"macro_f1"))
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (["legend.rest=all"], "1 classes (all)"),
+        (["legend.classes.forest=[forest]"], "no class for the labels grass, oil palm, rubber"),
+        (["legend.plantation=palm"], 'legend.plantation names "palm"'),
+        (["data.bands=[red,swir1]"], "data.bands names swir1"),
+        (["labels.path=points.csv"], "Leave out labels.path"),
+        (["data.folds=nowhere.csv"], "nowhere.csv does not exist"),
+        ([*QUICK[:3], "trainer.learning_rate=1e30"], "diverged"),
+    ],
+)
+def test_refusals(series, refused, settings, message):
+    assert message in refused("train", f"data.path={series}", *settings)
+
+
+def test_folds_of_other_samples_are_refused(series, refused, tmp_path):
+    (tmp_path / "folds.csv").write_text("sample_id,fold\n1,0\nx9,1\n")
+    assert "x9" in refused("train", f"data.path={series}", f"data.folds={tmp_path}/folds.csv")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda points: points.assign(latitude=10), "none of its 144 labels lies on the imagery"),
+        (lambda points: points.assign(year=1999), "outside the imagery's 2001 to 2006"),
+        (lambda points: points.drop(columns="label"), "no label column"),
+        (lambda points: points.drop_duplicates("label"), "too few to set any aside"),
+    ],
+)
+def test_unusable_points_are_refused(estate, refused, tmp_path, change, message):
+    change(pd.read_csv(estate.points)).to_csv(tmp_path / "p.csv", index=False)
+    assert message in refused("train", f"data.path={estate.cube}", f"labels.path={tmp_path}/p.csv")

@@ -1,0 +1,49 @@
+from pathlib import Path
+
+import pytest
+
+from tests.builders import QUICK, Estate, palmap
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the real data are not in ../shared/data")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def estate(tmp_path_factory):
+    return Estate(tmp_path_factory.mktemp("estate"))
+
+
+@pytest.fixture(scope="session")
+def model(estate):
+    """The model/ folder of a run on the estate's points."""
+    inputs = f"data.path={estate.cube}", f"labels.path={estate.points}"
+    assert palmap("train", *inputs, *estate.LEGEND, *QUICK, f"out={estate.folder}/trained") == 0
+    return estate.folder / "trained" / "model"
+
+
+@pytest.fixture(scope="session")
+def series(estate):
+    """The estate's points in 2005, as a series table."""
+    inputs = f"data.path={estate.cube}", f"labels.path={estate.points}"
+    assert palmap("extract", *inputs, f"out={estate.folder}/extracted") == 0
+    return estate.folder / "extracted" / "series.csv"
+
+
+@pytest.fixture
+def refused(tmp_path, capsys):
+    """Run a command that must end with status 2 and no output folder; return its message."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        assert palmap(*arguments, f"out={tmp_path}/new/out") == 2
+        assert not (tmp_path / "new").exists()
+        *_, message = capsys.readouterr().err.strip().split("\n")
+        assert message.startswith("error: ")
+        return message
+
+    return run

@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+import rasterio
+import torch
+from affine import Affine
+from rasterio.windows import Window
+
+from palmap.core.errors import InputError
+from palmap.data.patches import CubeDataset, YearBlockSampler
+from palmap.data.settings import DataSettings
+from palmap.data.sources import open_data
+from tests.builders import ORIGIN, write_tif
+
+DATES = ["2001-01-01", "2001-07-01", "2003-01-01"]
+VALUES = np.arange(3 * 2 * 5 * 7, dtype="int16").reshape(3, 2, 5, 7)  # time, (red, nir), y, x
+
+
+def opened(folder, **settings):
+    (cube,) = open_data(DataSettings(str(folder), **settings))
+    return cube, cube.read(Window(0, 0, 7, 5), np.arange(len(cube.dates)), cube.bands)
+
+
+def by_band(folder, descriptions=DATES, **options):
+    for band, name in enumerate(("site-RED.tif", "site-NIR.TIF")):
+        write_tif(folder / name, VALUES[:, band], descriptions, **options)
+
+
+@pytest.mark.parametrize(
+    "layout", ["described", "listed", "table", "file a date", "file a layer", "one file"]
+)
+def test_every_layout_gives_the_same_cube(tmp_path, layout):
+    settings, folder = {}, tmp_path / "a [b]"
+    if layout in ("listed", "table"):
+        by_band(folder, None)
+        write_tif(folder / "site-doy.tif", VALUES[:, 0])
+        rows = [f"{number};{date}" for number, date in enumerate(DATES, 1)][::-1]
+        (folder / "dates").write_text(
+            "\r\n".join(DATES if layout == "listed" else ["Band;Date", *rows])
+        )
+        settings["dates"] = str(folder / "dates")
+    elif layout == "described":
+        by_band(folder)
+    elif layout == "one file":
+        names = [f"{date.replace('-', '_')}_{band}" for date in DATES for band in ("red", "nir")]
+        write_tif(folder / "all.tif", VALUES.reshape(6, 5, 7), names)
+    for date, image in zip(DATES, VALUES, strict=True):
+        if layout == "file a date":
+            write_tif(folder / f"s_{date.replace('-', '')}.tif", image[::-1], ["NIR", "Red"])
+        for band, layer in (
+            zip(("red", "nir"), image, strict=True) if layout == "file a layer" else ()
+        ):
+            write_tif(folder / band / f"s_{band}_{date}.tif", layer[None])
+    cube, values = opened(folder, **settings)
+    assert cube.bands == ("red", "nir") and cube.dates.astype(str).tolist() == DATES
+    np.testing.assert_array_equal(values, VALUES)
+
+
+def test_a_files_own_scale_beats_the_setting_and_nodata_is_masked(tmp_path):
+    by_band(tmp_path, nodata=1)
+    with rasterio.open(tmp_path / "site-NIR.TIF", "r+") as raster:
+        raster.scales, raster.offsets = [2] * 3, [-1] * 3
+    _, values = opened(tmp_path, scale=0.5)
+    np.testing.assert_array_equal(
+        values[:, 0], np.where(VALUES[:, 0] == 1, np.nan, VALUES[:, 0] / 2)
+    )
+    np.testing.assert_array_equal(values[:, 1], VALUES[:, 1] * 2 - 1)
+
+
+def test_faults_name_the_file(tmp_path):
+    by_band(tmp_path, None)
+    with pytest.raises(InputError, match=r"NIR\.TIF has no dates.*data\.dates"):
+        opened(tmp_path)
+    (tmp_path / "dates").write_text("\n".join(DATES[:2]))
+    with pytest.raises(InputError, match=r"has 3 bands, but .* lists 2 dates"):
+        opened(tmp_path, dates=str(tmp_path / "dates"))
+    by_band(tmp_path)
+    write_tif(tmp_path / "swir1.tif", VALUES[:, 0], DATES, transform=ORIGIN @ Affine.scale(2))
+    with pytest.raises(InputError, match=r"swir1\.tif .* share one grid"):
+        opened(tmp_path)
+
+
+@pytest.mark.parametrize("share", [0, 0.05, 0.5, 0.98])
+@pytest.mark.parametrize("described", [False, True])  # descriptions move the header to the end
+def test_a_truncated_file_is_refused_on_opening(tmp_path, share, described):
+    path = write_tif(
+        tmp_path / "ndvi.tif", np.ones((3, 80, 80), "int16"), DATES if described else None
+    )
+    path.write_bytes(path.read_bytes()[: int(path.stat().st_size * share)])
+    (tmp_path / "dates").write_text("\n".join(DATES))
+    with pytest.raises(InputError, match=r"ndvi\.tif.* truncated"):
+        open_data(DataSettings(str(path), str(tmp_path / "dates")))
+
+
+@pytest.mark.parametrize(
+    "transform", [ORIGIN, ORIGIN @ Affine.scale(1, -1)], ids=["north up", "south up"]
+)
+def test_the_sampler_streams_every_observation_once(tmp_path, transform):
+    by_band(tmp_path, nodata=1, transform=transform)
+    cube, _ = opened(tmp_path)
+    dataset, total = CubeDataset(cube, ["nir", "red"]), np.zeros(VALUES.shape)
+    sampler = YearBlockSampler(dataset, 4, [2001, 2002, 2003], 1)
+    for query in sampler:
+        patch = dataset[query]
+        times = np.searchsorted(cube.dates, patch["dates"].numpy().astype("datetime64[D]"))
+        assert torch.equal(patch["valid"], ~patch["image"].isnan())
+        total[times, :, *patch["window"].toslices()] += patch["image"].nan_to_num(1).flip(1).numpy()
+    assert len(sampler) == 12
+    np.testing.assert_array_equal(total, VALUES)

@@ -1,0 +1,104 @@
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from palmap.commands import composition
+from palmap.commands.config import COMMANDS, Config, conf_folder
+from tests.builders import palmap
+
+ROOT = Path(__file__).parents[1]
+
+
+def composed(*arguments):
+    configs = []
+    composition.launch("train", [*arguments], configs.append)
+    return configs[0]
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_shows_an_example_whose_keys_are_valid(command, capsys):
+    assert palmap(command, "--help") == 0
+    assert COMMANDS[command].example in capsys.readouterr().out
+    composition.launch(command, COMMANDS[command].example.split(), lambda config: None)
+
+
+@pytest.mark.parametrize("path", sorted(conf_folder().glob("*/*.yaml")), ids=lambda path: path.stem)
+def test_every_shipped_config_fits_the_schema(path):
+    assert isinstance(composed(f"{path.parent.name}={path.stem}"), Config)
+
+
+def test_the_default_experiment_is_the_dataclass_defaults():
+    assert composed("out=A") == Config(out="A")
+
+
+@pytest.mark.parametrize("path", ["é (1)/a,b=c [x].csv", "007", "1e3", "it's", "a\\b"])
+def test_paths_arrive_as_typed(path):
+    assert composed(f"data.path={path}").data.path == path
+
+
+def test_accented_names_need_no_quotes():
+    legend = composed("legend.classes.forest=[FORMAÇÃO FLORESTAL,Mata]", "legend.rest=não").legend
+    assert (legend.classes, legend.rest) == ({"forest": ["FORMAÇÃO FLORESTAL", "Mata"]}, "não")
+
+
+def test_codes_can_be_replaced_in_a_shipped_legend():
+    assert composed("legend=rspo", "legend.codes={1:Mining}").legend.codes[1] == "Mining"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["trian"], "Did you mean train?"),
+        (["train"], "data.path is not set"),
+        (["train", "data.pth=x"], "Did you mean data.path?"),
+        (["train", "sieve.min_pixels=3"], "has no key sieve.min_pixels"),
+        (["train", "cube"], "key=value"),
+        (["train", "seed=many"], "many"),
+        (["train", "seed=1,2"], "multirun"),
+        (["train", "data.year_start=13"], "from 1 to 12"),
+        (["train", "experiment=best"], "palm"),
+        (["smooth", "sieve.min_pixels=3", "sieve.min_ha=3"], "Give one of them"),
+    ],
+)
+def test_a_bad_command_line_fails_before_any_work(refused, arguments, message):
+    assert message in refused(*arguments)
+
+
+def test_a_terminated_run_leaves_nothing(series, tmp_path):
+    command = [
+        sys.executable,
+        ROOT / "train.py",
+        f"data.path={series}",
+        "pretrain.epochs=999",
+        "out=A",
+    ]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+        assert process.stderr.readline().startswith("Samples:")
+        process.send_signal(signal.SIGTERM)
+        assert "Traceback" not in process.stderr.read()
+    assert process.returncode == 130 and not list(tmp_path.iterdir())
+
+
+def test_the_wheel_works_from_another_folder_and_inspects_without_torch(estate, tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+        needed = {"conf/legend/rspo.yaml", "kernels/viterbi.cu", "report/page.html"}
+        assert {f"palmap/{name}" for name in needed} <= set(wheel.namelist())
+    shutil.copytree(estate.cube, tmp_path / "cube")
+    script = (
+        "import sys, palmap.cli; status = palmap.cli.main(['inspect', 'data.path=cube']);"
+        "print(status, 'torch' in sys.modules, palmap.commands.config.conf_folder())"
+    )
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    output = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True
+    )
+    assert output.endswith(f"0 False {tmp_path.resolve()}/site/palmap/conf\n")

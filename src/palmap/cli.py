@@ -1,5 +1,6 @@
 """The `palmap` command: picks a subcommand, and imports only what that one needs."""
 
+import io
 import logging
 import signal
 import sys
@@ -29,6 +30,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if command in ("-h", "--help", "--version"):
         print(f"palmap {version('palmap')}" if command == "--version" else _overview())
         return 0
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not crash an ASCII terminal
+        sys.stdout.reconfigure(errors="backslashreplace")
     log, handler = logging.getLogger("palmap"), logging.StreamHandler()
     handler.setFormatter(_Formatter())
     log.addHandler(handler)

@@ -27,7 +27,12 @@ def test_masked_observations_stay_empty(estate, series):
 
 @pytest.mark.parametrize(
     ("start", "end", "dates"),
-    [("2002-01-01", "2003-01-01", 23), ("2002-01-01", "2002-12-19", 23), ("2006-12-01", "", 2)],
+    [
+        ("2002-01-01", "2003-01-01", 23),
+        ("2002-01-01", "2002-12-19", 23),
+        ("2006-12-01", "", 2),
+        ("01/02/2002", "28/02/2002", 2),
+    ],
 )
 def test_a_period_includes_its_end_unless_that_is_its_anniversary(
     estate, tmp_path, start, end, dates

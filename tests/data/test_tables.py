@@ -23,6 +23,8 @@ FORMS = {
     "utf-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "mixed encodings": CLEAN.encode().replace("çã".encode(), "çã".encode("cp1252"), 1),
+    "exponent": CLEAN.replace("\n10,", "\n1e+01,").encode(),
     "old mac": CLEAN.replace("\n", "\r").encode(),
     "gzip": gzip.compress(CLEAN.encode()),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ",").encode(),
@@ -49,6 +51,7 @@ def read(tmp_path, content):
 def test_however_it_was_saved(tmp_path, form):
     table = read(tmp_path, FORMS[form])
     assert table.bands == ("red", "nir")
+    assert table.rows["sample_id"].tolist() == ["2", "2", "10"]
     np.testing.assert_array_equal(table.values, [[0.125, 0.5], [np.nan, 0.25], [0.25, 1.125]])
     assert table.rows["label"].tolist() == ["Formação", "Formação", "Pasture"]
     assert table.rows["latitude"].tolist() == [-24.25, -24.25, -24.5]

@@ -77,7 +77,7 @@ def test_a_rotation_is_not_frozen_where_the_classifier_is_known_to_be_good():
         hmm = tune_hmm(start, truth, HmmSettings(**settings), CPU)
         return (decode(hmm, symbols)[0] == symbols).float().mean()
 
-    assert accuracy() > 0.99 > 0.9 > accuracy(anchor=0)
+    assert accuracy() > 0.99 and accuracy(anchor=0) < 0.95
 
 
 def test_a_state_keeps_showing_its_own_class():

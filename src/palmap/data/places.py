@@ -118,7 +118,8 @@ def read_places(path: Path, day_first: bool | None) -> Places:
         rows["sample_id"] += "-" + (rows.groupby("sample_id").cumcount() + 1).astype(str)
 
     dated = "date" in table and "start_date" not in table and "end_date" not in table
-    first, last = (table.dates("date" if dated else name) for name in ("start_date", "end_date"))
+    columns = ("date", "date") if dated else ("start_date", "end_date")
+    first, last = table.dates(*columns).reshape(2, -1)
     if (backwards := last < first).any():
         i = int(backwards.argmax())
         raise InputError(f"{table.where(i)}: the period {first[i]} to {last[i]} runs backwards.")

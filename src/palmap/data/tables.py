@@ -110,8 +110,10 @@ class Table:
             )
         return values
 
-    def dates(self, column: str) -> np.ndarray:
-        return parse_dates(self.text(column), self.day_first, self.where)
+    def dates(self, *columns: str) -> np.ndarray:
+        """Return the columns' dates end to end. One column can settle how another is spelt."""
+        texts = np.concatenate([self.text(column) for column in columns])
+        return parse_dates(texts, self.day_first, lambda i: self.where(i % len(self)))
 
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
         """Return longitude and latitude in degrees."""
@@ -203,10 +205,12 @@ def _column_names(header: list[str]) -> list[str]:
 
 def _clean_text(text: str) -> str:
     text = " ".join(unicodedata.normalize("NFC", text).split())
-    if text in ("NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null"):
+    if text == "NA" or text.lower() in ("n/a", "#n/a", "nan", "null"):
         return ""
     if text.startswith("'") and re.match(_FORMULA, text):
         return text[1:]
+    if re.fullmatch(r"\d(?:\.\d+)?[eE]\+0?\d", text) and float(text).is_integer():
+        return str(int(float(text)))  # as R and spreadsheets write the id 100000
     return re.sub(r"^(-?\d+)\.0+$", r"\1", text)
 
 

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import logging
+import re
 import zlib
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from palmap.core.limits import MAX_TABLE_BYTES
 
 log = logging.getLogger(__name__)
 
+_STRAY = re.compile("[\udc80-\udcff]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,17 +29,17 @@ def read_text(path: Path) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and len(raw) > 3 and b"\0\0" in (raw[:4:2], raw[1:4:2]):
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    for attempt in [encoding] if encoding else ["utf-8", "cp1252"]:
-        try:
-            text = raw.decode(attempt)
-        except UnicodeDecodeError:
-            continue
-        if "\0" in text:
-            break
-        if attempt == "cp1252":
-            log.warning("%s is not UTF-8, and is read as Windows-1252. Check its accents.", path)
-        return io.StringIO(text.lstrip("\ufeff").rstrip("\x1a"), newline=None).read()
-    raise InputError(f"{path} is not a text file, or is damaged. Save it as CSV in UTF-8.")
+    try:
+        text = raw.decode(encoding or "utf-8", "strict" if encoding else "surrogateescape")
+        # Bytes that are not UTF-8 are read one by one, so a file that mixes both keeps its accents.
+        text, legacy = _STRAY.subn(lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252"), text)
+    except UnicodeDecodeError:
+        text, legacy = "\0", 0
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file, or is damaged. Save it as CSV in UTF-8.")
+    if legacy:
+        log.warning("%s is not all UTF-8; the rest is read as Windows-1252. Check accents.", path)
+    return io.StringIO(text.lstrip("\ufeff").rstrip("\x1a"), newline=None).read()
 
 
 def _read_bytes(path: Path) -> bytes:

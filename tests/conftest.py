@@ -42,8 +42,8 @@ def refused(tmp_path, capsys):
         capsys.readouterr()
         assert palmap(*arguments, f"out={tmp_path}/new/out") == 2
         assert not (tmp_path / "new").exists()
-        *_, message = capsys.readouterr().err.strip().split("\n")
-        assert message.startswith("error: ")
+        *before, message = capsys.readouterr().err.strip().split("\n")
+        assert message.startswith("error: ") and "error" not in "".join(before).lower()
         return message
 
     return run

@@ -44,25 +44,36 @@ def launch(command: str, arguments: Sequence[str], run: Callable[[Config], None]
     if not any(override.startswith("out=") for override in overrides):
         overrides.append(f"out={default_out(command)}")
 
+    single: list[DictConfig] = []
+
     @hydra.main(str(conf_folder()), "config", version_base="1.3")
     def job(composed: DictConfig) -> None:
-        config, context = cast(Config, OmegaConf.to_object(composed)), HydraConfig.get()
+        context = HydraConfig.get()
         if context.mode == RunMode.MULTIRUN:
-            config = replace(config, out=context.runtime.output_dir)
-        run(config)
+            run(replace(_typed(composed), out=context.runtime.output_dir))
+        else:  # it runs outside Hydra, which would add a message of its own to ours
+            OmegaConf.resolve(composed)
+            single.append(composed)
 
     try:
         with _as_process_arguments([*flags, *overrides]):
             job()
+        configs = list(map(_typed, single))
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(_explain(error)) from error
+    for config in configs:
+        run(config)
 
 
 def defaults(command: str) -> dict[str, Any]:
     """Return the keys that a command reads, with their defaults."""
     with hydra.initialize_config_dir(str(conf_folder()), version_base="1.3"):
-        config = cast(Config, OmegaConf.to_object(hydra.compose("config")))
+        config = _typed(hydra.compose("config"))
     return COMMANDS[command].select(asdict(config))
+
+
+def _typed(composed: DictConfig) -> Config:
+    return cast(Config, OmegaConf.to_object(composed))
 
 
 def _checked(command: str, override: str, sweep: bool) -> str:

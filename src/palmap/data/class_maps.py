@@ -2,12 +2,14 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from affine import Affine
 from rasterio.enums import Resampling
 from rasterio.io import DatasetReader
@@ -88,30 +90,24 @@ def read_maps(
     with open_raster(found.layers[0].path) as dataset:
         grid, nodata = checked_grid(dataset), dataset.nodata
 
+    if twice := next((layers for layers in by_year.values() if len(layers) > 1), None):
+        raise InputError(
+            f"maps.path has {len(twice)} maps of {twice[0].year}, in "
+            f"{listing(dict.fromkeys(layer.path for layer in twice))}. Give one map a year."
+        )
     classes = np.empty((len(by_year), *grid.shape), dtype=np.uint8)
     index = {NO_CODE: MISSING}
-    for target, (year, layers) in zip(classes, by_year.items(), strict=True):
-        if len(layers) > 1:
-            raise InputError(
-                f"maps.path has {len(layers)} maps of {year}, in "
-                f"{listing(dict.fromkeys(layer.path for layer in layers))}. Give one map a year."
-            )
-        with open_raster(layers[0].path) as dataset:
-            if not grid.matches(other := checked_grid(dataset)):
-                raise InputError(
-                    f"{layers[0].path} has {other}, but {found.layers[0].path} has {grid}. "
-                    "Put all years on one grid."
-                )
-            stored = _codes(dataset.read(layers[0].band, masked=True), layers[0])
-        present = np.unique(stored)
+    for layer, stored in _read_layers(found.layers, grid):
+        positions, present = pd.factorize(stored.ravel())
         for code in present.tolist():
             index.setdefault(code, len(index) - 1)
         if len(index) - 1 > MAX_CLASSES:
             raise InputError(
-                f"{layers[0].path} brings the distinct values to {len(index) - 1}, and the limit "
+                f"{layer.path} brings the distinct values to {len(index) - 1}, and the limit "
                 f"is {MAX_CLASSES} classes. Check that it is a class map, or merge classes."
             )
-        target[:] = np.array([index[code] for code in present])[np.searchsorted(present, stored)]
+        indices = np.array([index[code] for code in present], dtype=np.uint8)
+        classes[list(by_year.values()).index([layer])] = indices[positions].reshape(grid.shape)
 
     # A class of our own legend counts even where no pixel has it.
     codes = sorted({*index, *found.names} - {NO_CODE})
@@ -123,6 +119,19 @@ def read_maps(
     unsorted = tuple(dict.fromkeys([*index, *codes]))[1:]
     labels = tuple(names.get(code, str(code)) for code in unsorted)
     return Maps(grid, tuple(by_year), classes, unsorted, labels, int(nodata)).with_codes(codes)
+
+
+def _read_layers(layers: list[MapLayer], grid: Grid) -> Iterator[tuple[MapLayer, np.ndarray]]:
+    # A file stays open for all its bands: if they are interleaved, one read decodes them all.
+    for path, own in groupby(layers, key=lambda layer: layer.path):
+        with open_raster(path) as dataset:
+            if not grid.matches(other := checked_grid(dataset)):
+                raise InputError(
+                    f"{path} has {other}, but {layers[0].path} has {grid}. "
+                    "Put all years on one grid."
+                )
+            for layer in own:
+                yield layer, _codes(dataset.read(layer.band, masked=True), layer)
 
 
 def onto_grid(layers: Sequence[MapLayer], grid: Grid) -> tuple[np.ndarray, np.ndarray]:

@@ -80,7 +80,8 @@ def open_stack(files: Sequence[Path], settings: DataSettings) -> Cube:
                 "must share one grid: warp it, or move it away."
             )
     if auxiliary := {layer.band for layer in layers} & set(AUXILIARY):
-        log.info("Not used as bands or as masks: %s", listing(sorted(auxiliary)))
+        level = logging.INFO if auxiliary <= {"doy", "day_of_year"} else logging.WARNING
+        log.log(level, "Not used as bands or as masks: %s", listing(sorted(auxiliary)))
     layers = [layer for layer in layers if layer.band not in auxiliary]
     if not layers:
         raise InputError(f"{settings.path} holds no spectral band. Check data.path.")

@@ -53,8 +53,13 @@ def decode_tile(
         for top in range(0, height, step):
             rows = slice(top, top + step)
             strip = torch.as_tensor(symbols[:, rows], device=device).flatten(1)
-            for target, part in zip((classes, posteriors), decode(hmm, strip, gaps), strict=True):
-                target[..., rows, :] = part.unflatten(-1, (-1, width)).cpu().numpy()
+            # Neighbours often share their whole history, so each run of them is decoded once.
+            starts = torch.ones(strip.shape[1], dtype=torch.bool, device=device)
+            starts[1:] = (strip[:, 1:] != strip[:, :-1]).any(dim=0)
+            run = (starts.cumsum(dim=0) - 1).view(-1, width).cpu().numpy()
+            decoded = decode(hmm, strip[:, starts], gaps)
+            for target, part in zip((classes, posteriors), decoded, strict=True):
+                target[..., rows, :] = part.cpu().numpy().take(run, axis=-1)
             advance()
     return classes, posteriors
 

@@ -35,10 +35,15 @@ def area_chart(mapped: pd.DataFrame, true: pd.DataFrame | None, colours: dict[st
         lines += axes.plot(mapped.index, mapped[name] / 100, "o-", color=colour, markersize=3)
         if true is not None and name in true:
             axes.plot(true.index, true[name] / 100, "--", color=colour, linewidth=1.2)
-    axes.set(ylabel="km²", ylim=(0, None))
+    years = mapped.index.min() - 0.5, mapped.index.max() + 0.5
+    axes.set(ylabel="km²", ylim=(0, None), xlim=years)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     legend = axes.figure.legend(
-        lines, list(mapped.columns), loc="outside lower center", ncols=4, frameon=False
+        lines,
+        list(mapped.columns),
+        loc="outside lower center",
+        ncols=min(len(lines), 4),
+        frameon=False,
     )
     for text in legend.get_texts():
         text.set_parse_math(False)

@@ -20,7 +20,7 @@ classes:
 plantation: plantation
 bare_soil: [Upland Grassland, Upland Shrub land, Swamp Grassland, Swamp Shrub land]
 
-# The paper gives no raster codes. These number the rows of its table; use legend.codes for yours.
+# The paper gives no raster codes. These number the rows of its table; legend.path can replace them.
 codes:
   1: Oil Palm Plantation
   2: Timber Plantation

@@ -36,11 +36,13 @@ def test_spellings_merge_into_the_commonest():
     assert set(one_spelling(np.array(["Forest", "forest", "Forest"]))) == {"Forest"}
 
 
-def test_a_legend_file_keeps_names_as_text_and_yields_to_settings(tmp_path):
+def test_a_legend_file_keeps_names_as_text_and_replaces_only_its_own_keys(tmp_path):
     path = tmp_path / "legend.yaml"
     path.write_text("classes: {no: [off, 3]}\nrest: other\ncodes: {7: yes}\nplantation: null")
-    loaded = resolve_legend(LegendSettings(path=str(path), rest="all else"))
-    assert loaded == LegendSettings(classes={"no": ["off", "3"]}, rest="all else", codes={7: "yes"})
+    loaded = resolve_legend(LegendSettings(path=str(path), rest="x", ignore=["y"], codes={1: "z"}))
+    assert loaded == LegendSettings(
+        classes={"no": ["off", "3"]}, rest="other", ignore=["y"], codes={7: "yes"}
+    )
     path.write_text('{"1": "forest"}')
     assert resolve_legend(LegendSettings(path=str(path))).codes == {1: "forest"}
 

@@ -1,6 +1,6 @@
 """Reads the user's own legend, `legend.path`."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import yaml
@@ -14,7 +14,7 @@ from palmap.data.text import read_text
 
 
 def resolve_legend(settings: LegendSettings) -> LegendSettings:
-    """Fill the keys that are not set from the YAML file, or from a legend.json of code to name."""
+    """Replace the keys that the YAML file has; a legend.json of code to name gives `codes`."""
     if settings.path is None:
         return settings
     path = existing_file(settings.path, "legend.path")
@@ -33,7 +33,4 @@ def resolve_legend(settings: LegendSettings) -> LegendSettings:
         reason = " ".join(str(error).split("full_key")[0].split())
         raise InputError(f"legend.path: {path} is not a valid legend: {reason}.") from error
     loaded: Any = OmegaConf.to_container(checked, resolve=False)
-    unset = asdict(LegendSettings())
-    given = {key: value for key, value in asdict(settings).items() if value != unset[key]}
-    given["path"] = None
-    return replace(LegendSettings(**loaded), **given)
+    return replace(replace(settings, **{key: loaded[key] for key in content}), path=None)

@@ -9,6 +9,7 @@ from palmap.commands.legend_file import resolve_legend
 from palmap.commands.run_folder import run_folder
 from palmap.commands.tracking import open_logger
 from palmap.core.errors import listing
+from palmap.data.inspection import value_problems
 from palmap.data.json_files import write_json
 from palmap.data.tables import write_table
 from palmap.data.training_set import TrainingSet, gather
@@ -35,6 +36,8 @@ def run(config: Config) -> None:
         data = gather(config.data, config.labels, config.legend, config.block.size, config.seed)
         counts = data.labelled.info["class"].value_counts()
         log.info("Samples: %s", listing((f"{name} {n}" for name, n in counts.items()), 20))
+        for problem in value_problems(data.labelled.values, data.labelled.bands):
+            log.warning("%s", problem)
         with open_logger(config, folder) as logger:
             _train(data, config, Fitter(device, logger), folder)
 

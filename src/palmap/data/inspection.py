@@ -27,7 +27,7 @@ def describe_cube(cube: Cube, settings: DataSettings) -> list[str]:
     spanned = calendar.covered_years(cube.dates, 0, cube.name)
     full = calendar.covered_years(cube.dates, settings.min_coverage, cube.name)
     dated = year_and_day(cube.dates, calendar.year_start)[0]
-    problems = _value_problems(values, cube.bands)
+    problems = value_problems(values, cube.bands)
     if partial := [year for year in spanned if year not in full]:
         problems.append(f"partial years, which are not mapped: {listing(partial)}")
     if empty := [year for year in full if year not in dated]:
@@ -51,7 +51,7 @@ def describe_table(table: SeriesTable, settings: DataSettings) -> list[str]:
     samples = table.rows.drop_duplicates(["sample_id", "label"])
     labels = samples["label"].replace("", "(none)").value_counts().sort_index()
     calendar, values = table.calendar(settings.year_start), table.values.T[None]
-    problems = _value_problems(values, table.bands)
+    problems = value_problems(values, table.bands)
     if unplaced := int(samples["longitude"].isna().sum()):
         problems.append(f"{unplaced} samples lack coordinates, so validation cannot be spatial")
     return [
@@ -81,7 +81,8 @@ def _value_lines(values: np.ndarray, bands: Sequence[str]) -> list[str]:
     ]
 
 
-def _value_problems(values: np.ndarray, bands: Sequence[str]) -> list[str]:
+def value_problems(values: np.ndarray, bands: Sequence[str]) -> list[str]:
+    """Say what looks wrong with (time, band, pixel) values."""
     medians = dict(zip(bands, _percentiles(values)[:, 1], strict=True))
     problems = []
     if empty := [band for band, median in medians.items() if np.isnan(median)]:

@@ -61,7 +61,7 @@ class Places:
             log.warning("%d labels lie off the imagery: samples %s", len(outside), listing(outside))
         pixels = found.sort_values("place", kind="stable").join(self.rows, on="place")
         pixels = pixels.reset_index(drop=True)
-        spot = pixels[["tile", "row", "col"]].astype(str).agg(":".join, axis=1)
+        spot = pixels["tile"].astype(str).str.cat(pixels[["row", "col"]].astype(str), sep=":")
         fallback = spot.mask(pixels["polygon"], "polygon " + pixels["sample_id"])
         pixels["group"] = pixels["group"].mask(pixels["group"] == "", fallback)
         number = (pixels.groupby("place").cumcount() + 1).astype(str)

@@ -93,8 +93,9 @@ def baum_welch_step(
     """Return the next estimate, and the log-likelihood of `hmm` for each observed pixel-year.
 
     Votes alone cannot tell a crop rotation from a classifier's error, and left free, the fit
-    calls it an error and freezes the crops. So the emissions of `start`, where they were measured
-    against labels, count as `anchor` times as many observations as the votes.
+    calls it an error and freezes the crops. So where the votes suggest more errors for a class
+    than `start` measured against labels, the measurement counts `anchor` times as much as they do.
+    Fewer errors are believed, because the labels' own errors inflate the measurement.
     """
     result = forward_backward(hmm.log_evidence(symbols), hmm.chain, weights)
     assert result.transitions is not None
@@ -102,7 +103,9 @@ def baum_welch_step(
     for year, marginals in zip(symbols, result.marginals, strict=True):
         emitted.index_add_(1, year.long(), marginals * weights)
     emitted = emitted[:, : hmm.emission.shape[1]]
-    emitted = emitted + anchor * emitted.sum(dim=1, keepdim=True) * start.emission
+    expected = emitted.sum(dim=1, keepdim=True) * start.emission
+    worse = emitted.diagonal() < expected.diagonal()
+    emitted = emitted + anchor * worse[:, None] * expected
     counts = result.marginals[0].double() @ weights, result.transitions, emitted
     initial, transition, emission = map(_estimate, counts, start)
     likelihood = result.log_likelihood @ weights / ((symbols != MISSING) * weights).sum()

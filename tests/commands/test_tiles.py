@@ -1,0 +1,48 @@
+"""Label maps and MOD09A1 granules of two tiles, from training to areas."""
+
+import json
+
+import numpy as np
+import pandas as pd
+from affine import Affine
+
+from palmap.core.grid import Grid
+from palmap.data.modis import SINUSOIDAL
+from palmap.data.simulator.granules import write_granule
+from tests.builders import QUICK, palmap, read_tif, write_tif
+
+WEST = Affine(463.3127, 0, 12e6, 0, -463.3127, -1e5)
+
+
+def test_two_tiles_under_one_label_map(tmp_path):
+    rng, folder = np.random.default_rng(0), tmp_path / "módis"
+    folder.mkdir()
+    # Bands of oil palm, forest and upland grass, by their codes in the shipped legend.
+    codes = np.repeat([1, 18, 10], 6)[:, None] * np.ones((18, 24), "uint8")
+    spectra = rng.integers(500, 4000, (19, 7))
+    for tile, left in (("h28v09", 0), ("h29v09", 12)):
+        grid = Grid(SINUSOIDAL, WEST @ Affine.translation(left, 0), 18, 12)
+        for year in (2001, 2002, 2003):
+            for day in (1, 121, 241):
+                counts = spectra[codes[:, :12]].transpose(2, 0, 1) + rng.normal(0, 30, (7, 18, 12))
+                state = np.full(grid.shape, 8, "uint16")
+                write_granule(folder, tile, year, day, grid, counts.astype("int16"), state)
+    labels = np.stack([codes, codes]).astype("uint8")
+    write_tif(tmp_path / "labels.tif", labels, [2001, 2003], 0, WEST, SINUSOIDAL)
+
+    data = f"data.path={folder}"
+    inputs = data, f"labels.path={tmp_path}/labels.tif", "legend=rspo"
+    assert palmap("train", *inputs, *QUICK, f"out={tmp_path}/A") == 0
+    assert palmap("predict", data, f"checkpoint={tmp_path}/A", f"out={tmp_path}/B") == 0
+
+    assert (
+        json.loads((tmp_path / "A/model/model.json").read_text())["legend"]["bare_soil"] == "other"
+    )
+    held_out = pd.read_csv(tmp_path / "A/predictions.csv")
+    assert set(held_out["sample_id"].str[:6]) == {"h28v09", "h29v09"}
+    for tile in ("h28v09", "h29v09"):
+        classes = read_tif(tmp_path / "B" / tile / "classes.tif")
+        assert (classes == np.repeat([1, 2, 3], 6)[:, None]).all() and len(classes) == 3
+    areas = pd.read_csv(tmp_path / "B/areas.csv")
+    assert areas["pixels"].tolist() == [144] * 9
+    np.testing.assert_allclose(areas["area_ha"], 144 * 21.466, rtol=1e-4)

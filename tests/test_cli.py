@@ -47,6 +47,12 @@ def test_accented_names_need_no_quotes():
     assert (legend.classes, legend.rest) == ({"forest": ["FORMAÇÃO FLORESTAL", "Mata"]}, "não")
 
 
+def test_a_list_needs_no_brackets():
+    config = composed("data.bands=ndvi,evi", "model.hidden=8", "legend.classes.forest=Mata")
+    assert (config.data.bands, config.model.hidden) == (["ndvi", "evi"], [8])
+    assert config.legend.classes == {"forest": ["Mata"]}
+
+
 def test_codes_can_be_replaced_in_a_shipped_legend():
     assert composed("legend=rspo", "legend.codes={1:Mining}").legend.codes[1] == "Mining"
 
@@ -58,6 +64,7 @@ def test_codes_can_be_replaced_in_a_shipped_legend():
         (["train"], "data.path is not set"),
         (["train", "data.pth=x"], "Did you mean data.path?"),
         (["train", "sieve.min_pixels=3"], "has no key sieve.min_pixels"),
+        (["train", "legend.classes.não=Mata"], "legend.path"),
         (["train", "cube"], "key=value"),
         (["train", "seed=many"], "many"),
         (["train", "seed=1,2"], "multirun"),

@@ -24,6 +24,9 @@ from palmap.commands.run_folder import default_out
 from palmap.core.errors import InputError
 
 _PATH_KEY = re.compile(r"out|checkpoint|run|.*\.(path|dates|folds|plantation_map)")
+_LIST_KEY = re.compile(
+    r"data\.bands|model\.hidden|sieve\.classes|legend\.(ignore|sieve|bare_soil|classes\..*)"
+)
 _FLAGS_WITH_A_VALUE = ("--config-dir", "-cd", "--cfg", "-c", "--package", "-p")
 
 ConfigStore.instance().store("schema", Config)
@@ -93,12 +96,19 @@ def _checked(command: str, override: str, sweep: bool) -> str:
             f"`palmap {command}` has no key {name}.{near} `palmap {command} --help` lists its keys."
         )
     if name.startswith(("legend.classes", "legend.codes", "legend.species")):
+        if not re.fullmatch(r"[\w.-]+", name, re.ASCII):
+            raise InputError(
+                f'"{name}": a key cannot hold accents or spaces. Put this class in a file, and '
+                "give that as legend.path."
+            )
         key = f"++{name}"  # their entries are the user's to name
     if _PATH_KEY.fullmatch(name) and value != "null" and value[:1] not in "'\"":
         items = value.split(",") if sweep else [value]
         return f"{key}={','.join(map(_quoted, items))}"
+    if _LIST_KEY.fullmatch(name) and not (sweep or value == "null" or value.startswith("[")):
+        value = f"[{value}]"
     try:
-        OverridesParser.create().parse_override(override)
+        OverridesParser.create().parse_override(f"key={value}")
     except HydraException:
         # Hydra's grammar has no place for accents and brackets outside quotes.
         if value.startswith("[") and value.endswith("]"):

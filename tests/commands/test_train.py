@@ -78,6 +78,29 @@ def test_cross_validation_uses_exactly_the_given_samples_folds_and_classes(
     assert json.loads((tmp_path / "metrics.json").read_text())["classes"]["=rubber"]["f1"] == 0
 
 
+def test_species_train_even_with_too_few_places_to_validate(estate, series, tmp_path):
+    table = pd.read_csv(series)
+    first = table.drop_duplicates("label").set_index("label")["sample_id"]
+    table["species"] = table["sample_id"].map({first["oil palm"]: "a", first["rubber"]: "b"})
+    table.to_csv(tmp_path / "s.csv", index=False)
+    data = f"data.path={tmp_path}/s.csv"
+    assert palmap("train", data, *estate.LEGEND, *QUICK, f"out={tmp_path}/A") == 0
+    assert palmap("predict", data, f"checkpoint={tmp_path}/A", f"out={tmp_path}/B") == 0
+    rows = pd.read_csv(tmp_path / "B/predictions.csv").dropna(subset="species")
+    assert set(zip(rows["label"], rows["species"], strict=True)) == {
+        ("oil palm", "a"),
+        ("rubber", "b"),
+    }
+
+
+def test_too_many_species_are_refused(series, refused, tmp_path):
+    table = pd.read_csv(series).replace("forest", "plantation")
+    table.assign(species=table["sample_id"]).replace("grass", "plantation").to_csv(
+        tmp_path / "s.csv", index=False
+    )
+    assert "the limit is 64" in refused("train", f"data.path={tmp_path}/s.csv")
+
+
 def test_wandb_gets_one_offline_run(series, tmp_path, monkeypatch):
     monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
     monkeypatch.setenv("WANDB_MODE", "offline")

@@ -9,6 +9,7 @@ import torch
 
 from palmap.core.errors import InputError, listing
 from palmap.core.legend import Legend
+from palmap.core.limits import MAX_CLASSES
 from palmap.core.maps import MISSING
 from palmap.core.samples import Samples
 from palmap.data.legends import build_legend, is_bare_soil
@@ -41,6 +42,11 @@ def train_networks(
         log.warning("Classes with under %d samples: %s", _FEW_SAMPLES, listing(rare.index))
     soil, species = _filter_samples(labelled, legend, settings), _species_samples(data, legend)
     names = tuple(sorted(set(species.column("species")))) if recipe.species.enabled else ()
+    if len(names) > MAX_CLASSES:
+        raise InputError(
+            f"The plantation samples have {len(names)} species ({listing(names)}), and the limit "
+            f"is {MAX_CLASSES}. Merge some, or set species.enabled=false."
+        )
     legend = replace(
         legend,
         bare_soil=legend.bare_soil if recipe.filter.enabled and len(soil) else None,

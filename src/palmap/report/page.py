@@ -15,7 +15,8 @@ from palmap.data.class_maps import read_maps
 from palmap.data.tables import read_table
 from palmap.report.figures import area_chart, map_image, sieve_chart
 
-_SPECIES_COLOURS = ("#e69f00", "#0072b2", "#cc79a7", "#56b4e9", "#d55e00", "#332288", "#f0e442")
+# None is the plantation class's own colour, which may show in a map beside them.
+_SPECIES_COLOURS = ("#882255", "#0072b2", "#cc79a7", "#56b4e9", "#d55e00", "#332288", "#999933")
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from palmap.core.errors import InputError, listing
 
 ROLES = ("blue", "green", "red", "nir", "nir2", "swir1", "swir2", "ndvi", "evi")
+LARGEST_PHYSICAL = 2.0  # reflectances and indices stay below this
 MODIS_LAYERS = {
     "blue": "sur_refl_b03",
     "green": "sur_refl_b04",

@@ -9,11 +9,11 @@ from rasterio.windows import Window
 from palmap.core.calendar import Calendar, year_and_day
 from palmap.core.cube import Cube
 from palmap.core.errors import listing
+from palmap.data.bands import LARGEST_PHYSICAL
 from palmap.data.series import SeriesTable
 from palmap.data.settings import DataSettings
 
 _DATES_READ, _PIXELS_READ = 24, 128  # at most, and along a side
-_PHYSICAL = 2.0
 
 
 def describe_cube(cube: Cube, settings: DataSettings) -> list[str]:
@@ -87,7 +87,7 @@ def value_problems(values: np.ndarray, bands: Sequence[str]) -> list[str]:
     problems = []
     if empty := [band for band, median in medians.items() if np.isnan(median)]:
         problems.append(f"no valid value was seen in {listing(empty)}")
-    if large := [band for band, median in medians.items() if abs(median) > _PHYSICAL]:
+    if large := [band for band, median in medians.items() if abs(median) > LARGEST_PHYSICAL]:
         problems.append(
             f"{listing(large)}: too large for a reflectance or an index. If these are stored "
             "counts, set data.scale (0.0001 for MODIS)"

@@ -109,11 +109,7 @@ def _plan_species(
 ) -> pd.DataFrame | None:
     if not (labels.plantation_map and legend.species):
         return None
-    year = years[-1] if labels.plantation_year is None else labels.plantation_year
-    if year not in years:
-        raise InputError(
-            f"labels.plantation_year={year} is outside the imagery's {years[0]} to {years[-1]}."
-        )
+    year = labels.year_of_plantation_map(years.tolist())
     parts = []
     for code, name in legend.species.items():
         masks = [tile.pure_plantations(code) for tile in maps]

@@ -15,7 +15,7 @@ from palmap.core.calendar import first_day
 from palmap.core.cube import Cube
 from palmap.core.errors import InputError, listing
 from palmap.core.grid import Grid
-from palmap.data.tables import Table, read_table
+from palmap.data.tables import Table, by_sample_id, read_table
 
 log = logging.getLogger(__name__)
 
@@ -131,8 +131,7 @@ def read_places(path: Path, day_first: bool | None) -> Places:
         i = int(wrong.argmax())
         raise InputError(f"{table.where(i)}: {year[i]:g} is not a year. Write it as 2018.")
     rows = rows.assign(first=first, last=last - anniversary.astype(int), year=year)
-    # Shorter ids come first, which sorts whole numbers by value.
-    order = np.lexsort((rows["sample_id"].to_numpy(), rows["sample_id"].str.len().to_numpy()))
+    order = by_sample_id(rows)
     return Places(
         path, rows.iloc[order].reset_index(drop=True), shapes.iloc[order].reset_index(drop=True)
     )

@@ -14,7 +14,7 @@ from palmap.core.legend import name_key
 from palmap.core.samples import Samples
 from palmap.data.bands import AUXILIARY, band_name, in_order, role_within
 from palmap.data.settings import DataSettings
-from palmap.data.tables import Table, read_table
+from palmap.data.tables import Table, by_sample_id, read_table
 
 log = logging.getLogger(__name__)
 
@@ -115,9 +115,7 @@ def read_series(path: Path, settings: DataSettings) -> SeriesTable:
             f"{table.where(i)}: sample {rows['sample_id'][i]} already has other values for "
             f"{rows['date'][i]:%Y-%m-%d}. Keep one row a sample and date."
         )
-    # Shorter ids come first, which sorts whole numbers by value.
-    ranked = rows[fresh].assign(length=rows["sample_id"].str.len())
-    order = ranked.sort_values(["length", "sample_id", "date"]).index.to_numpy()
+    order = by_sample_id(rows[fresh], "date")
     return SeriesTable(path, rows.iloc[order].reset_index(drop=True), values[order], bands)
 
 

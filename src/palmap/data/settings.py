@@ -1,5 +1,6 @@
 """What to read, and how to understand it. docs/configuration.md describes every key."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from palmap.core.errors import InputError, check_range
@@ -40,6 +41,15 @@ class LabelSettings:
         check_range("labels.evi_tolerance", self.evi_tolerance, 0)
         check_range("labels.per_type", self.per_type, 1)
         check_range("labels.unlabelled_pixels", self.unlabelled_pixels, 0)
+
+    def year_of_plantation_map(self, mapped: Sequence[int]) -> int:
+        """Return `plantation_year`, which must be a mapped year; by default the last."""
+        year = mapped[-1] if self.plantation_year is None else self.plantation_year
+        if year not in mapped:
+            raise InputError(
+                f"labels.plantation_year={year} is not among the mapped years, {list(mapped)}."
+            )
+        return year
 
 
 @dataclass

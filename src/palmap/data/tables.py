@@ -194,6 +194,12 @@ def write_table(path: Path, frame: pd.DataFrame, append: bool = False) -> None:
     safe.to_csv(path, index=False, mode=mode, header=not append, lineterminator="\n")
 
 
+def by_sample_id(rows: pd.DataFrame, *then: str) -> np.ndarray:
+    """Return the index of `rows` in order. Shorter ids come first, which sorts numbers by value."""
+    ranked = rows.assign(length=rows["sample_id"].str.len())
+    return np.asarray(ranked.sort_values(["length", "sample_id", *then]).index)
+
+
 def _column_names(header: list[str]) -> list[str]:
     names = [slug(str(name)) for name in header]
     for column, aliases in _ALIASES.items():

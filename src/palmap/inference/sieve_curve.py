@@ -42,11 +42,7 @@ def read_reference(
             "Labels serve here only to draw the sieve's curve, which needs label maps as "
             "labels.path, a high-recall labels.plantation_map, and a plantation class."
         )
-    year = years[-1] if labels.plantation_year is None else labels.plantation_year
-    if year not in years:
-        raise InputError(
-            f"labels.plantation_year={year} is not among the mapped years, {list(years)}."
-        )
+    year = labels.year_of_plantation_map(years)
     maps = read_label_maps(grid, labels, legend)
     name = find_name(plantation, classes_of(list(maps.names.values()), legend))
     if name is None and not legend.classes:

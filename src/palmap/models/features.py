@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from palmap.core.calendar import Calendar
 from palmap.core.errors import InputError
 from palmap.core.samples import Samples
+from palmap.data.bands import LARGEST_PHYSICAL
 from palmap.kernels.gaps import fill_gaps
 
 _CLIP = 5.0  # in spreads; keeps a missed cloud from swamping the other dates
 _LEAST_VARIANCE = 0.02  # keeps whitening from blowing up a contrast that is only noise
-_PHYSICAL = 2.0  # reflectances and indices stay below this
 
 
 class Features(nn.Module):
@@ -79,7 +79,7 @@ class Features(nn.Module):
             return
         typical, high = _magnitudes(values)
         seen_typical, seen_high = self.magnitude.cpu().numpy()
-        wrong = typical > np.maximum(4 * seen_high, _PHYSICAL)
+        wrong = typical > np.maximum(4 * seen_high, LARGEST_PHYSICAL)
         if whole:
             # A model of raw counts meets physical values, or a scale was applied twice.
             wrong |= (high < seen_typical / 100) | (high < seen_high / 8).all()

@@ -3,7 +3,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from affine import Affine
+from shapely.affinity import affine_transform
 
+from palmap.core.grid import Grid
+from palmap.data.modis import SINUSOIDAL
+from palmap.data.simulator.granules import write_granule
 from tests.builders import ORIGIN, UTM, palmap
 
 
@@ -69,3 +74,18 @@ def test_the_real_cube_gives_the_published_series(shared, tmp_path):
         .rename(columns={"mir": "swir2"})
     )
     pd.testing.assert_frame_equal(table, expected[table.columns], atol=1e-4)
+
+
+def test_a_polygon_across_two_tiles_gives_its_pixels_in_both(tmp_path):
+    west = Affine(463.3127, 0, 12e6, 0, -463.3127, -1e5)
+    for tile, left in (("h28v09", 0), ("h29v09", 4)):
+        grid = Grid(SINUSOIDAL, west @ Affine.translation(left, 0), 4, 4)
+        counts, state = np.full((7, 4, 4), 1000 * (left + 1), "int16"), np.full((4, 4), 8, "uint16")
+        write_granule(tmp_path, tile, 2010, 1, grid, counts, state)
+    # One has two pixels in each tile. The other is mostly west, but holds only an eastern centre.
+    hook = shapely.union(shapely.box(3.6, 0, 3.9, 4), shapely.box(3.6, 0.4, 4.6, 0.6))
+    shapes = [affine_transform(s, west.to_shapely()) for s in (shapely.box(2, 1, 6, 2), hook)]
+    geopandas.GeoDataFrame(geometry=shapes, crs=SINUSOIDAL.to_wkt()).to_file(tmp_path / "p.gpkg")
+    table = extract(tmp_path / "*.hdf", tmp_path / "p.gpkg", tmp_path / "out")
+    assert table["sample_id"].tolist() == ["1-1", "1-2", "1-3", "1-4", "2-1"]
+    assert table["red"].tolist() == [0.1, 0.1, 0.5, 0.5, 0.5]

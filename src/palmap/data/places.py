@@ -48,7 +48,11 @@ class Places:
         found = pd.concat(
             [self._pixels_of(cube.grid).assign(tile=i) for i, cube in enumerate(cubes)]
         )
-        found = found[found["tile"] == found.groupby("place")["tile"].transform("min")]
+        # A polygon counts in every tile. It falls back to a point only if none gave it a pixel.
+        covering = found["place"][found["polygon"]]
+        found = found[
+            found["polygon"] | ~(found["place"].isin(covering) | found["place"].duplicated())
+        ]
         outside = self.rows["sample_id"].drop(found["place"].unique())
         if found.empty:
             west, south, east, north = self.shapes.total_bounds

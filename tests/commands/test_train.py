@@ -78,6 +78,16 @@ def test_cross_validation_uses_exactly_the_given_samples_folds_and_classes(
     assert json.loads((tmp_path / "metrics.json").read_text())["classes"]["=rubber"]["f1"] == 0
 
 
+def test_every_fold_gets_the_filter_however_plantation_is_spelt(series, tmp_path):
+    ids = pd.read_csv(series)["sample_id"].unique()
+    pd.DataFrame({"sample_id": ids, "fold": ids % 2}).to_csv(tmp_path / "folds.csv", index=False)
+    inputs = f"data.path={series}", f"data.folds={tmp_path}/folds.csv"
+    legend = "legend.plantation=RUBBER", "legend.bare_soil=grass"
+    assert palmap("train", *inputs, *legend, *QUICK, f"out={tmp_path}") == 0
+    curves = set(pd.read_csv(tmp_path / "logs/metrics.csv"))
+    assert {"fold_0/filter/train_loss", "fold_1/filter/train_loss"} <= curves
+
+
 def test_species_train_even_with_too_few_places_to_validate(estate, series, tmp_path):
     table = pd.read_csv(series)
     first = table.drop_duplicates("label").set_index("label")["sample_id"]

@@ -11,7 +11,7 @@ from sklearn.metrics import confusion_matrix, precision_recall_fscore_support
 from palmap.core.errors import InputError
 from palmap.core.maps import MISSING
 from palmap.core.samples import Samples
-from palmap.data.legends import build_legend
+from palmap.data.legends import build_legend, find_name
 from palmap.data.settings import LegendSettings
 from palmap.data.training_set import TrainingSet
 from palmap.models.fitting import Fitter
@@ -68,11 +68,8 @@ def cross_validate(
         unlabelled = data.unlabelled.take(~_same_place(data.unlabelled, test))
         rest = replace(data, labelled=training, unlabelled=unlabelled)
         # A class may lie wholly in this fold, so the legend can mark only what is left.
-        marks = replace(
-            settings,
-            sieve=[],
-            plantation=settings.plantation if settings.plantation in present else None,
-        )
+        plantation = find_name(settings.plantation, present) if settings.plantation else None
+        marks = replace(settings, sieve=[], plantation=plantation)
         model, _ = train_networks(rest, marks, recipe, fitter.under(f"fold_{fold}"))
         table = predict_held_out(model, test).set_axis(np.flatnonzero(folds == fold))
         others = [name for name in table.columns if name not in columns]

@@ -46,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"error: {error}", file=sys.stderr)
         return BAD_INPUT if error.filename else 1
     except KeyboardInterrupt:
-        print("Interrupted. Nothing was written.", file=sys.stderr)
+        print("Interrupted. The unfinished run left no files.", file=sys.stderr)
         return INTERRUPTED
     finally:
         log.removeHandler(handler)

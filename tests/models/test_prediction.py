@@ -26,11 +26,22 @@ def test_the_knockout_gives_the_votes_of_the_whole_ensemble(classes):
     classifier, series = untrained(["dbn"], classes, pairwise=True)
     rows, whole = torch.randperm(900)[:700], classifier(series)
     assert len(whole.vote.unique()) == classes + 1
-    for order in (range(classes), torch.randperm(classes).tolist()):
-        found = vote(classifier, series, rows, list(order))
+    guesses = torch.tensor([*range(classes), 255])[torch.randint(classes + 1, (700,))]
+    shuffled = torch.randperm(classes).tolist()
+    for order, likely in ((range(classes), None), (shuffled, None), (shuffled, guesses)):
+        found = vote(classifier, series, rows, list(order), likely)
         assert torch.equal(found.vote, whole.vote[rows]) and torch.equal(
             found.best, whole.best[rows]
         )
+
+
+def test_a_right_guess_costs_one_network_for_each_other_class(monkeypatch):
+    classifier, series = untrained(["dbn"], 3, pairwise=True)
+    votes, (network,), asked = classifier(series).vote, classifier.committee(), []
+    rows, run = torch.nonzero(votes < 3)[:, 0], network.at
+    monkeypatch.setattr(network, "at", lambda s, r, m: asked.append(len(r)) or run(s, r, m))
+    vote(classifier, series, rows, [0, 1, 2], votes[rows])
+    assert sum(asked) == 2 * len(rows)
 
 
 @pytest.mark.parametrize("pairwise", [True, False])

@@ -30,6 +30,10 @@ class Grid:
         return self.height, self.width
 
     @property
+    def window(self) -> Window:
+        return Window(0, 0, self.width, self.height)
+
+    @property
     def bounds(self) -> tuple[float, float, float, float]:
         """The least x and y, and the greatest."""
         x, y = self.transform @ (np.array([0, self.width]), np.array([0, self.height]))
@@ -46,11 +50,16 @@ class Grid:
 
     def matches(self, other: "Grid") -> bool:
         """Tell whether two grids agree to a hundredth of a pixel."""
-        if self.shape != other.shape or self.crs != other.crs:
-            return False
-        corners = np.array([0, self.width]), np.array([0, self.height])
-        moved = ~self.transform @ (other.transform @ corners)
-        return bool(np.allclose(moved, corners, atol=0.01, rtol=0))
+        return self.crs == other.crs and self.place(other) == self.window
+
+    def place(self, other: "Grid") -> Window | None:
+        """Return where a grid in the same system lies, if their pixels agree to a hundredth."""
+        corners = np.array([[0, other.width], [0, other.height]])
+        there = np.array(~self.transform @ (other.transform @ tuple(corners)))
+        corner = there[:, :1].round()
+        if not np.allclose(there, corner + corners, atol=0.01, rtol=0):
+            return None
+        return Window(*corner[:, 0].astype(int).tolist(), other.width, other.height)
 
     def blocks(self, size: int) -> Iterator[Window]:
         """Cover the grid with windows of at most `size` by `size`, row by row."""

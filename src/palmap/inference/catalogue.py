@@ -14,7 +14,7 @@ from shapely.affinity import translate
 from shapely.geometry import mapping
 
 from palmap.core.grid import Grid
-from palmap.data.imagery.footprints import WGS84, lattice
+from palmap.data.imagery.footprints import WGS84, crosses_antimeridian, lattice
 from palmap.data.json_files import write_json
 from palmap.inference.products import Product
 from palmap.inference.sheets import Sheet, Tile
@@ -111,7 +111,7 @@ def _outline(grid: Grid) -> tuple[dict[str, object] | None, list[float] | None]:
     longitude, latitude = lattice(grid, WGS84)
     if len(longitude) < 3:
         return None, None
-    if np.ptp(longitude) > 180 and np.abs(longitude).min() > 90:
+    if crosses_antimeridian(longitude):
         longitude = longitude % 360
     hull = shapely.multipoints(np.c_[longitude, latitude].round(6)).convex_hull.simplify(1e-6)
     west, south, east, north = hull.bounds

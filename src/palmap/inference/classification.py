@@ -20,7 +20,7 @@ from palmap.data.imagery.hdf4 import kept_open
 from palmap.data.imagery.years import YearReader
 from palmap.inference.job import Job
 from palmap.inference.runner import Step
-from palmap.inference.sheets import CHANGED, SYMBOL
+from palmap.inference.sheets import CHANGED, ENSEMBLE, SYMBOL
 from palmap.inference.store import Store
 from palmap.models.palm import CHUNK_BYTES, Palm, Votes
 
@@ -58,7 +58,7 @@ class _Run(NamedTuple):
 
 
 @dataclass
-class _Classify(Step[_Run, InputError | None]):
+class _Classify(Step[_Run, None]):
     model: Palm
     years: dict[Year, TileYear]
     precision: str
@@ -66,19 +66,15 @@ class _Classify(Step[_Run, InputError | None]):
     # The memory of finished blocks, to use again: fresh memory is slow to touch, and slower to pin.
     spare: list[torch.Tensor] = field(default_factory=list)
 
-    def __call__(self, run: _Run) -> InputError | None:
+    def __call__(self, run: _Run) -> None:
         reader, largest = self.years[run.year].reader, max(w.height * w.width for w in run.windows)
         layers, kind = (len(reader.days), len(reader.bands)), getattr(torch, reader.dtype.name)
         with self._room(math.prod(layers) * largest * kind.itemsize) as room, kept_open():
             for window in run.windows:
                 shape = *layers, window.height, window.width
                 stored = room[: math.prod(shape) * kind.itemsize].view(kind).view(shape)
-                try:
-                    reader.read(window, stored.numpy())
-                    self._classify(run, window, stored)
-                except InputError as error:
-                    return error
-        return None
+                reader.read(window, stored.numpy())
+                self._classify(run, window, stored)
 
     @contextmanager
     def _room(self, size: int) -> Iterator[torch.Tensor]:
@@ -99,23 +95,24 @@ class _Classify(Step[_Run, InputError | None]):
     def _classify(self, run: _Run, window: Window, stored: torch.Tensor) -> None:
         own = self.years[run.year]
         reader, shape = own.reader, (window.height, window.width)
-        stored, needs = stored.flatten(2), np.ones(shape, dtype=bool)
-        if self.model.species is not None and not run.every_species:
-            # A pixel's species comes from its last observed year, which may be this one.
+        stored, later = stored.flatten(2), np.full(shape, MISSING, dtype=np.uint8)
+        if not run.every_species:
             last = self.years[max(year for year in self.years if year[0] == run.year[0])]
-            needs = last.votes.read(window, slice(SYMBOL + 1))[0] == MISSING
+            (later,) = last.votes.read(window, slice(ENSEMBLE, ENSEMBLE + 1))
 
-        def classified(pixels: torch.Tensor, asked: np.ndarray | None, soft: bool) -> Votes:
+        def classified(pixels: torch.Tensor, later: np.ndarray | None, soft: bool) -> Votes:
             coding = None if reader.coding is None else torch.as_tensor(reader.coding)
-            needed = None if asked is None else torch.as_tensor(asked.ravel())
-            votes = self.model(pixels, torch.as_tensor(reader.days), needed, coding, soft)
+            likely = None if later is None else torch.as_tensor(later.ravel())
+            # A pixel's species comes from its last observed year, which may be this one.
+            needed = None if likely is None else likely == MISSING
+            votes = self.model(pixels, torch.as_tensor(reader.days), needed, coding, soft, likely)
             return Votes(*(part.cpu() for part in votes))
 
         reduced = self.precision != "float32"
         with torch.autocast(
             self.device.type, getattr(torch, self.precision) if reduced else None, reduced
         ):
-            votes = classified(stored, needs, own.chances is not None)
+            votes = classified(stored, later, own.chances is not None)
         layers = [
             votes.symbol.numpy(),
             votes.best.numpy(),
@@ -138,12 +135,12 @@ class _Classify(Step[_Run, InputError | None]):
     def _check_scale(self, values: np.ndarray, year: Year, folder: Path) -> None:
         """Refuse values that are too large. Small ones may be water, so they are only noted."""
         source = f"{year[0]} in {year[1]}"
-        self.model.features.check_scale(values, source, whole=False)
         folder.mkdir(parents=True, exist_ok=True)
         try:
             self.model.features.check_scale(values, source)
             (folder / _BRIGHT).touch()
         except InputError as error:
+            self.model.features.check_scale(values, source, whole=False)
             (folder / _DIM).write_text(str(error), encoding="utf-8")
 
 
@@ -203,7 +200,7 @@ class Classification:
 
     def _classify(self, title: str, runs: list[_Run]) -> None:
         omitted = self.job.omissions.tiles
-        for run, error in self.job.runner.run(
+        for run, error in self.job.runner.attempt(
             title, self.step, runs, lambda r: r.year[0] not in omitted
         ):
             if error:

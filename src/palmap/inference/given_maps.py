@@ -15,16 +15,13 @@ from palmap.inference.store import Store
 
 
 @dataclass
-class _Scan(Step[Block, set[int] | InputError]):
+class _Scan(Step[Block, set[int]]):
     maps: dict[str, MapSet]
 
-    def __call__(self, block: Block) -> set[int] | InputError:
+    def __call__(self, block: Block) -> set[int]:
         found: set[int] = set()
-        try:
-            for layer, _, codes in self.maps[block.name].read(block.window):
-                check_class_count(found := found | {*codes} - {NO_CODE}, layer.path)
-        except InputError as error:
-            return error
+        for layer, _, codes in self.maps[block.name].read(block.window):
+            check_class_count(found := found | {*codes} - {NO_CODE}, layer.path)
         return found
 
 
@@ -45,7 +42,7 @@ def codes_in(job: Job, maps: Sequence[MapSet]) -> set[int]:
     found: dict[str, set[int]] = {own.name: set() for own in maps}
     blocks = [Block(own.name, window) for own in maps for window in _windows(job, own)]
     step = _Scan({own.name: own for own in maps})
-    for block, codes in job.runner.run("Reading the maps", step, blocks):
+    for block, codes in job.runner.attempt("Reading the maps", step, blocks):
         if isinstance(codes, InputError):
             job.omissions.leave_out(block.name, codes)
         else:

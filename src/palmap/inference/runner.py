@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any, Generic, TypeVar
 
@@ -61,6 +62,17 @@ class Step(ABC, Generic[Item, Result]):
             return self(item)
 
 
+@dataclass
+class _Attempt(Step[Item, Result | InputError]):
+    step: Step[Item, Result]
+
+    def __call__(self, item: Item) -> Result | InputError:
+        try:
+            return self.step(item)
+        except InputError as error:
+            return error
+
+
 class Runner(ABC):
     """Runs steps.
 
@@ -101,6 +113,16 @@ class Runner(ABC):
                 for future in done:
                     yield running.pop(future), future.result()
                     advance()
+
+    def attempt(
+        self,
+        title: str | None,
+        step: Step[Item, Result],
+        items: Sequence[Item],
+        wanted: Callable[[Item], bool] = lambda item: True,
+    ) -> Iterator[tuple[Item, Result | InputError]]:
+        """As `run`, but bad input ends only its own item, and is yielded as its result."""
+        return self.run(title, _Attempt(step), items, wanted)
 
     def blocks(
         self,

@@ -105,11 +105,12 @@ def sheets_of(tiles: Sequence[Tile]) -> dict[str, Sheet]:
     groups: list[list[tuple[Tile, Window]]] = []
     for tile in tiles:
         for group in groups:
-            if place := _place(tile.grid, group[0][0].grid):
+            on = group[0][0].grid
+            if same_crs(tile.grid.crs, on.crs) and (place := on.place(tile.grid)):
                 group.append((tile, place))
                 break
         else:
-            groups.append([(tile, Window(0, 0, tile.grid.width, tile.grid.height))])
+            groups.append([(tile, tile.grid.window)])
     sheets: dict[str, Sheet] = {}
     for group in groups:
         first, whole = group[0][0].grid, union(*(place for _, place in group))
@@ -124,15 +125,3 @@ def sheets_of(tiles: Sequence[Tile]) -> dict[str, Sheet]:
 
 def distinct(sheets: dict[str, Sheet]) -> list[Sheet]:
     return [sheet for name, sheet in sheets.items() if name == sheet.name]
-
-
-def _place(grid: Grid, on: Grid) -> Window | None:
-    """Return where a grid lies on another, if their pixels agree to a hundredth."""
-    if not same_crs(grid.crs, on.crs):
-        return None
-    corners = np.array([[0, grid.width], [0, grid.height]])
-    there = np.array(~on.transform @ (grid.transform @ tuple(corners)))
-    corner = there[:, :1].round()
-    if not np.allclose(there, corner + corners, atol=0.01, rtol=0):
-        return None
-    return Window(*corner[:, 0].astype(int).tolist(), grid.width, grid.height)

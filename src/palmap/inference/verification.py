@@ -1,6 +1,5 @@
 """Decodes every file before any work, to find the damage that no header shows."""
 
-from palmap.core.errors import InputError
 from palmap.data.imagery.files import File
 from palmap.data.imagery.storage import Header, decode_whole
 from palmap.inference.classification import TileYear, Year
@@ -8,13 +7,9 @@ from palmap.inference.job import Job
 from palmap.inference.runner import Step
 
 
-class _Decode(Step[tuple[File, Header], InputError | None]):
-    def __call__(self, item: tuple[File, Header]) -> InputError | None:
-        try:
-            decode_whole(*item)
-        except InputError as error:
-            return error
-        return None
+class _Decode(Step[tuple[File, Header], None]):
+    def __call__(self, item: tuple[File, Header]) -> None:
+        decode_whole(*item)
 
 
 def verify_files(job: Job, years: dict[Year, TileYear]) -> None:
@@ -22,6 +17,6 @@ def verify_files(job: Job, years: dict[Year, TileYear]) -> None:
     for (tile, _), own in years.items():
         for file in own.reader.files:
             tiles.setdefault((file, own.reader.cube.headers[file]), set()).add(tile)
-    for item, error in job.runner.run("Decoding every file", _Decode(), list(tiles)):
+    for item, error in job.runner.attempt("Decoding every file", _Decode(), list(tiles)):
         for tile in tiles[item] if error else ():
             job.omissions.leave_out(tile, str(error))

@@ -101,6 +101,7 @@ class Palm(nn.Module):
         needs_species: Tensor | None = None,
         coding: Tensor | None = None,
         soft: bool = True,
+        likely: Tensor | None = None,
     ) -> Votes:
         """Classify (day, band, pixel) observations of one mapping year.
 
@@ -109,6 +110,7 @@ class Palm(nn.Module):
             needs_species: (pixel,) where to name a species whatever the vote.
             coding: As `Features.preparation` takes it, if the numbers are not physical values.
             soft: Without it the probabilities have no rows, and fewer networks run.
+            likely: (pixel,) a guess at the class, or MISSING. It changes only the speed.
         """
         stored, count = stored.to(self.device, non_blocking=True), stored.shape[2]
         how, classes = self.features.preparation(days, coding), self.ensemble.classes
@@ -126,9 +128,9 @@ class Palm(nn.Module):
             if soft:
                 decision = decide(self.ensemble, series, rows)
             else:
-                decision = vote(
-                    self.ensemble, series, rows, tally.argsort(descending=True).tolist()
-                )
+                guess = None if likely is None else likely[start : start + chunk].to(rows)[rows]
+                order = tally.argsort(descending=True).tolist()
+                decision = vote(self.ensemble, series, rows, order, guess)
                 tally += torch.bincount(decision.best, minlength=classes).cpu()
             indices[0, where] = decision.best.byte()
             decision = self.filtered(decision, partial(_among, series, rows))

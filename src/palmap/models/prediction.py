@@ -28,18 +28,33 @@ def decide(classifier: Classifier, series: Series, rows: Tensor) -> Decision:
     return Decision(*(torch.cat(part, -1)[..., : len(rows)] for part in zip(*parts, strict=True)))
 
 
-def vote(classifier: Classifier, series: Series, rows: Tensor, order: Sequence[int]) -> Decision:
+def vote(
+    classifier: Classifier,
+    series: Series,
+    rows: Tensor,
+    order: Sequence[int],
+    likely: Tensor | None = None,
+) -> Decision:
     """Return the same votes as `decide`, with no probabilities, from fewer members.
 
     A class that beats every other has won, whatever the other pairs say. It is found by a knockout,
-    and only pixels that have no such class go to all members.
+    and only pixels that have no such class go to all members. A winner among the first two to play
+    costs one network for each other class, which is the least there can be.
 
     Args:
         order: The classes, best with the commonest first. It changes only the speed.
+        likely: A guess at each row's class, which then plays first.
     """
     nothing = series.values.new_empty(0, len(rows))
     if not classifier.pairwise:
         return decide(classifier, series, rows)._replace(probabilities=nothing)
+    if likely is not None:
+        votes, best = torch.empty_like(rows), torch.empty_like(rows)
+        firsts = torch.where(torch.isin(likely, likely.new_tensor(order[2:])), likely, order[0])
+        for first in firsts.unique().tolist():
+            own, seeded = firsts == first, [first, *(k for k in order if k != first)]
+            votes[own], best[own], _ = vote(classifier, series, rows[own], seeded)
+        return Decision(votes, best, nothing)
     member_of = {(a, b): member for member, (a, b) in enumerate(classifier.tasks.tolist())}
 
     def beats(one: int, other: int, which: Tensor) -> Tensor:

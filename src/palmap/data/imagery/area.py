@@ -10,7 +10,7 @@ from rasterio.windows import Window
 
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
-from palmap.data.imagery.footprints import WGS84, lattice, project
+from palmap.data.imagery.footprints import WGS84, crosses_antimeridian, lattice, project
 from palmap.data.paths import existing_file
 from palmap.data.settings import DataSettings, LabelSettings
 
@@ -29,7 +29,7 @@ class Area:
         shape = self.shape
         longitude, latitude = lattice(grid, WGS84)
         if len(longitude) and not grid.crs.is_geographic:
-            across = np.ptp(longitude) > 180 and np.abs(longitude).min() > 90  # the antimeridian
+            across = crosses_antimeridian(longitude)
             sides = (longitude < 0, longitude >= 0) if across else (np.isfinite(longitude),)
             near = [shapely.multipoints(np.c_[longitude[s], latitude[s]]).envelope for s in sides]
             shape = shape.intersection(shapely.union_all(near).buffer(_MARGIN))

@@ -107,3 +107,7 @@ def _transformer(source: str, target: str) -> pyproj.Transformer | None:
     if source == target or CRS.from_wkt(source) == CRS.from_wkt(target):
         return None
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
+def crosses_antimeridian(longitude: np.ndarray) -> bool:
+    return bool(np.ptp(longitude) > 180 and np.abs(longitude).min() > 90)

@@ -28,3 +28,4 @@ bench: install
 	$(BIN)/python benchmarks/fine_tuning.py
 	$(BIN)/python benchmarks/pipeline.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/sampling.py

@@ -1,3 +1,3 @@
-# A random forest. Options: trees.
+# A random forest. Options: trees, depth, features.
 encoder: forest
 ensemble: softmax

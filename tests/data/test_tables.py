@@ -144,3 +144,15 @@ def test_two_labels_in_one_year_are_refused(tmp_path):
     table = read(tmp_path, CLEAN.replace("Formação,2018-02", "Water,2018-02").encode())
     with pytest.raises(InputError, match='sample 2 has the label "Formação" and also "Water"'):
         table.samples(table.calendar(None), table.bands, 0.75)
+
+
+@pytest.mark.parametrize(
+    "cells", ["36,739|3,534,331|12.5", "36.739|3.534.331|12,5", "36 739|3\xa0534\xa0331|12.5"]
+)
+def test_a_mark_that_can_only_part_thousands_is_read_so(tmp_path, cells):
+    (tmp_path / "t.tsv").write_text("id\tsize\n" + "".join(f"1\t{c}\n" for c in cells.split("|")))
+    assert read_table(tmp_path / "t.tsv", ["size"]).numbers("size").tolist() == [
+        36_739,
+        3_534_331,
+        12.5,
+    ]

@@ -30,10 +30,11 @@ from palmap.core.errors import InputError
 log = logging.getLogger(__name__)
 
 _PATH_KEY = re.compile(
-    r"out|checkpoint|run|.*\.(path|dates|folds|plantation_map|area|grid|scheduler)"
+    r"out|checkpoint|run|.*\.(path|dates|folds|plantation_map|area|grid|scheduler|broad|strict|labels)"
 )
 _LIST_KEY = re.compile(
     r"data\.(bands|band_names|nodata|valid_range|bbox)|model\.(hidden|committee)|sieve\.classes"
+    r"|strategy|mixed|change\.forest|compare\..*classes"
     r"|crf\.forbidden|legend\.(ignore|sieve|bare_soil|classes\..*)"
 )
 _FLAGS_WITH_A_VALUE = ("--config-dir", "-cd", "--cfg", "-c", "--package", "-p")
@@ -67,8 +68,8 @@ def launch(
     if not any(override.startswith("out=") for override in overrides):
         overrides.append(f"out={default_out(command)}")
 
-    # hydra.main composes twice, which `inspect` would feel. It is needed only for Hydra's own keys.
-    plain = command == "inspect" and not flags and not re.search(r"hydra|\$", " ".join(overrides))
+    # hydra.main composes twice, which takes a third of a second. Only Hydra's own keys need it.
+    plain = not flags and not re.search(r"hydra|\$", " ".join(overrides))
     single: list[DictConfig] = []
 
     @hydra.main(str(conf_folder()), "config", version_base="1.3")
@@ -156,13 +157,19 @@ def _checked(command: str, override: str, sweep: bool) -> str:
         raise InputError(
             f"`palmap {command}` has no key {name}.{near} `palmap {command} --help` lists its keys."
         )
-    if name.startswith(("legend.classes", "legend.codes", "legend.species", "model.options")):
+    if name.startswith(
+        ("legend.classes", "legend.codes", "legend.species", "model.options", "goal.users")
+    ):
         if not re.fullmatch(r"[\w.-]+", name, re.ASCII):
             raise InputError(
                 f'"{name}": a key cannot hold accents or spaces. Put this class in a file, and '
                 "give that as legend.path."
             )
         key = f"++{name}"  # their entries are the user's to name
+    if re.fullmatch(r"(source|target)\.(path|labels)", name) and value[:1] not in "'\"":
+        listed = value[:1] + value[-1:] == "[]" or ("," in value and not sweep)
+        if listed and not os.path.exists(value):  # noqa: PTH110
+            return f"{key}={_quoted_list(value.removeprefix('[').removesuffix(']'))}"
     if _PATH_KEY.fullmatch(name) and value != "null" and value[:1] not in "'\"":
         items = value.split(",") if sweep else [value]
         return f"{key}={','.join(map(_quoted, items))}"
@@ -173,7 +180,7 @@ def _checked(command: str, override: str, sweep: bool) -> str:
     except HydraException:
         # Hydra's grammar has no place for accents and brackets outside quotes.
         if value.startswith("[") and value.endswith("]"):
-            value = f"[{','.join(_quoted(item.strip()) for item in value[1:-1].split(','))}]"
+            value = _quoted_list(value[1:-1])
         else:
             value = _quoted(value)
     return f"{key}={value}"
@@ -181,6 +188,10 @@ def _checked(command: str, override: str, sweep: bool) -> str:
 
 def _quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
+
+
+def _quoted_list(items: str) -> str:
+    return f"[{','.join(_quoted(item.strip()) for item in items.split(','))}]"
 
 
 def _dotted(values: dict[str, Any]) -> Iterator[str]:

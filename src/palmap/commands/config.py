@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from palmap.accuracy.settings import Sampling
 from palmap.core.errors import check_choice, check_range
 from palmap.data.settings import (
     CacheSettings,
@@ -11,9 +12,11 @@ from palmap.data.settings import (
     LabelSettings,
     LegendSettings,
     MapSettings,
+    ZoneSettings,
 )
 from palmap.inference.settings import EvidenceSettings, Execution
-from palmap.models.settings import Recipe, SieveSettings
+from palmap.models.settings import Recipe, SieveSettings, TrainerSettings
+from palmap.transfer.settings import Transfer
 
 
 @dataclass
@@ -38,7 +41,7 @@ class DemoSettings:
 
 
 @dataclass
-class Config(Execution, Recipe):
+class Config(Sampling, Transfer, Execution, Recipe):
     out: str | None = None
     overwrite: bool = False
     checkpoint: str | None = None
@@ -51,6 +54,7 @@ class Config(Execution, Recipe):
     labels: LabelSettings = field(default_factory=LabelSettings)
     legend: LegendSettings = field(default_factory=LegendSettings)
     maps: MapSettings = field(default_factory=MapSettings)
+    zones: ZoneSettings = field(default_factory=ZoneSettings)
     evidence: EvidenceSettings = field(default_factory=EvidenceSettings)
     sieve: SieveSettings = field(default_factory=SieveSettings)
     logger: LoggerSettings = field(default_factory=LoggerSettings)
@@ -94,6 +98,13 @@ _READING = " ".join(
 _NETWORKS = "model pretrain trainer logger memory"
 _BLOCKS = "block memory executor workers dask on_error"
 _CURVE = "labels.path labels.plantation_map labels.plantation_year legend"
+_STRATA = (
+    "maps design unit change legend.path legend.classes legend.rest legend.ignore legend.codes"
+)
+_LABELS = "labels.path labels.column labels.layer labels.crs labels.purity labels.per_type"
+_RETRAINING = "model memory round_epochs hmm.stay hmm.accuracy " + " ".join(
+    f"trainer.{key}" for key in asdict(TrainerSettings()) if key != "devices"
+)
 COMMANDS = {
     "demo": Command(
         "Simulate a landscape, train, predict and write report.html",
@@ -108,8 +119,7 @@ COMMANDS = {
     "extract": Command(
         "Write the series of labelled places as a table",
         "data.path=modis/ labels.path=points.csv out=series",
-        f"{_READING} data.bands labels.path labels.column labels.layer labels.crs labels.purity "
-        "labels.per_type legend block",
+        f"{_READING} data.bands {_LABELS} legend block",
     ),
     "train": Command(
         "Train a model on imagery with labels, or on a series table",
@@ -128,11 +138,33 @@ COMMANDS = {
     "smooth": Command(
         "Apply the HMM and the sieve to any yearly class maps",
         "maps.path=yearly.tif sieve.classes=[9] sieve.min_pixels=10 out=smoothed",
-        f"maps hmm sieve {_BLOCKS} {_CURVE}",
+        f"maps.path maps.first_year hmm sieve {_BLOCKS} {_CURVE}",
     ),
-    "report": Command(
-        "Draw a prediction's maps and areas as one HTML page", "run=B out=page", "run"
+    "adapt": Command(
+        "Study how few labels carry a model to a new region",
+        "data.path=west.csv target.path=east.csv model=random_forest budget=200 out=C",
+        f"{_READING} data.bands data.min_coverage data.step_days data.check_scale {_LABELS} legend "
+        f"{_RETRAINING} pretrain block target strategy budget batch repeats mixed balanced "
+        "grid_search holdout plateau objective",
     ),
+    "query": Command(
+        "Choose the next points to label in the field, and learn from the last",
+        "checkpoint=A/model data.path=east/ batch=20 out=field",
+        f"checkpoint {_READING} data.min_coverage data.check_scale {_LABELS} legend {_RETRAINING} "
+        "block executor workers dask source strategy batch min_distance_m year",
+    ),
+    "sample": Command(
+        "Draw a sample of a map, to be labelled and assessed",
+        "maps.path=B size=400 allocation=minimum out=C",
+        f"{_STRATA} size allocation min_per_stratum goal compare mills.path mills.layer mills.crs "
+        "mills.radius_m mills.size",
+    ),
+    "assess": Command(
+        "Estimate accuracy and area, with intervals, from a labelled sample",
+        "samples.path=C/samples.csv strata.path=C/strata.csv out=D",
+        f"samples strata {_STRATA} post_stratify zones compare.classes data.swap_coordinates",
+    ),
+    "report": Command("Draw the results of a run as one HTML page", "run=B out=page", "run"),
     "selftest": Command(
         "Check the CUDA kernels against the CPU's on this GPU, and time both", "seed=0", ""
     ),

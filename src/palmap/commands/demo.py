@@ -12,7 +12,8 @@ from palmap.data.map_sets import read_maps
 from palmap.data.settings import CacheSettings, DataSettings, LabelSettings, LegendSettings
 from palmap.data.simulator.study import TILE, Study, simulate
 from palmap.inference.settings import EvidenceSettings
-from palmap.report.page import Panel, Simulation, read_panels, write_report
+from palmap.report.land_cover import Panel, Simulation, land_cover, read_panels
+from palmap.report.page import Listing, Text, write_page
 from palmap.report.scores import score_maps, score_species
 
 log = logging.getLogger(__name__)
@@ -30,6 +31,11 @@ _COMPARED = {
     "CRF": "CRF in place of the HMM",
 }
 _PRODUCTS = ("report.html", "accuracy.json", "simulated", "train", "predict")
+_SIMULATED = (
+    "These data are simulated. The landscape resembles Kalimantan but is no real place, and the "
+    "figures say nothing about accuracy on real imagery. The model learned from imperfect label "
+    "maps, with {:.0f} % of the observations masked as cloud or shadow, and more cloud unflagged."
+)
 _LINE = (
     "{title:<24}overall {overall_accuracy:.3f}, plantation F1 {plantation_f1:.3f}, false changes "
     "{false_changes:.1%}, conversions found {conversions_found:.0%} and "
@@ -76,13 +82,15 @@ def _report(study: Study, maps: Path, folder: Path) -> None:
     simulation = Simulation(
         Panel("Simulated truth", study.classes, study.species),
         [Panel(title, stages[stage]) for title, stage in _COMPARED.items() if stage in stages],
-        study.cloudy_share,
         scores,
         species,
     )
-    write_report(
-        folder / "report.html", maps, [replace(final, title="PALM, all stages")], simulation
-    )
+    parts = [
+        Text(_SIMULATED.format(100 * study.cloudy_share), "notice"),
+        *land_cover(maps, [replace(final, title="PALM, all stages")], simulation),
+        Listing("Configuration", (maps / "config.yaml").read_text(encoding="utf-8")),
+    ]
+    write_page(folder / "report.html", "Land cover of a simulated landscape", parts)
     figures = {
         "format_version": 1,
         "data": "simulated",

@@ -35,7 +35,11 @@ def default_out(command: str) -> str:
 
 @contextmanager
 def run_folder(
-    command: str, config: Config, products: Sequence[str], config_name: str = "config.yaml"
+    command: str,
+    config: Config,
+    products: Sequence[str],
+    config_name: str = "config.yaml",
+    goes_on: bool = False,
 ) -> Iterator[Path]:
     """Yield a hidden folder to write in, and move its files into `config.out` on success.
 
@@ -44,6 +48,7 @@ def run_folder(
     Args:
         products: Every file or folder that the command may write. Another run's results under
             these names are replaced only with `overwrite=true`.
+        goes_on: The run continues an earlier one in `out`, whatever the settings of that.
     """
     out = Path(config.out or default_out(command)).expanduser()
     record = _record(command, config)
@@ -62,14 +67,15 @@ def run_folder(
         stack.callback(shutil.rmtree, stage, ignore_errors=True)
         existing = [name for name in (*products, config_name) if (out / name).exists()]
         earlier = (out / name for name in (config_name, _NEXT.format(config_name)))
-        if existing and not config.overwrite and not any(_same_run(p, record) for p in earlier):
+        if existing and not (
+            goes_on or config.overwrite or any(_same_run(p, record) for p in earlier)
+        ):
             raise InputError(
                 f"out: {out} already holds {listing(existing)}, and not from this same command. "
                 "Choose another folder, or set overwrite=true to replace them."
             )
         yield stage
-        text = yaml.safe_dump(record, sort_keys=False, allow_unicode=True, width=1000)
-        (stage / config_name).write_text(text, encoding="utf-8")
+        (stage / config_name).write_text(config_text(command, config), encoding="utf-8")
         _publish(stage, out, products, config_name)
     if not out.parent.name.startswith(_STAGING):  # else it is a step of a run that goes on
         log.info("Wrote %s", out)
@@ -78,6 +84,10 @@ def run_folder(
 def run_identity(command: str, config: Config) -> str:
     """Return what two runs share if they have the same settings."""
     return digest_of({k: v for k, v in _record(command, config).items() if k not in _INCIDENTAL})
+
+
+def config_text(command: str, config: Config) -> str:
+    return yaml.safe_dump(_record(command, config), sort_keys=False, allow_unicode=True, width=1000)
 
 
 def _record(command: str, config: Config) -> dict[str, Any]:

@@ -71,6 +71,13 @@ class Grid:
         transform = self.transform @ Affine.translation(window.col_off, window.row_off)
         return Grid(self.crs, transform, window.height, window.width)
 
+    def thinned(self, edge: int | None) -> "Grid":
+        """Return a grid over the same ground, with at most `edge` pixels a side."""
+        step = -(-max(self.shape) // edge) if edge else 1
+        height, width = (-(-side // step) for side in self.shape)
+        scale = Affine.scale(self.width / width, self.height / height)
+        return Grid(self.crs, self.transform @ scale, height, width)
+
     def locate(self, longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the row and column under each WGS 84 point; both are -1 off the grid."""
         project = pyproj.Transformer.from_crs(4326, self.crs.to_wkt(), always_xy=True)

@@ -11,8 +11,11 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 @contextmanager
-def progress(title: str, total: int) -> Iterator[Callable[[], None]]:
-    """Yield a function to call after each of `total` steps. Silent unless INFO is logged."""
+def progress(title: str | None, total: int) -> Iterator[Callable[[], None]]:
+    """Yield a function to call after each of `total` steps. Without a title it is silent."""
+    if title is None:
+        yield lambda: None
+        return
     started = time.monotonic()
     if sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
         from rich import progress as bars  # slow to import

@@ -77,6 +77,17 @@ class Samples:
         return replace(self, info=self.info.assign(**columns))
 
     @staticmethod
+    def stack(parts: Sequence["Samples"]) -> "Samples":
+        """Copy samples of the same bands into one source, with the days of all."""
+        days = np.unique(np.concatenate([part.days for part in parts]))
+        ends, bands = np.cumsum([len(part) for part in parts]), parts[0].bands
+        source = np.full((len(days), len(bands), ends[-1]), np.nan, dtype=np.float32)
+        for part, end in zip(parts, ends, strict=True):
+            source[days.searchsorted(part.days), :, end - len(part) : end] = part.values
+        filled = [part.info for part in parts if len(part)] or [parts[0].info]
+        return Samples(source, days, bands, pd.concat(filled, ignore_index=True))
+
+    @staticmethod
     def join(parts: Sequence["Samples"]) -> "Samples":
         """Join selections of one source."""
         if any(part.source is not parts[0].source for part in parts):

@@ -8,15 +8,28 @@ from palmap.data.bands import slug
 HEADER_WITHIN = 50  # rows
 # Other names for a column, in order of preference. They count only where the column is absent.
 _ALIASES = {
-    "sample_id": ("sampleid", "id", "sample", "point_id", "plot_id"),
-    "longitude": ("lon", "long", "lng", "x", "xcoord", "x_coord", "location_x", "easting"),
-    "latitude": ("lat", "y", "ycoord", "y_coord", "location_y", "northing"),
+    "sample_id": ("sampleid", "id", "sample", "point_id", "plot_id", "plotid"),
+    "longitude": (
+        "lon",
+        "long",
+        "lng",
+        "x",
+        "xcoord",
+        "x_coord",
+        "xcoordinate",
+        "location_x",
+        "easting",
+    ),
+    "latitude": ("lat", "y", "ycoord", "y_coord", "ycoordinate", "location_y", "northing"),
     "label": ("class", "class_name", "land_cover", "landcover", "classname", "classe", "category"),
     "date": ("time", "datetime", "timestamp"),
     "start_date": ("from", "start", "begin", "startdate", "date_from"),
     "end_date": ("to", "end", "enddate", "date_to"),
     "group": ("polygon_id", "location_id", "poly_id"),
     "wkt": ("geometry", "geom", "wkt_geom"),
+    "map": ("map_class", "mapped", "map_label", "map_code"),
+    "reference": ("reference_class", "reference_label", "ref_class", "ref", "truth"),
+    "stratum": ("strata", "stratum_id"),
     "file": ("filename", "file_name"),
 }
 

@@ -16,6 +16,10 @@ from palmap.data.sources import all_dates
 Allocate = Callable[[int, int, int], np.ndarray]
 
 
+def in_memory(days: int, bands: int, count: int) -> np.ndarray:
+    return np.full((days, bands, count), np.nan, dtype=np.float32)
+
+
 def read_samples(
     cubes: Sequence[Cube],
     wanted: pd.DataFrame,

@@ -64,7 +64,7 @@ def build_legend(present: Iterable[str], settings: LegendSettings) -> Legend:
     """Make the legend of the classes that have samples: in the order configured, else sorted."""
     found = set(present)
     classes = [name for name in settings.classes if name in found]
-    classes += sorted(found - set(classes), key=_number_then_name)
+    classes += sorted(found - set(classes), key=number_then_name)
     if not 2 <= len(classes) <= MAX_CLASSES:
         raise InputError(
             f"The usable labels have {len(classes)} classes ({listing(classes)}), and training "
@@ -98,5 +98,5 @@ def _marked(key: str, name: str, classes: Sequence[str]) -> str:
     return found
 
 
-def _number_then_name(name: str) -> tuple[float, str]:
+def number_then_name(name: str) -> tuple[float, str]:
     return (int(name) if name.isdecimal() else float("inf"), name_key(name))

@@ -20,7 +20,7 @@ from palmap.data.fingerprint import raster_stamps
 from palmap.data.imagery.files import File
 from palmap.data.imagery.footprints import share_inside
 from palmap.data.imagery.tiles import name_groups
-from palmap.data.rasters import checked_grid, open_raster
+from palmap.data.rasters import checked_grid, open_raster, read_thinned
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +59,14 @@ class MapSet:
             yield np.array([index[code] for code in present], dtype=np.uint8)[positions]
 
 
-def map_sets(found: MapFiles, location: str, first_year: int | None = None) -> list[MapSet]:
-    """Sort layers into tiles. Maps that mostly overlap are of one tile, and must share a grid."""
+def map_sets(
+    found: MapFiles, location: str, first_year: int | None = None, undated: bool = False
+) -> list[MapSet]:
+    """Sort layers into tiles. Maps that mostly overlap are of one tile, and must share a grid.
+
+    Args:
+        undated: A tile's only map needs no year, and gets 0.
+    """
     tiles: list[tuple[Grid, list[MapLayer], float | None, Chunks]] = []
     for path, group in groupby(found.layers, key=lambda layer: layer.path):
         with open_raster(path) as dataset:
@@ -84,6 +90,8 @@ def map_sets(found: MapFiles, location: str, first_year: int | None = None) -> l
     for name, (grid, layers, nodata, chunks) in zip(names, tiles, strict=True):
         if first_year is not None:
             layers = [layer._replace(year=first_year + i) for i, layer in enumerate(layers)]
+        if undated and len(layers) == 1 and layers[0].year is None:
+            layers = [layers[0]._replace(year=0)]
         by_year = MapFiles(layers, {}).by_year(", or set maps.first_year")
         year_range(min(by_year), max(by_year), location)
         if twice := next((layers for layers in by_year.values() if len(layers) > 1), None):
@@ -96,7 +104,7 @@ def map_sets(found: MapFiles, location: str, first_year: int | None = None) -> l
     return sorted(sets, key=lambda maps: maps.name)
 
 
-def check_class_count(codes: Collection[int], source: object) -> None:
+def check_class_count(codes: Collection[object], source: object) -> None:
     if len(codes) > MAX_CLASSES:
         raise InputError(
             f"{source} brings the distinct values to {len(codes)}, and the limit is {MAX_CLASSES} "
@@ -104,15 +112,13 @@ def check_class_count(codes: Collection[int], source: object) -> None:
         )
 
 
-def read_maps(path: Path) -> Maps:
-    """Read one of palmap's own yearly rasters whole."""
+def read_maps(path: Path, edge: int | None = None) -> Maps:
+    """Read one of palmap's own yearly rasters: whole, or thinned to `edge` pixels a side."""
     found = find_maps(str(path), "run")
-    (maps,) = map_sets(found, str(path))
-    window = Window(0, 0, maps.grid.width, maps.grid.height)
-    present = (code for _, _, codes in maps.read(window) for code in codes)
-    codes = sorted({*found.names, *present} - {NO_CODE})
+    years, (grid, stored) = tuple(found.by_year()), read_thinned(path, edge)
+    images = as_codes(stored, found.layers[0])
+    codes = sorted({*found.names, *pd.unique(images.ravel()).tolist()} - {NO_CODE})
     check_class_count(codes, path)
+    classes = np.where(images == NO_CODE, MISSING, np.searchsorted(codes, images)).astype(np.uint8)
     names = tuple(found.names.get(code, str(code)) for code in codes)
-    return Maps(
-        maps.grid, maps.years, np.stack(list(maps.indices(window, codes))), tuple(codes), names
-    )
+    return Maps(grid, years, classes, tuple(codes), names)

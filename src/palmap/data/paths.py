@@ -8,6 +8,8 @@ from palmap.core.errors import InputError
 from palmap.core.limits import MAX_FILES
 
 RASTER_SUFFIXES = (".tif", ".tiff", ".jp2")
+KML, GEOJSON = (".kml", ".kmz"), (".geojson", ".json")
+VECTOR_SUFFIXES = (".gpkg", ".shp", ".fgb", ".zip", *KML, *GEOJSON)
 
 
 def required(value: str | None, key: str, meaning: str) -> str:

@@ -15,8 +15,6 @@ from palmap.core.cube import Cube
 from palmap.core.errors import InputError, listing
 from palmap.core.grid import Grid
 from palmap.core.limits import MAX_LABEL_PIXELS
-from palmap.data.bands import slug
-from palmap.data.columns import column_names
 from palmap.data.imagery.footprints import within
 from palmap.data.settings import DataSettings, LabelSettings
 from palmap.data.shapes import read_shapes
@@ -173,13 +171,7 @@ def _days(column: pd.Series) -> np.ndarray:
 
 def _label_column(table: Table, wanted: str | None) -> str:
     if wanted is not None:
-        column = slug(wanted) if slug(wanted) in table else column_names([wanted])[0]
-        if column not in table:
-            raise InputError(
-                f"labels.column={wanted}, but {table.path} has the columns "
-                f"{listing(table.cells.columns, 20)}."
-            )
-        return column
+        return table.column(wanted, "labels.column")
     if "label" not in table and "name" in table and table.path.suffix.lower() in (".kml", ".kmz"):
         log.info("%s: the placemarks' names are the labels (labels.column)", table.path)
         return "name"

@@ -73,6 +73,13 @@ def grid_of(dataset: DatasetReader, name: object) -> Grid:
     return Grid(crs, dataset.transform, dataset.height, dataset.width)
 
 
+def read_thinned(path: Path, edge: int | None) -> tuple[Grid, np.ma.MaskedArray]:
+    """Return all bands, with every n-th pixel if a side is longer than `edge`, and their grid."""
+    with open_raster(path) as dataset:
+        grid = checked_grid(dataset).thinned(edge)
+        return grid, dataset.read(out_shape=(dataset.count, *grid.shape), masked=True)
+
+
 class Bands(NamedTuple):
     """What a raster's bands hold. A `legend` names its codes, in the order of the classes."""
 

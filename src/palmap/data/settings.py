@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from palmap.core.errors import InputError, check_range
 from palmap.core.sizes import parse_size
@@ -72,17 +73,29 @@ def _is_box(numbers: Sequence[float]) -> bool:
 
 
 @dataclass
-class LabelSettings:
+class ShapeSettings:
+    """A file of points or polygons. `key` is its section of the config, for messages."""
+
+    key: ClassVar[str] = "labels"
     path: str | None = None
+    column: str | None = None
+    layer: str | None = None
+    crs: str | None = None
+
+
+@dataclass
+class ZoneSettings(ShapeSettings):
+    key: ClassVar[str] = "zones"
+
+
+@dataclass
+class LabelSettings(ShapeSettings):
     plantation_map: str | None = None
     plantation_year: int | None = None
     purity: float = 0.9
     evi_tolerance: float = 0.05
     per_type: int = 2000
     unlabelled_pixels: int = 8000
-    column: str | None = None
-    layer: str | None = None
-    crs: str | None = None
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -129,6 +142,7 @@ class CacheSettings:
 class MapSettings:
     path: str | None = None
     first_year: int | None = None
+    year: int | None = None
 
 
 @dataclass

@@ -9,59 +9,61 @@ from pathlib import Path
 import geopandas
 import numpy as np
 import pandas as pd
-import pyarrow.parquet
 import pyogrio
 import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from palmap.core.errors import InputError, listing
 from palmap.data.crs import parse_crs
-from palmap.data.settings import DataSettings, LabelSettings
-from palmap.data.table_files import as_text
+from palmap.data.paths import GEOJSON, KML, VECTOR_SUFFIXES
+from palmap.data.settings import DataSettings, ShapeSettings
+from palmap.data.table_files import as_text, is_vector_file
 from palmap.data.tables import Table, read_table
-from palmap.data.text import read_text, table_kind
+from palmap.data.text import read_text
 
 log = logging.getLogger(__name__)
 
-_KML, _GEOJSON = (".kml", ".kmz"), (".geojson", ".json")
-_VECTOR_SUFFIXES = (".gpkg", ".shp", ".fgb", ".zip", *_KML, *_GEOJSON)
 _KML_DISPLAY = ("tessellate", "extrude", "visibility", "altitudeMode", "drawOrder", "icon")
 
 
 def read_shapes(
-    path: Path, data: DataSettings, labels: LabelSettings
+    path: Path, data: DataSettings, source: ShapeSettings, allow_empty: bool = False
 ) -> tuple[Table, geopandas.GeoSeries]:
     """Return a file's attributes, and its shapes in WGS 84."""
-    if path.suffix.lower() in _VECTOR_SUFFIXES or _is_geoparquet(path):
-        table, shapes = _from_vectors(path, data.day_first, labels.layer)
+    if is_vector_file(path):
+        table, shapes = _from_vectors(path, data.day_first, source)
     else:
-        table, shapes = _from_table(path, data.day_first, labels.layer)
-    table.require_filled("the geometry", (shapes.isna() | shapes.is_empty).to_numpy())
+        table, shapes = _from_table(path, data.day_first, source)
+    empty = (shapes.isna() | shapes.is_empty).to_numpy()
+    table.require_filled("the geometry", empty & (not allow_empty))
     if data.swap_coordinates:
         shapes = shapes.transform(np.fliplr)
-    if labels.crs:
-        shapes = shapes.set_crs(parse_crs(labels.crs, "labels.crs").to_wkt(), allow_override=True)
+    if source.crs:
+        shapes = shapes.set_crs(
+            parse_crs(source.crs, f"{source.key}.crs").to_wkt(), allow_override=True
+        )
     if shapes.crs is None:
         raise InputError(
-            f"{path} has no coordinate system. Restore its .prj file, or set labels.crs=EPSG:CODE."
+            f"{path} has no coordinate system. Restore its .prj file, or set "
+            f"{source.key}.crs=EPSG:CODE."
         )
     if shapes.crs.is_geographic:
         points, owners = shapely.get_coordinates(shapes.to_numpy(), return_index=True)
-        or_else = ", or labels.crs=EPSG:CODE if they are projected"
+        or_else = f", or {source.key}.crs=EPSG:CODE if they are projected"
         table.require_degrees(points[:, 0], points[:, 1], owners, or_else)
     shapes = shapes.make_valid().to_crs(4326)
-    if not (finite := np.isfinite(shapes.bounds.to_numpy()).all(axis=1)).all():
+    if not (finite := np.isfinite(shapes.bounds.to_numpy()).all(axis=1) | empty).all():
         raise InputError(
             f"{table.where(int(finite.argmin()))}: the coordinates lie outside their coordinate "
-            "system. Check labels.crs and data.swap_coordinates."
+            f"system. Check {source.key}.crs and data.swap_coordinates."
         )
     return table, shapes
 
 
 def _from_table(
-    path: Path, day_first: bool | None, sheet: str | None
+    path: Path, day_first: bool | None, source: ShapeSettings
 ) -> tuple[Table, geopandas.GeoSeries]:
-    table = read_table(path, (), day_first, ("longitude", "latitude", "wkt"), sheet)
+    table = read_table(path, (), day_first, ("longitude", "latitude", "wkt"), source.layer)
     if "wkt" in table and not ("longitude" in table and "latitude" in table):
         text = table.text("wkt")
         with warnings.catch_warnings(action="ignore"):
@@ -79,11 +81,11 @@ def _from_table(
 
 
 def _from_vectors(
-    path: Path, day_first: bool | None, layer: str | None
+    path: Path, day_first: bool | None, source: ShapeSettings
 ) -> tuple[Table, geopandas.GeoSeries]:
     try:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            frame = _read_layers(path, layer)
+            frame = _read_layers(path, source.layer, source.key)
     except (DataSourceError, DataLayerError, ValueError, shapely.errors.ShapelyError) as error:
         raise InputError(
             f"{path} cannot be read as points or polygons: it is truncated, damaged or another "
@@ -98,27 +100,28 @@ def _from_vectors(
     return Table.of(path, cells, day_first), frame.geometry.reset_index(drop=True)
 
 
-def _read_layers(path: Path, layer: str | None) -> pd.DataFrame:
+def _read_layers(path: Path, layer: str | None, key: str) -> pd.DataFrame:
     suffix = path.suffix.lower()
-    if suffix in _GEOJSON:
+    if suffix in GEOJSON:
         return geopandas.read_file(io.BytesIO(read_text(path).encode()))
-    if suffix not in _VECTOR_SUFFIXES:
+    if suffix not in VECTOR_SUFFIXES:
         return geopandas.read_parquet(path)
     source = _shapefile_within(path) if suffix == ".zip" else str(path)
     names = [name for name, geometry in pyogrio.list_layers(source) if geometry]
     if layer is not None and layer not in names:
-        raise InputError(f"labels.layer={layer}, but {path} has the layers {listing(names)}.")
+        raise InputError(f"{key}.layer={layer}, but {path} has the layers {listing(names)}.")
     names = [layer] if layer else names
     if not names:
         return pd.DataFrame()
-    if suffix in _KML:
+    if suffix in KML:
         return _read_kml(source, names)
     if names[1:]:
         log.warning(
-            "%s: reading the layer %s, and not %s (labels.layer)",
+            "%s: reading the layer %s, and not %s (%s.layer)",
             path,
             names[0],
             listing(names[1:]),
+            key,
         )
     frame = geopandas.read_file(source, layer=names[0])
     if pyogrio.read_info(source, layer=names[0])["driver"] == "ESRI Shapefile":
@@ -155,12 +158,3 @@ def _mended(text: object) -> object:
         return text.encode("latin-1").decode() if isinstance(text, str) else text
     except UnicodeError:
         return text
-
-
-def _is_geoparquet(path: Path) -> bool:
-    try:
-        return table_kind(path) == "parquet" and b"geo" in (
-            pyarrow.parquet.read_schema(path).metadata or {}
-        )
-    except (pyarrow.ArrowException, OSError):
-        return False  # the table reader names the fault

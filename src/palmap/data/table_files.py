@@ -17,6 +17,7 @@ import pandas as pd
 from palmap.core.errors import InputError, listing
 from palmap.core.limits import MAX_TABLE_BYTES, MAX_TABLE_CELLS
 from palmap.data.columns import HEADER_WITHIN, find_header, header_score
+from palmap.data.paths import VECTOR_SUFFIXES
 from palmap.data.text import read_text, table_kind
 
 log = logging.getLogger(__name__)
@@ -35,6 +36,19 @@ def read_cells(path: Path, expected: Collection[str], sheet: str | None = None) 
     if kind == "text":
         return _read_delimited(path, expected)
     return Cells(_read_workbook(path, expected, sheet) if kind == "xlsx" else _read_parquet(path))
+
+
+def is_vector_file(path: Path) -> bool:
+    if path.suffix.lower() in VECTOR_SUFFIXES:
+        return True
+    if table_kind(path) != "parquet":
+        return False
+    import pyarrow.parquet
+
+    try:
+        return b"geo" in (pyarrow.parquet.read_schema(path).metadata or {})
+    except (pyarrow.ArrowException, OSError):
+        return False  # the table reader names the fault
 
 
 def as_text(frame: pd.DataFrame) -> pd.DataFrame:
@@ -117,7 +131,7 @@ def _read_sheet(path: Path, expected: Collection[str], sheet: str | None) -> pd.
 
         names = [page.title for page in results.worksheets]
         if sheet is not None and sheet not in names:
-            raise InputError(f"labels.layer={sheet}, but {path} has the sheets {listing(names)}.")
+            raise InputError(f"{path} has no sheet {sheet}. It has the sheets {listing(names)}.")
         scores = {
             name: [header_score(row, expected) for row in islice(rows_of(name), HEADER_WITHIN)]
             for name in ([sheet] if sheet else names)

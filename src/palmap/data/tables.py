@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from palmap.core.errors import InputError, listing
+from palmap.data.bands import slug
 from palmap.data.columns import column_names
 from palmap.data.dates import parse_dates
 from palmap.data.table_files import Cells, read_cells
@@ -55,6 +56,16 @@ class Table:
                 f"{listing(self.cells.columns, 20)}. It needs {listing(columns)}."
             )
 
+    def column(self, wanted: str, key: str) -> str:
+        """Return our name for the column that the user has set as `key`."""
+        name = slug(wanted) if slug(wanted) in self else column_names([wanted])[0]
+        if name not in self:
+            raise InputError(
+                f"{key}={wanted}, but {self.path} has the columns "
+                f"{listing(self.cells.columns, 20)}."
+            )
+        return name
+
     def require_filled(self, column: str, empty: np.ndarray) -> None:
         if empty.any():
             raise InputError(
@@ -83,9 +94,14 @@ class Table:
             return np.full(len(self), np.nan)
         cells = self.cells[column]
         plain = cells.str.replace("\u2212", "-").str.lstrip("'")
-        if self.decimal_comma:
-            plain = plain.str.replace(",", ".")
-        values = np.asarray(pd.to_numeric(plain, errors="coerce"), dtype=float)
+        marked = plain.str.replace(",", ".") if self.decimal_comma else plain
+        values = np.asarray(pd.to_numeric(marked, errors="coerce"), dtype=float)
+        if (mark := _thousands_mark(plain[np.isnan(values) & (plain != "")])) is not None:
+            decimal = "," if mark == r"\." or (mark != "," and self.decimal_comma) else r"\."
+            grouped = plain.str.fullmatch(rf"-?\d{{1,3}}(?:{mark}\d{{3}})*(?:{decimal}\d+)?")
+            bare = plain[grouped].str.replace(mark, "", regex=True).str.replace(",", ".")
+            values = values.copy()
+            values[grouped.to_numpy()] = pd.to_numeric(bare, errors="coerce")
         suspect = np.flatnonzero(~np.isfinite(values))
         bad = suspect[~cells.iloc[suspect].str.lower().isin(_NO_VALUE).to_numpy()]
         if len(bad):
@@ -132,6 +148,13 @@ def read_table(
     return table
 
 
+def read_frame(path: Path, texts: Collection[str]) -> pd.DataFrame:
+    """Read one of palmap's own tables. Its columns hold numbers, but for the `texts`."""
+    table = Table.of(path, read_cells(path, ()).frame, None)
+    read = {name: table.text if name in texts else table.numbers for name in table.cells}
+    return pd.DataFrame({name: column(name) for name, column in read.items()})
+
+
 def write_table(path: Path, frame: pd.DataFrame, append: bool = False) -> None:
     """Write UTF-8 CSV. Text that a spreadsheet would run gets an apostrophe, which we read past."""
     safe = frame.copy()
@@ -158,7 +181,17 @@ def _clean_text(text: str) -> str:
         return text[1:]
     if re.fullmatch(r"\d(?:\.\d+)?[eE]\+0?\d", text) and float(text).is_integer():
         return str(int(float(text)))  # as R and spreadsheets write the id 100000
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", text)
+    return re.sub(r"^(-?\d+)(?:\.0+|,00?)$", r"\1", text)
+
+
+def _thousands_mark(cells: pd.Series) -> str | None:
+    """Return the pattern of a mark that can only part thousands, as in 1,234,567 or 1 234."""
+    proofs = {
+        "[ \xa0\u202f']": r"-?\d{1,3}(?:[ \xa0\u202f']\d{3})+(?:[.,]\d+)?",
+        ",": r"-?\d{1,3},\d{3}(?:(?:,\d{3})+(?:\.\d+)?|\.\d+)",
+        r"\.": r"-?\d{1,3}\.\d{3}(?:(?:\.\d{3})+(?:,\d+)?|,\d+)",
+    }
+    return next((mark for mark in proofs if cells.str.fullmatch(proofs[mark]).any()), None)
 
 
 def _has_decimal_commas(cells: Cells) -> bool:

@@ -19,7 +19,7 @@ from palmap.core.maps import MISSING
 from palmap.data.imagery.hdf4 import kept_open
 from palmap.data.imagery.years import YearReader
 from palmap.inference.job import Job
-from palmap.inference.runner import Step
+from palmap.inference.runner import Runner, Step
 from palmap.inference.sheets import CHANGED, ENSEMBLE, SYMBOL
 from palmap.inference.store import Store
 from palmap.models.palm import CHUNK_BYTES, Palm, Votes
@@ -152,19 +152,31 @@ def _is_checked(reader: YearReader, window: Window) -> np.ndarray:
     return np.outer(rows, cols)
 
 
+def year_windows(
+    runner: Runner, reader: YearReader, model: Palm, more_each: int = 0, more_fixed: int = 0
+) -> list[Window]:
+    """Cut a year into blocks that a model can classify, with some more bytes to spare."""
+    fixed, each = reader.memory()
+    # torch rounds pinned memory up to a power of two.
+    each = each * (1 + runner.pinned) + 32 + 8 * len(model.legend.classes) + more_each
+    fixed += int(CHUNK_BYTES + _NETWORK_BYTES) + more_fixed
+    return runner.blocks(reader.cube.grid.shape, each, fixed, reader.chunks(), _EDGE)
+
+
+def in_runs(reader: YearReader, windows: Sequence[Window]) -> list[list[Window]]:
+    """Group the blocks that one worker must read in order."""
+    windows = sorted(windows, key=lambda window: (window.row_off, window.col_off))
+    return [run for run in ([windows] if reader.in_order else [[w] for w in windows]) if run]
+
+
 class Classification:
     """Fills the stores of some tiles' years. Making one plans the blocks, or refuses `memory`."""
 
     def __init__(self, job: Job, model: Palm, years: dict[Year, TileYear], precision: str) -> None:
         self.job, self.years, self.step = job, years, _Classify(model, years, precision)
-        self.windows = {}
-        for year, own in years.items():
-            fixed, each = own.reader.memory()
-            # torch rounds pinned memory up to a power of two.
-            each = each * (1 + job.runner.pinned) + 32 + 8 * len(model.legend.classes)
-            fixed += int(CHUNK_BYTES + _NETWORK_BYTES)
-            shape, chunks = own.reader.cube.grid.shape, own.reader.chunks()
-            self.windows[year] = job.runner.blocks(shape, each, fixed, chunks, _EDGE)
+        self.windows = {
+            year: year_windows(job.runner, own.reader, model) for year, own in years.items()
+        }
 
     def run(self) -> None:
         """Classify what is not yet known: first each tile's last year, on which the others lean."""
@@ -194,9 +206,7 @@ class Classification:
         self._classify("Naming species", runs)
 
     def _runs(self, year: Year, windows: list[Window], every_species: bool) -> list[_Run]:
-        windows = sorted(windows, key=lambda window: (window.row_off, window.col_off))
-        groups = [windows] if self.years[year].reader.in_order else [[w] for w in windows]
-        return [_Run(year, group, every_species) for group in groups if group]
+        return [_Run(year, run, every_species) for run in in_runs(self.years[year].reader, windows)]
 
     def _classify(self, title: str, runs: list[_Run]) -> None:
         omitted = self.job.omissions.tiles

@@ -101,7 +101,7 @@ class Runner(ABC):
             return
         submit, queue = self.submitter(step), filter(wanted, items)
         running: dict[Future[Result], Item] = {}
-        with progress(title, len(items)) if title else nullcontext(lambda: None) as advance:
+        with progress(title, len(items)) as advance:
             while True:
                 for item in islice(queue, max(0, 2 * self.workers - len(running))):
                     running[submit(item)] = item

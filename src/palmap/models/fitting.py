@@ -72,6 +72,7 @@ class Fitter:
         saved: The folder that keeps the stages' states, if the run is to be resumable.
         curves: Gathers the figures of every epoch, also of those before a resumption.
         watch: Is given the figures of each epoch as it ends.
+        shown: Whether each stage reports its progress.
     """
 
     device: torch.device
@@ -82,6 +83,7 @@ class Fitter:
     curves: list[dict[str, float]] = field(default_factory=list)
     watch: Callable[[dict[str, float]], object] = lambda figures: None
     prefix: str = ""
+    shown: bool = True
 
     def under(self, prefix: str) -> "Fitter":
         return replace(self, prefix=f"{self.prefix}{prefix}/")
@@ -121,7 +123,8 @@ class Fitter:
                 self.record(stage, figures, live=False)
             log.info("Resuming %s: %s", name, "done" if state.finished else f"at epoch {done}")
         if not state.finished:
-            with progress(f"Training {name}", epochs - done) as advance, warnings.catch_warnings():
+            title = f"Training {name}" if self.shown else None
+            with progress(title, epochs - done) as advance, warnings.catch_warnings():
                 # Lightning's hints are about options that palmap's users do not set.
                 warnings.filterwarnings("ignore", module="pytorch_lightning")
                 trainer = self._trainer(module, epochs - done, _Epochs(self, stage, state, advance))

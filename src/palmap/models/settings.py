@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from palmap.core.errors import InputError, check_choice, check_range
+from palmap.core.settings import Checked
 from palmap.core.sizes import parse_size
 
 # What a member of a committee may set for itself, and of which type.
@@ -189,11 +190,12 @@ class SieveSettings:
 
 
 @dataclass
-class Machine:
+class Machine(Checked):
     device: str = "auto"
     memory: str | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_choice("device", self.device, ("auto", "cpu", "cuda"))
         if self.memory is not None:
             parse_size("memory", self.memory)

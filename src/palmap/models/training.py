@@ -72,7 +72,7 @@ def train_model(
         if recipe.pretrain.enabled:
             pretrain(model, model.features.of(seen), recipe.pretrain, fitter)
     for stage, lesson in lessons.items():
-        _teach(model, stage, lesson, recipe.trainer.max_epochs, recipe, fitter)
+        teach(model, stage, lesson, recipe.trainer.max_epochs, recipe, fitter)
     model.requires_grad_(False).eval()
     if model.crf is not None and recipe.crf.end_to_end:
         own = histories.take(~same_place(histories, validation))
@@ -91,7 +91,7 @@ def train_model(
             train_crf(model, unseen, recipe, fitter, end_to_end=False)
     for stage, lesson in lessons.items() if recipe.trainer.refit_epochs else ():
         whole = lesson._replace(held_out=np.zeros_like(lesson.held_out))
-        _teach(model, stage, whole, recipe.trainer.refit_epochs, recipe, fitter.under("refit"))
+        teach(model, stage, whole, recipe.trainer.refit_epochs, recipe, fitter.under("refit"))
     return Trained(model.eval(), validation, votes)
 
 
@@ -125,7 +125,7 @@ def _room(model: Palm, recipe: Recipe) -> int:
     return max(1000, recipe.memory_bytes // _COPIED // model.features.sample_bytes)
 
 
-def _teach(
+def teach(
     model: Palm, stage: str, lesson: Lesson, epochs: int, recipe: Recipe, fitter: Fitter
 ) -> None:
     """Train each network of one classifier's committee."""

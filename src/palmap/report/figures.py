@@ -1,7 +1,10 @@
-"""Maps and charts, as images that a page can embed."""
+"""Charts, as images that a page can embed."""
 
 import base64
 import io
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,23 +14,10 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from palmap.core.maps import MISSING
-
-_MOST_PIXELS = 900  # along a side of a drawn map
-
-
-def map_image(classes: np.ndarray, colours: list[str]) -> str:
-    """Draw (y, x) class indices, with MISSING transparent."""
-    palette = np.zeros((MISSING + 1, 4), dtype=np.uint8)
-    palette[: len(colours)] = (to_rgba_array(colours) * 255).round()
-    step, file = -(-max(classes.shape) // _MOST_PIXELS), io.BytesIO()
-    imsave(file, palette[classes[::step, ::step]], format="png")
-    return _data_uri(file)
-
 
 def area_chart(mapped: pd.DataFrame, true: pd.DataFrame | None, colours: dict[str, str]) -> str:
     """Draw hectares, a row a year and a column a class. The truth is dashed."""
-    axes = _axes()
+    axes = new_axes()
     lines = []
     for name in mapped.columns:
         # The pale colour that suits "other" on a map would vanish as a line.
@@ -38,20 +28,12 @@ def area_chart(mapped: pd.DataFrame, true: pd.DataFrame | None, colours: dict[st
     years = mapped.index.min() - 0.5, mapped.index.max() + 0.5
     axes.set(ylabel="km²", ylim=(0, None), xlim=years)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    legend = axes.figure.legend(
-        lines,
-        list(mapped.columns),
-        loc="outside lower center",
-        ncols=min(len(lines), 4),
-        frameon=False,
-    )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
-    return _render(axes)
+    add_legend(axes, lines, mapped.columns)
+    return render(axes)
 
 
 def sieve_chart(curve: pd.DataFrame) -> str:
-    axes = _axes()
+    axes = new_axes()
     for column, colour in (("omission", "#0072b2"), ("commission", "#d55e00")):
         axes.plot(
             curve["min_pixels"].clip(lower=1),
@@ -66,20 +48,39 @@ def sieve_chart(curve: pd.DataFrame) -> str:
     axes.xaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.legend(frameon=False)
-    return _render(axes)
+    return render(axes)
 
 
-def _axes() -> Axes:
-    axes = Figure(figsize=(5.4, 3.6), layout="constrained").subplots()
+def new_axes(height: float = 3.6) -> Axes:
+    axes = Figure(figsize=(5.4, height), layout="constrained").subplots()
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#e6e6e6")
+    axes.set_axisbelow(True)
     return axes
 
 
-def _render(axes: Axes) -> str:
+def add_legend(axes: Axes, marks: Sequence[Any], names: Iterable[object], columns: int = 4) -> None:
+    """Put a legend under the chart. Its names stay text, also if they look like formulas."""
+    labels = [str(name) for name in names]
+    columns = max(1, min(columns, 64 // (max(map(len, labels), default=0) + 6)))
+    legend = axes.figure.legend(
+        marks, labels, loc="outside lower center", ncols=columns, frameon=False
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def render(axes: Axes) -> str:
     file, figure = io.BytesIO(), axes.get_figure(root=True)
     assert figure is not None
-    figure.savefig(file, format="png", dpi=160)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # a glyph is missing
+        figure.savefig(file, format="png", dpi=160)
+    return _data_uri(file)
+
+
+def as_image(pixels: np.ndarray) -> str:
+    """Encode (y, x, 4) bytes of colour and opacity."""
+    imsave(file := io.BytesIO(), np.ascontiguousarray(pixels), format="png")
     return _data_uri(file)
 
 

@@ -111,3 +111,8 @@ def _transformer(source: str, target: str) -> pyproj.Transformer | None:
 
 def crosses_antimeridian(longitude: np.ndarray) -> bool:
     return bool(np.ptp(longitude) > 180 and np.abs(longitude).min() > 90)
+
+
+def metres_a_pixel(grid: Grid) -> float:
+    """Return the side of a square as large as a pixel of the middle row."""
+    return float(np.sqrt(grid.pixel_area_ha()[grid.height // 2] * 10_000))

@@ -8,7 +8,7 @@ import torch
 from numba import njit
 from torch import Tensor
 
-from palmap.core.errors import check_range
+from palmap.core.errors import InputError, check_range
 from palmap.kernels.threads import in_parallel
 from palmap.models.networks import ALL, Network
 from palmap.models.series import Series
@@ -44,9 +44,15 @@ class Forest(Network):
         outputs: int,
         *,
         trees: int = 200,
+        depth: int | None = None,
+        features: int | None = None,
     ) -> None:
         super().__init__()
         check_range("model.options.trees", trees, 1, 10_000)
+        for name, value in (("depth", depth), ("features", features)):
+            if value is not None and not (isinstance(value, int) and value > 0):
+                raise InputError(f"model.options.{name}={value} must be a whole number above 0.")
+        self.limits = {"max_depth": depth, "max_features": features or "sqrt"}
         self.inputs = (len(days) + len(_QUANTILES)) * bands
         self.register_buffer("roots", torch.zeros(members, trees, dtype=torch.int32))
         self.register_buffer("nodes", torch.tensor([[-1, 0, 0]], dtype=torch.int32))
@@ -62,7 +68,12 @@ class Forest(Network):
         kind = getattr(ensemble, self.estimator)
         roots, nodes, thresholds, leaves, node_count, leaf_count = [], [], [], [], 0, 0
         for member, own in enumerate(targets.cpu().numpy()):
-            forest = kind(self.roots.shape[1], n_jobs=torch.get_num_threads(), random_state=seed)
+            forest = kind(
+                self.roots.shape[1],
+                n_jobs=torch.get_num_threads(),
+                random_state=seed,
+                **self.limits,
+            )
             forest.fit(inputs[own >= 0], own[own >= 0])
             counts = np.bincount(own[own >= 0], minlength=outputs).clip(min=1)
             self.bias[member] = torch.as_tensor(-balance * np.log(counts))

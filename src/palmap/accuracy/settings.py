@@ -1,0 +1,101 @@
+"""How a sample is drawn and assessed. docs/accuracy.md describes every key."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from palmap.core.errors import InputError, check_choice, check_range
+from palmap.core.limits import MAX_SAMPLE_SIZE
+from palmap.core.settings import Checked
+from palmap.data.settings import ShapeSettings
+
+DESIGNS = "stratified", "random", "systematic", "difference"
+
+
+@dataclass
+class GoalSettings:
+    accuracy: float = 0.85
+    half_width: float = 0.05
+    users_accuracy: dict[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_range("goal.accuracy", self.accuracy, 0.01, 0.999)
+        check_range("goal.half_width", self.half_width, 0.001, 0.5)
+        for name, value in self.users_accuracy.items():
+            check_range(f"goal.users_accuracy.{name}", value, 0.001, 0.999)
+
+
+@dataclass
+class ChangeSettings:
+    start: int | None = None
+    end: int | None = None
+    forest: list[str] = field(default_factory=lambda: ["forest"])
+
+    def __post_init__(self) -> None:
+        if (self.start is None) != (self.end is None) or (self.start or 0) >= (self.end or 1):
+            raise InputError(
+                "change.start and change.end must both be set, the earlier year first."
+            )
+
+
+@dataclass
+class CompareSettings:
+    broad: str | None = None
+    strict: str | None = None
+    classes: list[str] = field(default_factory=lambda: ["plantation"])
+    broad_classes: list[str] | None = None
+    strict_classes: list[str] | None = None
+
+
+@dataclass
+class MillSettings(ShapeSettings):
+    key: ClassVar[str] = "mills"
+    radius_m: float = 5000
+    size: int = 1000
+
+    def __post_init__(self) -> None:
+        check_range("mills.radius_m", self.radius_m, 1, 500_000)
+        check_range("mills.size", self.size, 2, MAX_SAMPLE_SIZE)
+
+
+@dataclass
+class SampleSettings(ShapeSettings):
+    key: ClassVar[str] = "samples"
+
+
+@dataclass
+class StrataSettings:
+    path: str | None = None
+    unit_ha: float | None = None
+
+    def __post_init__(self) -> None:
+        check_range("strata.unit_ha", self.unit_ha, 1e-12)
+
+
+@dataclass
+class Sampling(Checked):
+    design: str | None = None
+    size: int | None = None
+    allocation: str = "proportional"
+    min_per_stratum: int | None = None
+    unit: int = 1
+    post_stratify: bool = True
+    goal: GoalSettings = field(default_factory=GoalSettings)
+    change: ChangeSettings = field(default_factory=ChangeSettings)
+    compare: CompareSettings = field(default_factory=CompareSettings)
+    mills: MillSettings = field(default_factory=MillSettings)
+    samples: SampleSettings = field(default_factory=SampleSettings)
+    strata: StrataSettings = field(default_factory=StrataSettings)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("design", self.design or DESIGNS[0], DESIGNS)
+        check_choice("allocation", self.allocation, ("proportional", "equal", "optimal", "minimum"))
+        check_range("size", self.size, 2, MAX_SAMPLE_SIZE)
+        check_range("min_per_stratum", self.min_per_stratum, 2, MAX_SAMPLE_SIZE)
+        check_range("unit", self.unit, 1, 16)
+        allocated = self.allocation != "proportional" or self.min_per_stratum
+        if allocated and self.design not in (None, "stratified"):
+            raise InputError(
+                f"design={self.design} allocates nothing to strata. Leave out allocation and "
+                "min_per_stratum, or set design=stratified."
+            )

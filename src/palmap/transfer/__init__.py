@@ -1,0 +1,1 @@
+"""Carries a model to a new region with few labels, by active learning."""

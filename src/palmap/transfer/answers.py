@@ -1,0 +1,69 @@
+"""The points that a user hands back, and the series of those that were never asked."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from palmap.core.cube import Cube
+from palmap.core.errors import InputError, listing
+from palmap.core.samples import Samples
+from palmap.data.extraction import in_memory, read_samples
+from palmap.data.point_files import metres_from, read_points
+from palmap.data.settings import DataSettings, ShapeSettings
+from palmap.models.features import Features
+
+log = logging.getLogger(__name__)
+
+_BLOCK = 128  # pixels that are read together
+
+
+def read_answers(path: Path, source: ShapeSettings, data: DataSettings) -> pd.DataFrame:
+    """Return sample_id, longitude, latitude, year, label, and `where` each row stands."""
+    table, x, y = read_points(path, source, data, ("sample_id", "label"))
+    column = table.column(source.column, "labels.column") if source.column else "label"
+    table.require(column)
+    table.require_filled("the id and the place", (table.text("sample_id") == "") & np.isnan(x + y))
+    columns = {"sample_id": table.text("sample_id"), "longitude": x, "latitude": y}
+    where = [table.where(position) for position in range(len(table))]
+    return pd.DataFrame(
+        columns | {"year": table.numbers("year"), "label": table.text(column), "where": where}
+    )
+
+
+def from_imagery(
+    answers: pd.DataFrame, cubes: Sequence[Cube], year: int, features: Features
+) -> Samples:
+    """Read the series under points. Those without a year of their own are of `year`."""
+    wanted = answers.assign(year=answers["year"].fillna(year).astype(int), tile=-1, row=-1, col=-1)
+    for tile, cube in reversed(list(enumerate(cubes))):
+        rows, cols = cube.grid.locate(wanted["longitude"].to_numpy(), wanted["latitude"].to_numpy())
+        wanted.loc[rows >= 0, ["tile", "row", "col"]] = np.c_[np.full_like(rows, tile), rows, cols][
+            rows >= 0
+        ]
+    _require_found(wanted, wanted["tile"].to_numpy() >= 0)
+    return read_samples(
+        cubes, wanted, features.calendar.year_start, features.bands, _BLOCK, in_memory
+    )
+
+
+def from_table(answers: pd.DataFrame, pool: Samples) -> Samples:
+    """Find the series of points: by id, else by place."""
+    found, info = np.full(len(answers), -1), pool.info
+    for number, answer in enumerate(answers.itertuples()):
+        same = (info["sample_id"] == answer.sample_id).to_numpy()
+        same = same if same.any() else metres_from(answer.longitude, answer.latitude, info) < 1
+        same = same & (pd.isna(answer.year) | (info["year"] == answer.year).to_numpy())
+        found[number] = np.flatnonzero(same)[-1] if same.any() else -1
+    _require_found(answers, found >= 0)
+    return pool.take(found)
+
+
+def _require_found(answers: pd.DataFrame, found: np.ndarray) -> None:
+    if not found.all():
+        raise InputError(
+            f"{listing(answers['where'][~found], 3)}: no such point was asked, and none lies on "
+            "data.path. Check its id and its coordinates, or remove it."
+        )

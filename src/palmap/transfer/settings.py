@@ -1,0 +1,95 @@
+"""How labels are chosen and learnt from. docs/transfer.md describes every key."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from palmap.core.errors import InputError, check_choice, check_range
+from palmap.core.settings import Checked
+
+UNCERTAINTIES, DISTANCES = ("least_confident", "margin", "entropy"), ("euclidean", "cosine")
+BASELINES = "random", "weighted_random"
+STRATEGIES = (
+    "auto",
+    *BASELINES,
+    *UNCERTAINTIES,
+    *(f"{one}_{other}" for one in UNCERTAINTIES for other in DISTANCES),
+)
+MOST_IN_A_BATCH = 1000
+
+
+@dataclass
+class RegionSettings:
+    """A series table, or imagery with `labels`. A cascade lists several."""
+
+    path: Any = None
+    labels: Any = None
+    scale: float | None = None
+
+    def __post_init__(self) -> None:
+        check_range("scale", self.scale, 1e-12)
+
+    def each(self, key: str) -> list[tuple[str, str | None]]:
+        paths, labels = (
+            [str(path) for path in (own if isinstance(own, list) else [own]) if path]
+            for own in (self.path, self.labels)
+        )
+        if len(labels) not in (0, 1, len(paths)):
+            raise InputError(f"{key}.labels must name one file, or one for each of {key}.path.")
+        return [(path, labels[n % len(labels)] if labels else None) for n, path in enumerate(paths)]
+
+
+@dataclass
+class HoldoutSettings:
+    by: str = "group"
+    target: float = 0.5
+    source: float = 0.3
+
+    def __post_init__(self) -> None:
+        check_choice("holdout.by", self.by, ("group", "block"))
+        check_range("holdout.target", self.target, 0.05, 0.5)
+        check_range("holdout.source", self.source, 0.05, 0.5)
+
+
+@dataclass
+class PlateauSettings:
+    rounds: int | None = None
+    gain: float = 0.005
+
+    def __post_init__(self) -> None:
+        check_range("plateau.rounds", self.rounds, 1)
+        check_range("plateau.gain", self.gain, 0, 1)
+
+
+@dataclass
+class Transfer(Checked):
+    strategy: list[str] | None = None
+    budget: int = 1000
+    batch: int = 10
+    repeats: int = 10
+    round_epochs: int = 2
+    mixed: list[str] = field(default_factory=list)
+    balanced: bool = False
+    grid_search: bool = False
+    min_distance_m: float | None = None
+    year: int | None = None
+    source: RegionSettings = field(default_factory=RegionSettings)
+    target: RegionSettings = field(default_factory=RegionSettings)
+    holdout: HoldoutSettings = field(default_factory=HoldoutSettings)
+    plateau: PlateauSettings = field(default_factory=PlateauSettings)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if unknown := [name for name in self.strategy or () if name not in STRATEGIES]:
+            raise InputError(
+                f"strategy={unknown[0]} is not known. Choose from: {', '.join(STRATEGIES)}."
+            )
+        check_range("budget", self.budget, 1)
+        check_range("batch", self.batch, 1, MOST_IN_A_BATCH)
+        check_range("repeats", self.repeats, 1, 1000)
+        check_range("round_epochs", self.round_epochs, 1)
+        check_range("min_distance_m", self.min_distance_m, 0, 1e7)
+
+    @property
+    def strategies(self) -> list[str]:
+        """Those that are asked for; else the default, and the two that show its gain."""
+        return list(dict.fromkeys(self.strategy or ("auto", *BASELINES)))

@@ -29,3 +29,4 @@ bench: install
 	$(BIN)/python benchmarks/pipeline.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/sampling.py
+	$(BIN)/python benchmarks/histories.py

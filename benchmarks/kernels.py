@@ -8,12 +8,19 @@ import sys
 import time
 
 import numpy as np
+import simulated_clearings
+import simulated_stands
 import torch
 from hmmlearn.hmm import CategoricalHMM
 from rich.console import Console
 from rich.table import Table
 from scipy import ndimage
 
+from palmap.age.likelihood import Rates, tables_of
+from palmap.age.settings import GrowthSettings
+from palmap.forest.network import refine
+from palmap.forest.settings import CpnSettings
+from palmap.kernels import growth
 from palmap.kernels.forward_backward import forward_backward
 from palmap.kernels.inputs import Preparation, prepare
 from palmap.kernels.viterbi import viterbi
@@ -124,7 +131,46 @@ def sieving():
     return mask.size / mine, mask.size / theirs
 
 
+def stand_age():
+    """The default method on 15 years, beside the published rule in a loop of numpy.polyfit."""
+    ndvi = np.ascontiguousarray(simulated_stands.landscape(200, 0)[0].reshape(15, -1).T)
+    tables, some = tables_of(GrowthSettings().ranges(""), Rates()), ndvi[::100]
+
+    def ours():
+        return growth.fit_curves(ndvi, growth.likeliest_starts(ndvi, tables)[0], robust=True)
+
+    mine, theirs, _, expected = race(ours, lambda: [*map(simulated_stands.by_polyfit, some)])
+    limits = np.array([0.4, 0.18, 0.34, 0.21, 0.38, 0.03])
+    np.testing.assert_array_equal(growth.published_starts(some, limits), np.array(expected)[:, 0])
+    return len(ndvi) / mine, len(some) / theirs
+
+
+def forest_network(neighbours=False):
+    """Twelve years in cells of the size that `forest` uses. hmmlearn has no gaps, so none has."""
+    years, plain = simulated_clearings.YEARS, CpnSettings(pooling=0, potts=0)
+    cell = torch.from_numpy(simulated_clearings.landscape(256, 0)[1]).nan_to_num()
+    if neighbours:
+        mine, theirs, _, _ = race(
+            lambda: refine(cell, years, CpnSettings()), lambda: refine(cell, years, plain)
+        )
+        return 256**2 / mine, 256**2 / theirs
+    peer = CategoricalHMM(2, implementation="scaling")
+    peer.startprob_, peer.transmat_ = np.full(2, 0.5), np.array([[0.94, 0.06], [0.06, 0.94]])
+    peer.emissionprob_ = np.array([[0.88, 0.12], [0.12, 0.88]])
+    flat = cell.flatten(1)[:, :PEER_PIXELS].T.reshape(-1, 1).long().numpy()
+    mine, theirs, result, expected = race(
+        lambda: refine(cell, years, plain), lambda: peer.predict_proba(flat, [12] * PEER_PIXELS)
+    )
+    np.testing.assert_allclose(
+        result.flatten(1)[:, :PEER_PIXELS].T.ravel(), expected[:, 1], atol=1e-5
+    )
+    return 256**2 / mine, PEER_PIXELS / theirs
+
+
 CASES = [
+    ("Stand age", "numpy.polyfit", stand_age, 100),
+    ("Forest network", "hmmlearn", forest_network, 50),
+    ("With neighbours", "Without", lambda: forest_network(neighbours=True), 1 / 6),
     ("Viterbi", "hmmlearn", decoding, 100),
     ("Forward-backward", "hmmlearn", posteriors, None),
     ("Gap filling", "vectorised NumPy", gap_filling, 15),
@@ -138,8 +184,8 @@ if __name__ == "__main__":
         ours, theirs = case()
         short = target is not None and ours / theirs < target
         missed |= short
-        verdict = f"{target} {'MISSED' if short else 'met'}" if target else ""
-        figures = f"{ours / 1e3:,.0f}", peer_name, f"{theirs / 1e3:,.0f}", f"{ours / theirs:.1f}"
+        verdict = f"{target:.3g} {'MISSED' if short else 'met'}" if target else ""
+        figures = f"{ours / 1e3:,.0f}", peer_name, f"{theirs / 1e3:,.0f}", f"{ours / theirs:.3g}"
         table.add_row(name, *figures, verdict)
     Console().print(table)
     sys.exit(missed)

@@ -1,58 +1,24 @@
 """The sample by which PALM compares three maps (section 3.2): their regions, and around mills."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 import pyproj
 from rasterio.windows import Window
 from scipy.spatial import KDTree
 
-from palmap.accuracy.class_reader import ClassReader
 from palmap.accuracy.comparison import PRODUCTS, region_of
 from palmap.accuracy.frames import Frame
 from palmap.accuracy.inventory import strata_at, units_under
 from palmap.accuracy.settings import CompareSettings, MillSettings
 from palmap.core.errors import InputError
-from palmap.core.legend import name_key
 from palmap.core.maps import MISSING
-from palmap.data.class_maps import MapLayer, find_maps, onto_grid
-from palmap.data.imagery.footprints import same_crs
-from palmap.data.map_sets import MapSet, map_sets
 from palmap.data.paths import existing_file, required
+from palmap.data.plantation_maps import PlantationMap
 from palmap.data.settings import DataSettings, LegendSettings, MapSettings
 from palmap.data.shapes import read_shapes
 
 _ROUNDS = 50  # of drawing around the mills
 _GEOD = pyproj.Geod(ellps="WGS84")
-
-
-class _Product:
-    """Another map, on any grid. Where it has no data, it shows no plantation."""
-
-    def __init__(self, key: str, path: str | None, wanted: Sequence[str] | None, year: int) -> None:
-        self.key, self.path = key, required(path, key, "a map to compare with")
-        found = find_maps(self.path, key)
-        self.pieces = [
-            (own, _nearest(own, year)) for own in map_sets(found, self.path, undated=True)
-        ]
-        if wanted is None and "plantation" in map(name_key, found.names.values()):
-            wanted = ["plantation"]
-        keys = set(map(name_key, wanted or ()))
-        self.reader = ClassReader(
-            lambda code: (
-                bool({str(code), name_key(found.names.get(code, ""))} & keys) if keys else code != 0
-            )
-        )
-
-    def shows(self, maps: MapSet, window: Window) -> np.ndarray:
-        grid = maps.grid.part(window)
-        for own, layer in self.pieces:
-            place = own.grid.place(grid) if same_crs(own.grid.crs, grid.crs) else None
-            if place and place.crop(*own.grid.shape) == place:
-                return np.asarray(self.reader.read([layer], place)[0] == 1)
-        codes, _ = onto_grid([layer for _, layer in self.pieces], grid)
-        return np.asarray(self.reader.indices(codes) == 1)
 
 
 class DifferenceFrame(Frame):
@@ -65,8 +31,11 @@ class DifferenceFrame(Frame):
         self.year, self.layers = self._one_year(settings.year)
         self.classes, self.reader = compare.classes, self._marker(compare.classes)
         self.others = [
-            _Product("compare.broad", compare.broad, compare.broad_classes, self.year),
-            _Product("compare.strict", compare.strict, compare.strict_classes, self.year),
+            PlantationMap(key, required(path, key, "a map to compare with"), wanted)
+            for key, path, wanted in (
+                ("compare.broad", compare.broad, compare.broad_classes),
+                ("compare.strict", compare.strict, compare.strict_classes),
+            )
         ]
         self.strata = [f"{shown:03b}" for shown in range(8)]
 
@@ -76,14 +45,15 @@ class DifferenceFrame(Frame):
         for position, other in enumerate(self.others, 1):
             if not any(name[position] == "1" for name in units):
                 raise InputError(
-                    f"{other.key}: {other.path} shows no plantation on {self.location}. Check "
+                    f"{other.key}: {other.location} shows no plantation on {self.location}. Check "
                     f"that the maps overlap, and {other.key}_classes."
                 )
 
     def _pixels(self, tile: int, window: Window) -> np.ndarray:
         (own,) = self.reader.read([self.layers[tile]], window)
+        grid = self.maps[tile].grid.part(window)
         broad, strict = (
-            other.shows(self.maps[tile], window).view(np.uint8) for other in self.others
+            (other.read(grid, self.year) != MISSING).view(np.uint8) for other in self.others
         )
         return np.where(own == MISSING, own, 4 * own + 2 * broad + strict)
 
@@ -128,7 +98,3 @@ def around_mills(frame: Frame, mills: MillSettings, rng: np.random.Generator) ->
 def _in_space(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
     geocentric = pyproj.Transformer.from_crs(4326, 4978, always_xy=True)
     return np.column_stack(geocentric.transform([*longitude], [*latitude], [0.0] * len(latitude)))
-
-
-def _nearest(maps: MapSet, year: int) -> MapLayer:
-    return maps.layers[int(np.abs(np.array(maps.years) - (year or maps.years[-1])).argmin())]

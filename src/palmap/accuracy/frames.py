@@ -9,14 +9,15 @@ import numpy as np
 from affine import Affine
 from rasterio.windows import Window
 
-from palmap.accuracy.class_reader import ClassReader
 from palmap.accuracy.settings import ChangeSettings
 from palmap.core.blocks import Chunks, cut, overlap
+from palmap.core.changes import CHANGES
 from palmap.core.errors import InputError, listing
 from palmap.core.grid import Grid
 from palmap.core.legend import name_key
 from palmap.core.maps import MISSING
 from palmap.data.class_maps import NO_CODE, MapLayer, find_maps
+from palmap.data.class_reader import ClassReader
 from palmap.data.imagery.footprints import overlaps, within
 from palmap.data.legends import classes_of
 from palmap.data.map_sets import MapSet, check_class_count, map_sets
@@ -26,7 +27,6 @@ from palmap.kernels.tally import block_majority
 
 log = logging.getLogger(__name__)
 
-CHANGES = "stable non-forest", "regrowth", "loss", "stable forest"
 _PIXELS_AT_ONCE = 2**22
 
 

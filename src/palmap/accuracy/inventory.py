@@ -14,6 +14,7 @@ from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
 from palmap.accuracy.frames import Frame
+from palmap.core.grid import locate_in
 from palmap.core.maps import MISSING
 from palmap.core.progress import progress
 from palmap.data.legends import number_then_name
@@ -155,11 +156,7 @@ def strata_at(frame: Frame, units: pd.DataFrame) -> np.ndarray:
 
 def units_under(frame: Frame, longitude: np.ndarray, latitude: np.ndarray) -> pd.DataFrame:
     """Return the tile, row and col under each point: in the first tile that holds it, or -1."""
-    units = np.full((3, len(longitude)), -1)
-    for tile, grid in reversed(list(enumerate(frame.grids))):
-        rows, cols = grid.locate(longitude, latitude)
-        units = np.where(rows >= 0, [np.full_like(rows, tile), rows, cols], units)
-    return pd.DataFrame(dict(zip(_UNIT, units, strict=True)))
+    return pd.DataFrame(locate_in(frame.grids, longitude, latitude).T, columns=_UNIT)
 
 
 def with_places(frame: Frame, units: pd.DataFrame) -> pd.DataFrame:

@@ -31,9 +31,11 @@ log = logging.getLogger(__name__)
 
 _PATH_KEY = re.compile(
     r"out|checkpoint|run|.*\.(path|dates|folds|plantation_map|area|grid|scheduler|broad|strict|labels)"
+    r"|masks\..*|matching\.regions"
 )
 _LIST_KEY = re.compile(
     r"data\.(bands|band_names|nodata|valid_range|bbox)|model\.(hidden|committee)|sieve\.classes"
+    r"|base\.(forest|others)|season|plantations\.classes|growth\.(species\..*\.)?[ab]"
     r"|strategy|mixed|change\.forest|compare\..*classes"
     r"|crf\.forbidden|legend\.(ignore|sieve|bare_soil|classes\..*)"
 )
@@ -158,7 +160,15 @@ def _checked(command: str, override: str, sweep: bool) -> str:
             f"`palmap {command}` has no key {name}.{near} `palmap {command} --help` lists its keys."
         )
     if name.startswith(
-        ("legend.classes", "legend.codes", "legend.species", "model.options", "goal.users")
+        (
+            "legend.classes",
+            "legend.codes",
+            "legend.species",
+            "model.options",
+            "goal.users",
+            "cpn.by_year",
+            "growth.species",
+        )
     ):
         if not re.fullmatch(r"[\w.-]+", name, re.ASCII):
             raise InputError(

@@ -5,15 +5,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from palmap.accuracy.settings import Sampling
+from palmap.age.settings import Ageing
 from palmap.core.errors import check_choice, check_range
 from palmap.data.settings import (
     CacheSettings,
+    Compositing,
     DataSettings,
     LabelSettings,
     LegendSettings,
     MapSettings,
+    PlantationSettings,
     ZoneSettings,
 )
+from palmap.forest.settings import Monitoring
 from palmap.inference.settings import EvidenceSettings, Execution
 from palmap.models.settings import Recipe, SieveSettings, TrainerSettings
 from palmap.transfer.settings import Transfer
@@ -41,7 +45,7 @@ class DemoSettings:
 
 
 @dataclass
-class Config(Sampling, Transfer, Execution, Recipe):
+class Config(Sampling, Monitoring, Ageing, Compositing, Transfer, Execution, Recipe):
     out: str | None = None
     overwrite: bool = False
     checkpoint: str | None = None
@@ -54,6 +58,7 @@ class Config(Sampling, Transfer, Execution, Recipe):
     labels: LabelSettings = field(default_factory=LabelSettings)
     legend: LegendSettings = field(default_factory=LegendSettings)
     maps: MapSettings = field(default_factory=MapSettings)
+    plantations: PlantationSettings = field(default_factory=PlantationSettings)
     zones: ZoneSettings = field(default_factory=ZoneSettings)
     evidence: EvidenceSettings = field(default_factory=EvidenceSettings)
     sieve: SieveSettings = field(default_factory=SieveSettings)
@@ -99,7 +104,8 @@ _NETWORKS = "model pretrain trainer logger memory"
 _BLOCKS = "block memory executor workers dask on_error"
 _CURVE = "labels.path labels.plantation_map labels.plantation_year legend"
 _STRATA = (
-    "maps design unit change legend.path legend.classes legend.rest legend.ignore legend.codes"
+    "maps.path maps.first_year maps.year design unit change legend.path legend.classes legend.rest "
+    "legend.ignore legend.codes"
 )
 _LABELS = "labels.path labels.column labels.layer labels.crs labels.purity labels.per_type"
 _RETRAINING = "model memory round_epochs hmm.stay hmm.accuracy " + " ".join(
@@ -152,6 +158,19 @@ COMMANDS = {
         "checkpoint=A/model data.path=east/ batch=20 out=field",
         f"checkpoint {_READING} data.min_coverage data.check_scale {_LABELS} legend {_RETRAINING} "
         "block executor workers dask source strategy batch min_distance_m year",
+    ),
+    "age": Command(
+        "Date planted stands from their yearly NDVI",
+        "data.path=landsat/ season=[3,4] plantations.path=B out=ages",
+        f"{_READING} season composite method objects segments growth plantations labels.path "
+        f"labels.column labels.layer labels.crs {_BLOCKS}",
+    ),
+    "forest": Command(
+        "Map forest extent, loss and gain year by year",
+        "data.path=landsat/ labels.path=sites.gpkg plantations.path=B out=forest",
+        f"{_READING} data.bands season composite labels.path labels.column labels.layer labels.crs "
+        "zones subzones base thresholds matching maps.path maps.first_year maps.scale cpn "
+        f"plantations masks geographic {_BLOCKS}",
     ),
     "sample": Command(
         "Draw a sample of a map, to be labelled and assessed",

@@ -56,9 +56,7 @@ def run(config: Config) -> None:
         return
     if _tunes_hmm(model, config):  # it brings Lightning, which the memory budget must count
         import_module("palmap.models.hmm_tuning")
-    omissions = Omissions(config.on_error == "skip")
-    cubes = found.cubes if omissions.allowed else found.require_whole()
-    omissions.add_faults(found.faults, found.damaged_tiles())
+    omissions, cubes = Omissions.of(found, config.on_error), found.cubes
     products = *product_names([cube.name for cube in cubes]), "legend.json", "species.json"
     with (
         run_folder("predict", config, products) as folder,

@@ -16,6 +16,8 @@ PAGE = "report.html"
 _MAPS = "Land cover", "land_cover"
 _PAGES = {
     "adapt": ("Carrying a model to a new region", "adaptation"),
+    "age": ("Stand age", "age"),
+    "forest": ("Forest extent and change", "forest"),
     "sample": ("A sample for assessment", "sample"),
     "assess": ("Accuracy and area", "assessment"),
 }

@@ -1,6 +1,6 @@
 """A raster grid: where its pixels lie and how much ground they cover."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -113,6 +113,15 @@ class Grid:
         stretch = np.asarray(pyproj.Proj(crs).get_factors(*middle).areal_scale)
         distorted = np.isfinite(stretch).all() and np.abs(stretch - 1).max() > 0.01
         return nominal / stretch if distorted else nominal
+
+
+def locate_in(grids: Sequence[Grid], longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    """Return the (3, point) number, row and column in the first grid under each point, or -1."""
+    found = np.full((3, len(longitude)), -1)
+    for number, grid in reversed(list(enumerate(grids))):
+        rows, cols = grid.locate(longitude, latitude)
+        found = np.where(rows >= 0, [np.full_like(rows, number), rows, cols], found)
+    return found
 
 
 def _area_from_equator(latitude: np.ndarray, crs: pyproj.CRS) -> np.ndarray:

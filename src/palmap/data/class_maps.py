@@ -32,6 +32,7 @@ class MapLayer(NamedTuple):
     path: Path
     band: int
     year: int | None
+    description: str = ""
 
 
 @dataclass(frozen=True)
@@ -53,13 +54,15 @@ class MapFiles:
         return dict(sorted(years.items()))
 
 
-def find_maps(location: str, key: str, faults: dict[Path, str] | None = None) -> MapFiles:
+def find_maps(
+    location: str, key: str, faults: dict[Path, str] | None = None, prefer: str = "classes.tif"
+) -> MapFiles:
     """List the layers. A file that cannot be opened is an error, unless `faults` takes it."""
     files = with_suffix(find_files(location, key), *RASTER_SUFFIXES)
     if not files:
         raise InputError(f"{key}: {location} is no GeoTIFF or JPEG 2000 map. Check the path.")
     # The folders that `predict` writes hold other rasters beside the classes.
-    files = [file for file in files if file.name == "classes.tif"] or files
+    files = [file for file in files if file.name == prefer] or files
     layers = []
     names: dict[str, str] = {}
     for path in files:
@@ -71,7 +74,7 @@ def find_maps(location: str, key: str, faults: dict[Path, str] | None = None) ->
                     year = _year(description or "") or (
                         _year(path.stem) if dataset.count == 1 else None
                     )
-                    layers.append(MapLayer(path, band, year))
+                    layers.append(MapLayer(path, band, year, description or ""))
         except InputError as error:
             if faults is None:
                 raise

@@ -13,14 +13,16 @@ from palmap.core.blocks import Chunks
 from palmap.core.calendar import year_range
 from palmap.core.errors import InputError, listing
 from palmap.core.grid import Grid
+from palmap.core.legend import name_key
 from palmap.core.limits import MAX_CLASSES
 from palmap.core.maps import MISSING, Maps
-from palmap.data.class_maps import NO_CODE, MapFiles, MapLayer, as_codes, find_maps
+from palmap.data.class_maps import NO_CODE, MapFiles, MapLayer, as_codes, find_maps, onto_grid
 from palmap.data.fingerprint import raster_stamps
 from palmap.data.imagery.files import File
-from palmap.data.imagery.footprints import share_inside
+from palmap.data.imagery.footprints import overlaps, same_crs, share_inside
 from palmap.data.imagery.tiles import name_groups
 from palmap.data.rasters import checked_grid, open_raster, read_thinned
+from palmap.data.settings import MapSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +43,21 @@ class MapSet:
             raster_stamps(layer.path for layer in self.layers),
         ]
 
-    def read(self, window: Window) -> Iterator[tuple[MapLayer, np.ndarray, list[int]]]:
-        """Yield each layer with its distinct codes, and each pixel's position among them."""
+    def stored(self, window: Window) -> Iterator[tuple[MapLayer, np.ma.MaskedArray, float]]:
+        """Yield each layer with its numbers, and the scale that its file states."""
         # A file's bands are read together: if they are interleaved, one read decodes them all.
         for path, group in groupby(self.layers, key=lambda layer: layer.path):
             own = list(group)
             with open_raster(path) as dataset:
                 images = dataset.read([layer.band for layer in own], window=window, masked=True)
-            for layer, image in zip(own, images, strict=True):
-                positions, codes = pd.factorize(as_codes(image, layer).ravel())
-                yield layer, positions.reshape(image.shape), codes.tolist()
+                scales = [dataset.scales[layer.band - 1] for layer in own]
+            yield from zip(own, images, scales, strict=True)
+
+    def read(self, window: Window) -> Iterator[tuple[MapLayer, np.ndarray, list[int]]]:
+        """Yield each layer with its distinct codes, and each pixel's position among them."""
+        for layer, image, _ in self.stored(window):
+            positions, codes = pd.factorize(as_codes(image, layer).ravel())
+            yield layer, positions.reshape(image.shape), codes.tolist()
 
     def indices(self, window: Window, codes: Sequence[int]) -> Iterator[np.ndarray]:
         """Yield each year's (y, x) indices into `codes`, or MISSING."""
@@ -85,7 +92,14 @@ def map_sets(
             tiles.append((grid, own, *about))
     files = [list(dict.fromkeys(File(str(layer.path)) for layer in tile[1])) for tile in tiles]
     # `predict` names each tile's folder, and calls all their files alike.
-    names, sets = [own[0].path.parent.name for own in files if own[0].path.stem == "classes"], []
+    names, sets = (
+        [
+            own[0].path.parent.name
+            for own in files
+            if own[0].path.stem in ("classes", "probabilities")
+        ],
+        [],
+    )
     names = names if len(set(names) - {""}) == len(files) else name_groups(files)
     for name, (grid, layers, nodata, chunks) in zip(names, tiles, strict=True):
         if first_year is not None:
@@ -102,6 +116,38 @@ def map_sets(
         ordered = tuple(layer._replace(path=layer.path.absolute()) for (layer,) in by_year.values())
         sets.append(MapSet(name, grid, tuple(by_year), ordered, nodata, chunks))
     return sorted(sets, key=lambda maps: maps.name)
+
+
+def probability_sets(settings: MapSettings, names: Sequence[str]) -> list[MapSet]:
+    """Find a band a year. Of bands such as "2001 forest", take those of one of the `names`."""
+    location = str(settings.path)
+    found = find_maps(location, "maps.path", prefer="probabilities.tif")
+    classes = [name_key(layer.description.partition(" ")[2]) for layer in found.layers]
+    if len({(layer.path, layer.year) for layer in found.layers if layer.year}) < sum(
+        bool(layer.year) for layer in found.layers
+    ):
+        if len(own := set(map(name_key, names)) & set(classes)) != 1:
+            raise InputError(
+                f"{location} has the probabilities of {listing(dict.fromkeys(classes))}. Name the "
+                "one of forest as base.forest."
+            )
+        found = MapFiles(
+            [layer for layer, name in zip(found.layers, classes, strict=True) if name in own], {}
+        )
+    return map_sets(found, location, settings.first_year)
+
+
+def codes_on(maps: Sequence[MapSet], grid: Grid, year: int) -> np.ndarray:
+    """Return the codes, or NO_CODE, in the layers nearest to a year; for the year 0, the last."""
+    layers = []
+    for own in maps:
+        layer = own.layers[int(np.abs(np.array(own.years) - (year or own.years[-1])).argmin())]
+        place = own.grid.place(grid) if same_crs(own.grid.crs, grid.crs) else None
+        if place and place.crop(*own.grid.shape) == place:
+            with open_raster(layer.path, GEOREF_SOURCES="PAM") as dataset:
+                return as_codes(dataset.read(layer.band, window=place, masked=True), layer)
+        layers += [layer] * overlaps(grid, own.grid)
+    return onto_grid(layers, grid)[0]
 
 
 def check_class_count(codes: Collection[object], source: object) -> None:

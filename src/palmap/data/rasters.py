@@ -13,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import rasterio
 import rasterio.shutil
+from affine import Affine
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
+from rasterio.vrt import WarpedVRT
 from rasterio.windows import Window
 
 from palmap.core.errors import InputError, without_queries
@@ -24,6 +26,7 @@ from palmap.core.legend import colours_for
 from palmap.core.maps import MISSING
 from palmap.core.stopping import stop_if_asked
 from palmap.data.crs import on_modis_sphere
+from palmap.data.imagery.footprints import WGS84, crosses_antimeridian, lattice, metres_a_pixel
 from palmap.data.layout import checked_signature
 
 FORMAT_VERSION = 1
@@ -129,6 +132,29 @@ def write_raster(
         ) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_geographic(source: Path, path: Path, grid: Grid, bands: Bands) -> None:
+    """Copy one of our rasters onto degrees, by nearest neighbour. 25 m become 0.00025 degrees."""
+    step = float(f"{metres_a_pixel(grid) / 100_000:.2g}")
+    longitude, latitude = lattice(grid, WGS84)
+    longitude = longitude % 360 if crosses_antimeridian(longitude) else longitude
+    places = np.array([longitude, latitude]) / step
+    (left, bottom), (right, top) = np.floor(places.min(axis=1)), np.ceil(places.max(axis=1))
+    corner = Affine(step, 0, left * step, 0, -step, top * step)
+    target = Grid(WGS84, corner, int(top - bottom), int(right - left))
+    with (
+        open_raster(source) as dataset,
+        WarpedVRT(
+            dataset,
+            crs=WGS84,
+            transform=corner,
+            width=target.width,
+            height=target.height,
+            tolerance=0.01,
+        ) as warped,
+    ):
+        write_raster(path, target, bands, lambda window: warped.read(window=window))
 
 
 def _write_draft(

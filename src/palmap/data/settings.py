@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from palmap.core.errors import InputError, check_range
+from palmap.core.errors import InputError, check_choice, check_range
+from palmap.core.season import Season
+from palmap.core.settings import Checked
 from palmap.core.sizes import parse_size
 
 
@@ -143,6 +145,27 @@ class MapSettings:
     path: str | None = None
     first_year: int | None = None
     year: int | None = None
+    scale: float | None = None
+
+    def __post_init__(self) -> None:
+        check_range("maps.scale", self.scale, 1e-12)
+
+
+@dataclass
+class PlantationSettings:
+    path: str | None = None
+    classes: list[str] | None = None
+
+
+@dataclass
+class Compositing(Checked):
+    season: list[str] | None = None
+    composite: str = "median"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        Season.of(self.season)
+        check_choice("composite", self.composite, ("median", "max"))
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """Named polygons by which results are reported, such as districts or concessions."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -73,6 +74,14 @@ def read_zones(source: ShapeSettings) -> Zones | None:
         )
     joined = [_polygons(shapes[codes == code].union_all()) for code in range(len(distinct))]
     return Zones(tuple(map(str, distinct)), np.array(joined, dtype=object))
+
+
+def read_outline(path: Path) -> Zones:
+    """Read all of a file's polygons as one zone."""
+    shape = _polygons(read_shapes(path, DataSettings(), ShapeSettings())[1].union_all())
+    if shape.is_empty:
+        raise InputError(f"{path} holds no polygon. Check that it is the right file.")
+    return Zones((path.stem,), np.array([shape], dtype=object))
 
 
 def _polygons(shape: shapely.Geometry) -> shapely.Geometry:

@@ -17,7 +17,7 @@ from palmap.core.blocks import overlap
 from palmap.core.errors import InputError
 from palmap.core.maps import MISSING
 from palmap.data.imagery.hdf4 import kept_open
-from palmap.data.imagery.years import YearReader
+from palmap.data.imagery.years import DatesReader, YearReader
 from palmap.inference.job import Job
 from palmap.inference.runner import Runner, Step
 from palmap.inference.sheets import CHANGED, ENSEMBLE, SYMBOL
@@ -163,7 +163,7 @@ def year_windows(
     return runner.blocks(reader.cube.grid.shape, each, fixed, reader.chunks(), _EDGE)
 
 
-def in_runs(reader: YearReader, windows: Sequence[Window]) -> list[list[Window]]:
+def in_runs(reader: DatesReader, windows: Sequence[Window]) -> list[list[Window]]:
     """Group the blocks that one worker must read in order."""
     windows = sorted(windows, key=lambda window: (window.row_off, window.col_off))
     return [run for run in ([windows] if reader.in_order else [[w] for w in windows]) if run]

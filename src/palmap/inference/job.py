@@ -8,24 +8,30 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 from rasterio.windows import Window
 
 from palmap.core.errors import Incomplete, InputError, listing
 from palmap.data.fingerprint import code_version, digest_of
+from palmap.data.imagery.survey import Survey
 from palmap.data.json_files import write_json
-from palmap.data.map_sets import MapSet
 from palmap.inference.runner import Runner, local_runner
 from palmap.inference.settings import Execution
-from palmap.inference.sheets import Tile
 from palmap.inference.store import Store
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 EVIDENCE, _UNFINISHED = ".evidence", ".unfinished"
-Named = TypeVar("Named", Tile, MapSet)
+
+
+class _HasName(Protocol):
+    @property
+    def name(self) -> str: ...
+
+
+Named = TypeVar("Named", bound=_HasName)
 
 
 class Block(NamedTuple):
@@ -42,6 +48,15 @@ class Omissions:
     allowed: bool
     tiles: dict[str, str] = field(default_factory=dict)
     files: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, found: Survey, on_error: str) -> "Omissions":
+        """Start with the bad files of some imagery, or refuse them."""
+        if on_error != "skip":
+            found.require_whole()
+        omissions = cls(on_error == "skip")
+        omissions.add_faults(found.faults, found.damaged_tiles())
+        return omissions
 
     def leave_out(self, tile: str, error: InputError | str) -> None:
         if not self.allowed:

@@ -14,6 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from palmap.core.legend import colours_for
+
 
 def area_chart(mapped: pd.DataFrame, true: pd.DataFrame | None, colours: dict[str, str]) -> str:
     """Draw hectares, a row a year and a column a class. The truth is dashed."""
@@ -29,6 +31,24 @@ def area_chart(mapped: pd.DataFrame, true: pd.DataFrame | None, colours: dict[st
     axes.set(ylabel="km²", ylim=(0, None), xlim=years)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     add_legend(axes, lines, mapped.columns)
+    return render(axes)
+
+
+def bar_chart(
+    by_year: pd.DataFrame, unit: str, colours: Sequence[str] = (), stacked: bool = False
+) -> str:
+    """Draw a row a year and a column a kind."""
+    axes, names, marks = new_axes(), tuple(map(str, by_year.columns)), []
+    years, values = by_year.index.to_numpy(float), by_year.fillna(0).to_numpy().T
+    width = 0.8 if stacked else 0.8 / len(names)
+    for number, colour in enumerate(colours or colours_for(names)):
+        shift, bottom = (
+            (0, values[:number].sum(axis=0)) if stacked else (width * (number + 0.5) - 0.4, 0)
+        )
+        marks.append(axes.bar(years + shift, values[number], width, bottom, color=colour))
+    axes.set(ylabel=unit)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    add_legend(axes, marks, names)
     return render(axes)
 
 

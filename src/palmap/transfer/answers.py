@@ -9,6 +9,7 @@ import pandas as pd
 
 from palmap.core.cube import Cube
 from palmap.core.errors import InputError, listing
+from palmap.core.grid import locate_in
 from palmap.core.samples import Samples
 from palmap.data.extraction import in_memory, read_samples
 from palmap.data.point_files import metres_from, read_points
@@ -37,12 +38,11 @@ def from_imagery(
     answers: pd.DataFrame, cubes: Sequence[Cube], year: int, features: Features
 ) -> Samples:
     """Read the series under points. Those without a year of their own are of `year`."""
-    wanted = answers.assign(year=answers["year"].fillna(year).astype(int), tile=-1, row=-1, col=-1)
-    for tile, cube in reversed(list(enumerate(cubes))):
-        rows, cols = cube.grid.locate(wanted["longitude"].to_numpy(), wanted["latitude"].to_numpy())
-        wanted.loc[rows >= 0, ["tile", "row", "col"]] = np.c_[np.full_like(rows, tile), rows, cols][
-            rows >= 0
-        ]
+    places = answers[["longitude", "latitude"]].to_numpy().T
+    tile, row, col = locate_in([cube.grid for cube in cubes], *places)
+    wanted = answers.assign(
+        year=answers["year"].fillna(year).astype(int), tile=tile, row=row, col=col
+    )
     _require_found(wanted, wanted["tile"].to_numpy() >= 0)
     return read_samples(
         cubes, wanted, features.calendar.year_start, features.bands, _BLOCK, in_memory

@@ -89,7 +89,7 @@ def share_inside(grid: Grid, other: Grid) -> float:
 
 
 def overlaps(one: Grid, other: Grid) -> bool:
-    return share_inside(one, other) > 0 or share_inside(other, one) > 0
+    return bool(share_inside(one, other) > 0 or share_inside(other, one) > 0)
 
 
 @lru_cache(maxsize=2**12)

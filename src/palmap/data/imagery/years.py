@@ -1,4 +1,4 @@
-"""One mapping year of a cube, read as the integers that are stored wherever those will do."""
+"""Some dates of a cube, read as the integers that are stored wherever those will do."""
 
 import math
 from collections import Counter, defaultdict
@@ -23,20 +23,18 @@ _SCRATCH_BYTES = 48  # for each point that is looked up, while one scene is read
 _STREAM_BYTES = 2**16  # an open layer of an HDF4 file
 
 
-class YearReader:
+class DatesReader:
     """Making one settles all that depends on the pixels, such as Sentinel-2's offset.
 
     Attributes:
-        days: Of each observation, since the start of the year.
+        times: The positions of its dates in the cube.
         dtype: Of what is read: 16-bit integers, or float32 physical values.
         coding: (time, band, 3) the scale, offset and missing number of integers; else None.
     """
 
-    def __init__(self, cube: SceneCube, year: int, year_start: int, bands: Sequence[str]) -> None:
-        years, days = year_and_day(cube.dates, year_start)
+    def __init__(self, cube: SceneCube, times: np.ndarray, bands: Sequence[str]) -> None:
         self.cube, self.bands, self._names = cube, list(bands), cube.ingredients(bands)
-        self._times = np.flatnonzero(years == year)
-        self.days, self._layers = days[self._times], cube.layers(self._times, self._names)
+        self.times, self._layers = times, cube.layers(times, self._names)
         self._encodings = [cube.calibration.encoding(*found[2:]) for found in self._stored_bands()]
         self.dtype, self.coding = self._form()
 
@@ -52,7 +50,7 @@ class YearReader:
     def identity(self) -> list[object]:
         """Describe everything on which the values depend."""
         cube, grid = self.cube, self.cube.grid
-        scenes = [scene for time in self._times for scene in cube.scenes[time]]
+        scenes = [scene for time in self.times for scene in cube.scenes[time]]
         return [
             (grid.crs.wkt, list(grid.transform), grid.shape, cube.area and cube.area.shape.wkb_hex),
             [(str(s.date), s.version, [(m.flags, m.band) for m in s.masks]) for s in scenes],
@@ -73,7 +71,7 @@ class YearReader:
 
     def memory(self) -> tuple[int, int]:
         """Return the bytes that reading takes whatever the block, and for each of its pixels."""
-        headers, times, grid = self.cube.headers, len(self._times), self.cube.grid
+        headers, times, grid = self.cube.headers, len(self.times), self.cube.grid
         held: dict[File, float] = defaultdict(float)
         finer = {
             source: abs(grid.transform.determinant)
@@ -101,12 +99,12 @@ class YearReader:
         """Fill a contiguous (time, band, y, x) array of `dtype`."""
         cube = self.cube
         if self.coding is None:
-            cube.read(window, self._times, self.bands, out)
+            cube.read(window, self.times, self.bands, out)
             return
         missing = self.coding[..., 2].astype(self.dtype)
         inside = cube.area.holds(cube.grid, window) if cube.area else None
         reader = WindowReader(cube.grid, window, cube.headers, self._layers)
-        for images, gaps, time in zip(out, missing, self._times, strict=True):
+        for images, gaps, time in zip(out, missing, self.times, strict=True):
             image, gap = (
                 dict(zip(self.bands, images, strict=True)),
                 dict(zip(self.bands, gaps, strict=True)),
@@ -138,7 +136,7 @@ class YearReader:
         return np.where(stored == missing, np.nan, stored * scale + offset)
 
     def _stored_bands(self) -> Iterator[tuple[int, int, Scene, str, Band]]:
-        for position, time in enumerate(self._times):
+        for position, time in enumerate(self.times):
             for scene in self.cube.scenes[time]:
                 for number, name in enumerate(self._names):
                     if band := scene.band(name):
@@ -153,7 +151,7 @@ class YearReader:
         factors = {reader.factor(band.layer for band in s.bands.values()) for s in scenes}
         if kinds not in ({"int16"}, {"uint16"}) or factors != {1} or self._names != self.bands:
             return np.dtype(np.float32), None
-        dtype, coding = np.dtype(kinds.pop()), np.zeros((len(self._times), len(self.bands), 3))
+        dtype, coding = np.dtype(kinds.pop()), np.zeros((len(self.times), len(self.bands), 3))
         limits, rows = np.iinfo(dtype), dict[tuple[int, int], object]()
         for (time, number, _, _, band), encoding in zip(found, self._encodings, strict=True):
             least, most = _valid_integers(encoding, dtype)
@@ -167,6 +165,15 @@ class YearReader:
                 return np.dtype(np.float32), None
             coding[time, number] = row
         return dtype, coding
+
+
+class YearReader(DatesReader):
+    """One mapping year. `days` count from its start."""
+
+    def __init__(self, cube: SceneCube, year: int, year_start: int, bands: Sequence[str]) -> None:
+        years, days = year_and_day(cube.dates, year_start)
+        super().__init__(cube, np.flatnonzero(years == year), bands)
+        self.days = days[self.times]
 
 
 def _valid_integers(encoding: Encoding, dtype: np.dtype) -> tuple[int, int]:

@@ -1,0 +1,1 @@
+"""The age of planted stands, from yearly NDVI."""

@@ -76,8 +76,9 @@ def clearings(_):
                 ]
             )
             print(
-                f"{title}, {name}: false change falls by {fall.mean():.1%}; {dated.mean():.1%} dated "
-                f"within a year ({dated.min():.1%} to {dated.max():.1%}; simulated)"
+                f"{title}, {name}: false change falls by {fall.mean():.1%}; "
+                f"{dated.mean():.1%} dated within a year "
+                f"({dated.min():.1%} to {dated.max():.1%}; simulated)"
             )
 
 

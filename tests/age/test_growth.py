@@ -81,6 +81,13 @@ def test_a_cloud_is_no_start_and_does_not_bend_the_curve():
     )
 
 
+def test_a_stand_planted_in_a_gap_is_dated_only_if_it_is_seen_young():
+    gap, grown = [np.nan] * 6, np.minimum(0.2 * np.log(np.arange(1, 11)) + 0.28, 0.9)
+    ndvi = np.array([[*[0.62] * 4, *gap, *[0.82] * 8], [*[0.8] * 4, *gap, *grown[2:]]])
+    starts = growth.likeliest_starts(ndvi, tables_of(PAPER, Rates(planting=0.1)), 0.3)[0]
+    assert starts[0] == -1 and starts[1] in (7, 8, 9)
+
+
 def test_a_season_may_cross_the_new_year():
     dates = np.array(["2003-11-14", "2003-11-15", "2004-02-29", "2004-03-01"], "datetime64[D]")
     assert Season.of(["11-15", "2"]).years(dates).tolist() == [0, 2003, 2003, 0]

@@ -15,6 +15,7 @@ _LOGS = np.log(np.arange(1, LONGEST_FIT + 1))
 _FAR_BELOW = 0.15  # the curve, for a value to be left out of a fit as cloud
 _SWITCH = np.float32(0.03)  # the yearly chance that a stand goes on along another curve
 _HOPELESS = 1e-5  # the chance under which a start is followed no further
+_YOUNG = 0.6  # the NDVI under which a stand that is first seen at age 3 or more can be dated
 _TINY = np.float32(1e-20)  # keeps products clear of denormal numbers, which are slow
 
 
@@ -145,8 +146,13 @@ def _filter(
     years, stay = ndvi.shape[1], 1 - planting - shifting
     stands, steady = np.zeros((EARLIER + years, len(curves)), np.float32), np.zeros_like(levels)
     mass, standing = np.empty(EARLIER + years), np.empty(years, np.int64)
+    shown, chances = np.empty(years), np.empty(years)
     for pixel in range(first, last):
-        total, likelihood = 1.0, 0.0
+        total, likelihood, seen = 1.0, 0.0, -1
+        # After a gap of years, any change of level would pass for a stand that grew up unseen.
+        for year in range(years - 1, -1, -1):
+            seen = seen if np.isnan(ndvi[pixel, year]) else year
+            shown[year] = seen >= 0 and (seen - year < 2 or ndvi[pixel, seen] < _YOUNG)
         for year in range(years):
             value, keep = ndvi[pixel, year], np.float32(stay / total if year else 0)
             bin_ = np.uint64(
@@ -179,7 +185,9 @@ def _filter(
                     own += chance
                 mass[row], total = own, total + float(own)
             likelihood += np.log(total)
-            dated = mass[EARLIER : EARLIER + max(0, year + 2 - LEAST_YEARS)]
+            dated = chances[: max(0, year + 2 - LEAST_YEARS)]
+            for row in range(len(dated)):
+                dated[row] = mass[EARLIER + row] * shown[row]
             standing[year] = _quantile(dated, 0.5) if dated.sum() > least * total else -1
         start, before = standing[years - 1], -1
         for year in range(start):

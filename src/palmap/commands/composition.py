@@ -31,11 +31,12 @@ log = logging.getLogger(__name__)
 
 _PATH_KEY = re.compile(
     r"out|checkpoint|run|.*\.(path|dates|folds|plantation_map|area|grid|scheduler|broad|strict|labels)"
-    r"|masks\..*|matching\.regions"
+    r"|masks\..*|matching\.regions|terrain\.forest|clouds\.(add|delete)"
 )
 _LIST_KEY = re.compile(
     r"data\.(bands|band_names|nodata|valid_range|bbox)|model\.(hidden|committee)|sieve\.classes"
     r"|base\.(forest|others)|season|plantations\.classes|growth\.(species\..*\.)?[ab]"
+    r"|steps|toa\.(gains|biases)|clouds\.heights_m|mosaic\.order"
     r"|strategy|mixed|change\.forest|compare\..*classes"
     r"|crf\.forbidden|legend\.(ignore|sieve|bare_soil|classes\..*)"
 )
@@ -168,6 +169,7 @@ def _checked(command: str, override: str, sweep: bool) -> str:
             "goal.users",
             "cpn.by_year",
             "growth.species",
+            "terrain.c",
         )
     ):
         if not re.fullmatch(r"[\w.-]+", name, re.ASCII):

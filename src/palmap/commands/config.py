@@ -20,6 +20,7 @@ from palmap.data.settings import (
 from palmap.forest.settings import Monitoring
 from palmap.inference.settings import EvidenceSettings, Execution
 from palmap.models.settings import Recipe, SieveSettings, TrainerSettings
+from palmap.scenes.settings import Preparing
 from palmap.transfer.settings import Transfer
 
 
@@ -45,7 +46,7 @@ class DemoSettings:
 
 
 @dataclass
-class Config(Sampling, Monitoring, Ageing, Compositing, Transfer, Execution, Recipe):
+class Config(Sampling, Preparing, Monitoring, Ageing, Compositing, Transfer, Execution, Recipe):
     out: str | None = None
     overwrite: bool = False
     checkpoint: str | None = None
@@ -171,6 +172,12 @@ COMMANDS = {
         f"{_READING} data.bands season composite labels.path labels.column labels.layer labels.crs "
         "zones subzones base thresholds matching maps.path maps.first_year maps.scale cpn "
         f"plantations masks geographic {_BLOCKS}",
+    ),
+    "prepare": Command(
+        "Register, correct, mask and mosaic raw scenes",
+        "data.path=landsat/ dem.path=srtm.tif out=prepared",
+        f"{_READING} season steps select reference register sun toa brdf dem terrain clouds mosaic "
+        "block memory executor workers dask",
     ),
     "sample": Command(
         "Draw a sample of a map, to be labelled and assessed",

@@ -18,6 +18,7 @@ _PAGES = {
     "adapt": ("Carrying a model to a new region", "adaptation"),
     "age": ("Stand age", "age"),
     "forest": ("Forest extent and change", "forest"),
+    "prepare": ("Scene preparation", "preparation"),
     "sample": ("A sample for assessment", "sample"),
     "assess": ("Accuracy and area", "assessment"),
 }

@@ -33,6 +33,10 @@ def default_out(command: str) -> str:
     return f"outputs/{command}-{datetime.now():%Y%m%d-%H%M%S}"
 
 
+def out_of(command: str, config: Config) -> Path:
+    return Path(config.out or default_out(command)).expanduser()
+
+
 @contextmanager
 def run_folder(
     command: str,
@@ -50,7 +54,7 @@ def run_folder(
             these names are replaced only with `overwrite=true`.
         goes_on: The run continues an earlier one in `out`, whatever the settings of that.
     """
-    out = Path(config.out or default_out(command)).expanduser()
+    out = out_of(command, config)
     record = _record(command, config)
     created = [folder for folder in (out, *out.parents) if not folder.exists()]
     with ExitStack() as stack:

@@ -9,7 +9,15 @@ _PALETTE = (
     "#e69f00", "#56b4e9", "#009e73", "#f0e442", "#0072b2", "#d55e00", "#cc79a7", "#332288",
     "#88ccee", "#999933", "#882255", "#44aa99", "#ddcc77", "#aa4499", "#777777", "#661100",
 )  # fmt: skip
-_USUAL_COLOURS = {"forest": "#11633a", "plantation": "#e69f00", "other": "#d9d4c7"}
+_USUAL_COLOURS = {
+    "forest": "#11633a",
+    "plantation": "#e69f00",
+    "other": "#d9d4c7",
+    "clear land": "#d9d4c7",
+    "cloud": "#f0e442",
+    "cloud shadow": "#332288",
+    "buffer": "#999999",
+}
 
 
 def name_key(name: object) -> str:

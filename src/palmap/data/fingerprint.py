@@ -63,7 +63,16 @@ def raster_stamps(paths: Iterable[Path | str]) -> list[tuple[object, ...]]:
 
 @cache
 def code_version(
-    parts: tuple[str, ...] = ("core", "kernels", "data", "models", "inference"),
+    parts: tuple[str, ...] = (
+        "core",
+        "kernels",
+        "data",
+        "models",
+        "age",
+        "forest",
+        "scenes",
+        "inference",
+    ),
 ) -> str:
     """Digest the code of some packages, so that what an older one made is not used again."""
     found = (path for part in parts for path in (_PACKAGE / part).rglob("*"))

@@ -25,6 +25,14 @@ def write_json(path: Path, content: dict[Any, Any]) -> None:
     path.write_text(text + "\n", encoding="utf-8")
 
 
+def as_json(content: object) -> Any:
+    """Turn NumPy's numbers into Python's, with seven digits, and NaN into None."""
+    text = json.dumps(content, default=lambda number: number.tolist())
+    return json.loads(
+        text, parse_float=lambda n: float(f"{float(n):.7g}"), parse_constant=lambda _: None
+    )
+
+
 def check_version(path: Path, found: object, newest: int) -> None:
     if not isinstance(found, int) or not 1 <= found <= newest:
         raise InputError(

@@ -30,7 +30,7 @@ from palmap.data.imagery.footprints import WGS84, crosses_antimeridian, lattice,
 from palmap.data.layout import checked_signature
 
 FORMAT_VERSION = 1
-FORMAT_TAG, LEGEND_TAG = "PALMAP_FORMAT", "PALMAP_LEGEND"
+FORMAT_TAG, LEGEND_TAG, PREPARED_TAG = "PALMAP_FORMAT", "PALMAP_LEGEND", "PALMAP_PREPARED"
 _TILE_BYTES, _WRITTEN_AT_ONCE = 2**23, 2**24
 _LEVEL = 1
 
@@ -84,12 +84,18 @@ def read_thinned(path: Path, edge: int | None) -> tuple[Grid, np.ma.MaskedArray]
 
 
 class Bands(NamedTuple):
-    """What a raster's bands hold. A `legend` names its codes, in the order of the classes."""
+    """What a raster's bands hold.
+
+    Attributes:
+        legend: The names of its codes, in the order of the classes.
+        preparation: For imagery, what was done to it, as JSON.
+    """
 
     descriptions: tuple[str, ...]
     dtype: np.dtype
     nodata: float
     legend: dict[int, str] | None = None
+    preparation: str = ""
 
     @classmethod
     def of_classes(cls, years: Sequence[int], legend: dict[int, str], nodata: int) -> "Bands":
@@ -161,7 +167,7 @@ def _write_draft(
     path: Path, grid: Grid, bands: Bands, tile: int, parts: Iterator[tuple[Window, np.ndarray]]
 ) -> list[int]:
     """Write a plain GeoTIFF, as GDAL makes a COG only by copying. Return each part's checksum."""
-    descriptions, dtype, nodata, legend = bands
+    descriptions, dtype, nodata, legend, preparation = bands
     small = min(tile, -(-max(grid.shape) // 16) * 16)
     with rasterio.open(
         path, "w", "GTiff", grid.width, grid.height, len(descriptions), grid.crs, grid.transform,
@@ -171,6 +177,8 @@ def _write_draft(
     ) as dataset:  # fmt: skip
         dataset.descriptions = descriptions
         dataset.update_tags(**{FORMAT_TAG: FORMAT_VERSION})
+        if preparation:
+            dataset.update_tags(**{PREPARED_TAG: preparation})
         if legend:
             dataset.update_tags(**{LEGEND_TAG: json.dumps(legend)})
             if dataset.count == 1 and dtype == np.uint8:  # TIFF has no palette for several bands

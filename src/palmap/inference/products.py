@@ -3,14 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from rasterio.windows import Window
 
 from palmap.core.grid import Grid
 from palmap.data.rasters import Bands, write_raster
 from palmap.inference.runner import Runner, Step
-from palmap.inference.store import Store, whole_or_absent
+from palmap.inference.store import whole_or_absent
+
+
+class Readable(Protocol):
+    def read(self, window: Window) -> np.ndarray: ...
 
 
 class Product(NamedTuple):
@@ -19,7 +24,7 @@ class Product(NamedTuple):
     path: str
     grid: Grid
     bands: Bands
-    store: Store
+    store: Readable
 
 
 @dataclass
@@ -39,9 +44,8 @@ def write_products(
     """Write those that `scratch` lacks, and move them all into `folder`."""
 
     def size(product: Product) -> int:
-        return (
-            int(np.prod(product.grid.shape)) * product.store.layers * product.store.dtype.itemsize
-        )
+        bands = product.bands
+        return int(np.prod(product.grid.shape)) * len(bands.descriptions) * bands.dtype.itemsize
 
     left = sorted((p for p in products if not (scratch / p.path).exists()), key=size, reverse=True)
     list(runner.run("Writing the rasters", _Write(scratch, min(runner.workers, 4)), left))

@@ -21,9 +21,14 @@ THREADS = 8  # that wait on a server
 
 
 class Findings:
-    """A fault does not end the search, so that one run can name all the bad files."""
+    """A fault does not end the search, so that one run can name all the bad files.
 
-    def __init__(self) -> None:
+    Args:
+        undated: A raster without a date is taken as one image, and is no fault.
+    """
+
+    def __init__(self, undated: bool = False) -> None:
+        self.undated = undated
         self.listed: dict[PurePosixPath, File] = {}
         self.scenes: list[Scene] = []
         self.headers: dict[File, Header] = {}

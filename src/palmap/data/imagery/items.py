@@ -4,6 +4,7 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import urlsplit
@@ -116,7 +117,10 @@ def _add_scenes(
         # These products say more in their own files than in an item. Landsat's level-2 factors are
         # the same in every scene, so its MTL is not fetched.
         own = [file for file in files.values() if file.is_raster or "_L2S" not in file.path.name]
-        if not (claim_landsat(own, found) or claim_maja(own, found)):
+        before = len(found.scenes)
+        if claim_landsat(own, found) or claim_maja(own, found):
+            found.scenes[before:] = [replace(s, sun=_sun(item)) for s in found.scenes[before:]]
+        else:
             with found.recording():
                 origin = _recognise(item)
                 plans.append((item, origin, _images(item, origin.sensor, files)))
@@ -125,6 +129,13 @@ def _add_scenes(
         if readable.issuperset(images.values()):
             with found.recording():
                 found.scenes.append(_scene(item, origin, images, found, settings))
+
+
+def _sun(item: Item) -> tuple[float, float] | None:
+    angles: list[Any] = [
+        item.properties.get(f"view:sun_{name}") for name in ("elevation", "azimuth")
+    ]
+    return (float(angles[0]), float(angles[1])) if all(map(_is_number, angles)) else None
 
 
 def _recognise(item: Item) -> Recognised:
@@ -228,6 +239,7 @@ def _scene(
     scene = Scene(
         name, origin.product, sensor, item.date(), bands, tuple(masks), tile,
         acquisition=f"{said.get('platform')}" if tile else name, version=(baseline,),
+        sun=_sun(item),
     )  # fmt: skip
     return scene.with_offset(offset) if offset else scene
 

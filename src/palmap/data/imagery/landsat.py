@@ -30,7 +30,8 @@ _NAMES = tuple(
     )
 )
 _LAYER = re.compile(
-    r"(?:(?:sr|toa|gm)_)?(?:b|band)\d+(?:_vcid_\d)?|qa_pixel|qa_radsat|pixel_qa|bqa|mtl",
+    r"(?:(?:sr|st|toa|gm)_)?(?:b|band)\d+(?:_vcid_\d)?|qa_pixel|qa_radsat|pixel_qa|bqa|mtl"
+    r"|[sv][za]a",
     re.IGNORECASE,
 )
 _MTL_SUFFIXES = (".txt", ".json", ".xml")
@@ -117,11 +118,17 @@ def _scene(product: _Product, found: Findings) -> Scene:
                 masks.append(Mask(Layer(gaps), quality.LANDSAT_GAPS, role))
     if not bands:
         raise InputError(f"{image} has no reflective band of its scene beside it. Add those.")
+    heat = ("st_b10", "b10") if satellite > 7 else ("st_b6", "b6_vcid_1", "b61", "b6")
+    beside: dict[str, File] = {n: layers[n] for n in ("sza", "saa", "vza", "vaa") if n in layers}
+    if thermal := next(filter(None, map(layers.get, heat)), None):
+        beside["thermal"] = thermal
+    beside |= {"mtl": mtl.file} if mtl else {}
     level = "surface" if surface else "top-of-atmosphere"
     return Scene(
         name["id"], f"Landsat {satellite} {level} reflectance", sensor, date, bands, tuple(masks),
         tile=f"p{name['path']}r{name['row']}", acquisition=f"Landsat {satellite}",
         version=(str(surface), name["collection"], name["made"]), top_of_atmosphere=not surface,
+        beside=beside,
     )  # fmt: skip
 
 

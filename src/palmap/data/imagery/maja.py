@@ -75,4 +75,5 @@ def _scene(name: str, layers: Mapping[str, File], metadata: File | None) -> Scen
     return Scene(
         name, f"Sentinel-2 MAJA {kind}", MAJA, date, bands, tuple(masks), match["tile"],
         acquisition=f"MAJA {match['time']}", version=version,
+        beside={"xml": metadata} if metadata else {},
     )  # fmt: skip

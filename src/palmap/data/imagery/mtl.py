@@ -43,51 +43,49 @@ class Mtl:
             self._entries.setdefault((group.startswith("LEVEL2"), key), value)
 
     def surface_reflectance(self, band: int, usual: Encoding) -> Encoding:
-        scale = self._number(f"REFLECTANCE_MULT_BAND_{band}", level2=True)
-        offset = self._number(f"REFLECTANCE_ADD_BAND_{band}", level2=True)
+        scale = self.number(f"REFLECTANCE_MULT_BAND_{band}", level2=True)
+        offset = self.number(f"REFLECTANCE_ADD_BAND_{band}", level2=True)
         if scale is None or offset is None:
             return usual
         return usual._replace(scale=scale, offset=offset)
 
     def top_of_atmosphere(self, band: int, satellite: int, date: np.datetime64) -> Encoding:
         """Return a level-1 band's reflectance, for the sun's elevation at the scene's centre."""
-        elevation = self._number("SUN_ELEVATION")
+        elevation = self.number("SUN_ELEVATION")
         if elevation is None or elevation <= 0:
             raise InputError(
                 f"{self.file} has the SUN_ELEVATION {elevation}, so the scene has no reflectance. "
                 "Move it away."
             )
-        scale = self._number(f"REFLECTANCE_MULT_BAND_{band}")
-        offset = self._number(f"REFLECTANCE_ADD_BAND_{band}")
-        top = self._number(f"QUANTIZE_CAL_MAX_BAND_{band}", f"QCALMAX_BAND{band}")
+        scale = self.number(f"REFLECTANCE_MULT_BAND_{band}")
+        offset = self.number(f"REFLECTANCE_ADD_BAND_{band}")
+        top = self.number(f"QUANTIZE_CAL_MAX_BAND_{band}", f"QCALMAX_BAND{band}")
         if scale is None or offset is None:
-            gain, bias = self._radiance(band, top, satellite)
-            day = year_and_day(np.asarray(date), 1)[1] + 1
-            orbit = 1 - 0.01672 * math.cos(math.radians(0.9856 * (day - 4)))
-            distance = self._number("EARTH_SUN_DISTANCE") or orbit
-            factor = math.pi * distance**2 / SOLAR_IRRADIANCE[satellite][band]
-            scale, offset = gain * factor, bias * factor
+            if satellite not in SOLAR_IRRADIANCE or not (factors := self.radiance(band)):
+                raise InputError(
+                    f"{self.file} has no factors that turn band {band} into reflectance. "
+                    "Download the scene from Collection 2."
+                )
+            factor = per_radiance(satellite, band, date, self.number("EARTH_SUN_DISTANCE"))
+            scale, offset = factors[0] * factor, factors[1] * factor
         sine = math.sin(math.radians(elevation))
         # The greatest number means that the detector was saturated.
         return Encoding(scale / sine, offset / sine, (0, top) if top else (0,), assumed=True)
 
-    def _radiance(self, band: int, top: float | None, satellite: int) -> tuple[float, float]:
-        most = self._number(f"RADIANCE_MAXIMUM_BAND_{band}", f"LMAX_BAND{band}")
-        least = self._number(f"RADIANCE_MINIMUM_BAND_{band}", f"LMIN_BAND{band}")
-        bottom = self._number(f"QUANTIZE_CAL_MIN_BAND_{band}", f"QCALMIN_BAND{band}")
-        gain = self._number(f"RADIANCE_MULT_BAND_{band}")
-        bias = self._number(f"RADIANCE_ADD_BAND_{band}")
+    def radiance(self, band: int | str) -> tuple[float, float] | None:
+        """Return the gain and the bias that turn a band's stored numbers into radiance."""
+        top = self.number(f"QUANTIZE_CAL_MAX_BAND_{band}", f"QCALMAX_BAND{band}")
+        most = self.number(f"RADIANCE_MAXIMUM_BAND_{band}", f"LMAX_BAND{band}")
+        least = self.number(f"RADIANCE_MINIMUM_BAND_{band}", f"LMIN_BAND{band}")
+        bottom = self.number(f"QUANTIZE_CAL_MIN_BAND_{band}", f"QCALMIN_BAND{band}")
+        gain = self.number(f"RADIANCE_MULT_BAND_{band}")
+        bias = self.number(f"RADIANCE_ADD_BAND_{band}")
         if most and top and least is not None and bottom is not None and top > bottom:
             gain = (most - least) / (top - bottom)  # old files round their own to three decimals
             bias = least - gain * bottom
-        if gain is None or bias is None or satellite not in SOLAR_IRRADIANCE:
-            raise InputError(
-                f"{self.file} has no factors that turn band {band} into reflectance. "
-                "Download the scene from Collection 2."
-            )
-        return gain, bias
+        return None if gain is None or bias is None else (gain, bias)
 
-    def _number(self, *keys: str, level2: bool = False) -> float | None:
+    def number(self, *keys: str, level2: bool = False) -> float | None:
         for key in keys:
             if (text := self._entries.get((level2, key))) is not None:
                 try:
@@ -98,6 +96,15 @@ class Mtl:
                     raise InputError(f'{self.file}: {key} is "{text}". Download it again.')
                 return number
         return None
+
+
+def per_radiance(
+    satellite: int, band: int, date: np.datetime64, distance: float | None = None
+) -> float:
+    """Return the reflectance of one unit of radiance under an overhead sun."""
+    day = year_and_day(np.asarray(date), 1)[1] + 1
+    distance = distance or 1 - 0.01672 * math.cos(math.radians(0.9856 * (day - 4)))
+    return math.pi * distance**2 / SOLAR_IRRADIANCE[satellite][band]
 
 
 def _text_entries(text: str) -> Iterator[tuple[str, str, str]]:

@@ -12,6 +12,8 @@ from palmap.data.imagery.files import File
 from palmap.data.imagery.sensors import ON_REQUEST, Sensor
 from palmap.data.quality import Flags
 
+UNDATED = np.datetime64("0001-01-01")
+
 
 class Layer(NamedTuple):
     """A band of a file, counted from 1."""
@@ -59,6 +61,9 @@ class Scene:
         version: Of these, the highest counts.
         offset: For Sentinel-2 from ESA's processor.
         aliases: A stack's layers by the names that the file gives them, for those who ask so.
+        beside: What only `prepare` reads: "mtl", "xml" with Sentinel-2's angles, "thermal", and
+            the angle bands "sza", "saa", "vza" and "vaa".
+        sun: Its elevation and azimuth, as a catalogue states them.
     """
 
     name: str
@@ -73,6 +78,8 @@ class Scene:
     offset: Offset | None = None
     top_of_atmosphere: bool = False
     aliases: dict[str, Band] = field(default_factory=dict)
+    beside: dict[str, File] = field(default_factory=dict)
+    sun: tuple[float, float] | None = None
 
     @property
     def usual_bands(self) -> list[str]:

@@ -105,6 +105,22 @@ SOLAR_IRRADIANCE = {
     5: {1: 1983, 2: 1796, 3: 1536, 4: 1031, 5: 220.0, 7: 83.44},
     7: {1: 1997, 2: 1812, 3: 1533, 4: 1039, 5: 230.8, 7: 84.90},
 }
+# From the same paper: K1 and K2 of the thermal band, and the least and greatest radiance of each
+# band at its usual gain.
+THERMAL_CONSTANTS = {4: (671.62, 1284.30), 5: (607.76, 1260.56), 7: (666.09, 1282.71)}
+_TM_RANGES = {
+    1: (-1.52, 193.0), 2: (-2.84, 365.0), 3: (-1.17, 264.0), 4: (-1.51, 221.0), 5: (-0.37, 30.2),
+    6: (1.2378, 15.3032), 7: (-0.15, 16.5),
+}  # fmt: skip
+_ETM_RANGES = {
+    1: (-6.2, 191.6), 2: (-6.4, 196.5), 3: (-5.0, 152.9), 4: (-5.1, 157.4), 5: (-1.0, 31.06),
+    6: (0.0, 17.04), 7: (-0.35, 10.8),
+}  # fmt: skip
+USUAL_RADIANCE = {
+    satellite: {band: ((high - low) / 255, low) for band, (low, high) in ranges.items()}
+    for satellite, ranges in ((4, _TM_RANGES), (5, _TM_RANGES), (7, _ETM_RANGES))
+}
+SURFACE_TEMPERATURE = 0.00341802, 149.0  # the scale and offset of Collection 2's ST bands
 
 # Read only when `data.bands` names it: TM lacks it, and it shows haze more than land.
 ON_REQUEST = ("coastal",)

@@ -92,7 +92,9 @@ def _claim_safe(files: Sequence[File], found: Findings) -> set[File]:
             claimed.update(layers.values())
             with found.recording():
                 metadata = found.find(root / METADATA)
-                found.scenes.append(_safe_scene(root, tile, time, layers, metadata))
+                scene = _safe_scene(root, tile, time, layers, metadata)
+                angles = found.find(scene.files[0].path.parent.parent.parent / "MTD_TL.xml")
+                found.scenes.append(replace(scene, beside={"xml": angles} if angles else {}))
     for root in sorted(empty):
         found.faults.append(
             f"{root} is level 1C, and palmap reads Sentinel-2 at level 2A. Download that."

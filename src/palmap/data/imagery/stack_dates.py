@@ -14,6 +14,7 @@ from palmap.data.bands import role_within, slug
 from palmap.data.columns import find_header
 from palmap.data.dates import date_within, parse_dates, period_within
 from palmap.data.imagery.files import File
+from palmap.data.imagery.scene import UNDATED
 from palmap.data.paths import existing_file
 from palmap.data.settings import DataSettings
 from palmap.data.text import read_text, table_kind
@@ -51,7 +52,8 @@ class Undated(InputError):
 class Dating:
     """Dates the files of one input."""
 
-    def __init__(self, settings: DataSettings) -> None:
+    def __init__(self, settings: DataSettings, undated: bool = False) -> None:
+        self._undated = undated
         self._settings, self._year_start = settings, settings.year_start or 1
         self._beside = cache(self._list_beside)
         self._given = None
@@ -106,6 +108,8 @@ class Dating:
                 f"{file} has {count} bands, but {side.source} lists {len(side.dates)} dates. Give "
                 "one date for each band, or a `file` column; or move it away if it is not imagery."
             )
+        if self._undated and is_image:
+            return single(UNDATED)
         raise Undated(
             f"{file} has no dates in its name or band descriptions. Give a file with one date "
             "for each band as data.dates=FILE, or the date of one image as data.dates=YYYY-MM-DD."

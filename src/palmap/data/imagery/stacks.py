@@ -86,7 +86,7 @@ def stack_encoding(sensor: Sensor, role: str, header: Header, number: int) -> En
 def _date_files(
     files: Sequence[File], found: Findings, settings: DataSettings
 ) -> dict[File, LayerDates]:
-    dating, dated, aside = Dating(settings), {}, []
+    dating, dated, aside = Dating(settings, found.undated), {}, []
     for file in files:
         header = found.headers[file]
         terrain = _TERRAIN & set(name_words(file)) and not date_within(file.path.stem)[0]

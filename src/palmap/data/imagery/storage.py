@@ -14,7 +14,7 @@ from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.data.imagery import hdf4
 from palmap.data.imagery.files import File
-from palmap.data.rasters import FORMAT_TAG, grid_of, open_raster
+from palmap.data.rasters import FORMAT_TAG, PREPARED_TAG, grid_of, open_raster
 
 _DECODED_AT_ONCE = 2**24
 
@@ -27,7 +27,8 @@ class Header:
         names: Each layer's description, or "".
         scalings: Each layer's scale and offset; None where it has none.
         chunk: The rows and columns that are decoded together.
-        is_result: palmap wrote the file.
+        is_result: palmap wrote the file, and it is no imagery.
+        preparation: For imagery from `prepare`, what was done to it, as JSON.
     """
 
     grid: Grid
@@ -38,12 +39,13 @@ class Header:
     nodata: float | None = None
     is_result: bool = False
     is_jpeg2000: bool = False
+    preparation: str = ""
 
 
 def read_header(file: File) -> Header:
     if file.is_hdf:
         return Header(*hdf4.describe(file))
-    with _opened(file) as dataset:
+    with opened(file) as dataset:
         grid, tags = grid_of(dataset, file), dataset.tags()
         if dataset.dtypes[0].startswith("complex"):
             raise InputError(f"{file} holds complex numbers, not reflectances. Move it away.")
@@ -62,8 +64,9 @@ def read_header(file: File) -> Header:
             tuple(map(_scaling, pairs)),
             dataset.dtypes[0],
             dataset.nodata,
-            FORMAT_TAG in tags,
+            FORMAT_TAG in tags and PREPARED_TAG not in tags,
             dataset.driver.startswith("JP2"),
+            tags.get(PREPARED_TAG, ""),
         )
 
 
@@ -78,7 +81,7 @@ def read_stored(
         names = [header.names[number - 1] for number in numbers]
         return [np.ma.MaskedArray(image) for image in hdf4.read_layers(file, names, window)]
     # The header has the coordinate system, which takes ten times as long to read as all the rest.
-    with _opened(file, GEOREF_SOURCES="PAM") as dataset:
+    with opened(file, GEOREF_SOURCES="PAM") as dataset:
         flags = dataset.mask_flag_enums[numbers[0] - 1]
         if flags == [MaskFlags.nodata] and np.dtype(header.dtype).kind in "iu":
             # GDAL would read the pixels a second time to compare them.
@@ -111,14 +114,14 @@ def read_thumbnail(
     file: File, number: int, shape: tuple[int, int], share: float
 ) -> np.ma.MaskedArray:
     """Return the middle `share` of each side in few pixels, perhaps from a blurred overview."""
-    with _opened(file) as dataset:
+    with opened(file) as dataset:
         width, height, margin = dataset.width, dataset.height, (1 - share) / 2
         window = Window(width * margin, height * margin, width * share, height * share)
         return dataset.read(number, window=window, out_shape=shape, masked=True)
 
 
 @contextmanager
-def _opened(file: File, **options: str) -> Iterator[DatasetReader]:
+def opened(file: File, **options: str) -> Iterator[DatasetReader]:
     with (
         rasterio.Env(**file.gdal_options()),
         open_raster(file.location(), file, **options) as dataset,

@@ -67,21 +67,30 @@ class Survey:
         return self.cubes
 
 
-def survey(settings: DataSettings, families: Collection[str] = ()) -> Survey | Path:
+def survey(
+    settings: DataSettings,
+    families: Collection[str] = (),
+    raw: bool = False,
+    without: Sequence[Path] = (),
+) -> Survey | Path:
     """Look through `data.path`. Return the path itself if it can only be a table.
 
     Args:
         families: The only kinds of imagery to keep, if any are given.
+        raw: The scenes are yet to be prepared, so they need no date and no quality layer.
+        without: Files and folders that are no part of it, although they lie in it.
     """
     location = required(settings.path, "data.path", "imagery or a series table")
     paths = [] if is_url(location) else _paths(location)
+    if without:
+        paths = [p for p in paths if not any(map(p.resolve().is_relative_to, without))] or paths
     lone = File(str(paths[0])) if len(paths) == 1 else None
     catalogue = not paths or (lone and lone.path.suffix.lower() in (".json", ".geojson"))
     imagery = not lone or lone.is_raster or lone.is_hdf or lone.path.name == METADATA
     if not (imagery or catalogue or is_archive(paths[0])):
         return paths[0]
     period = parse_period(settings.start, settings.end, settings.day_first)
-    area, found = read_area(settings), Findings()
+    area, found = read_area(settings), Findings(raw)
     if settings.sign:
         signing_hook(settings.sign)
     if catalogue:
@@ -103,7 +112,7 @@ def survey(settings: DataSettings, families: Collection[str] = ()) -> Survey | P
         return Survey([], found.faults)
     _check_mix(scenes, settings)
     cubes = make_cubes(with_tiles(scenes, found.headers), found.headers, area, settings)
-    _warn_of_gaps(cubes, settings)
+    _warn_of_gaps(cubes, settings, raw)
     return Survey(cubes, found.faults, [*map(str, paths), *map(str, found.tried)])
 
 
@@ -192,14 +201,16 @@ def _check_mix(scenes: Sequence[Scene], settings: DataSettings) -> None:
         )
 
 
-def _warn_of_gaps(cubes: Sequence[SceneCube], settings: DataSettings) -> None:
+def _warn_of_gaps(cubes: Sequence[SceneCube], settings: DataSettings, raw: bool) -> None:
     """Say what would otherwise make the values quietly worse."""
     scenes = [scene for cube in cubes for scene in cube.own]
-    if unmasked := [
-        scene.name
-        for scene in scenes
-        if scene.sensor is not PLAIN and not any(mask.flags.of_clouds for mask in scene.masks)
-    ]:
+    if not raw and (
+        unmasked := [
+            scene.name
+            for scene in scenes
+            if scene.sensor is not PLAIN and not any(mask.flags.of_clouds for mask in scene.masks)
+        ]
+    ):
         log.warning("No quality layer masks the clouds of %s", listing(dict.fromkeys(unmasked), 3))
     if len({scene.top_of_atmosphere for scene in scenes}) > 1:
         log.warning(

@@ -89,7 +89,7 @@ def make_cubes(
         by_date = defaultdict(list)
         for scene in (*own, *borrowed):
             by_date[scene.date].append(scene)
-        _check_limits(name, grid, len(by_date))
+        check_limits(name, grid, len(by_date))
         dates = sorted(by_date)
         cubes.append(
             SceneCube(
@@ -173,7 +173,7 @@ def name_groups(groups: Sequence[Sequence[File]]) -> list[str]:
     return [f"tile{n}" if groups[1:] else "tile" for n in range(1, len(groups) + 1)]
 
 
-def _check_limits(name: str, grid: Grid, dates: int) -> None:
+def check_limits(name: str, grid: Grid, dates: int) -> None:
     if grid.height * grid.width > MAX_GRID_PIXELS:
         raise InputError(
             f"{name} would have {grid.height:,} by {grid.width:,} pixels, and the limit is "

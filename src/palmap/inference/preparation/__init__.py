@@ -1,0 +1,1 @@
+"""The steps of `prepare`, on the block runner."""

@@ -1,0 +1,1 @@
+"""From raw scenes to imagery that can be compared: geometry, radiometry, clouds and order."""

@@ -122,12 +122,16 @@ def write_raster(
     draft = path.with_suffix(".draft")
     try:
         written = _write_draft(draft, grid, bands, tile, ((w, read(w)) for w in windows))
-        rasterio.shutil.copy(
-            draft, path, driver="COG", blocksize=tile, compress="deflate", level=_LEVEL,
-            overview_resampling="nearest", bigtiff="if_safer", num_threads=threads,
-        )  # fmt: skip
+        with rasterio.Env(
+            COG_TMP_COMPRESSION="NONE"
+        ):  # of the overviews, which takes half the time
+            rasterio.shutil.copy(
+                draft, path, driver="COG", blocksize=tile, compress="deflate", level=_LEVEL,
+                predictor="yes" if bands.preparation else "no", overview_resampling="nearest",
+                bigtiff="if_safer", num_threads=threads,
+            )  # fmt: skip
         # GDAL reports some failures to write only in its log.
-        with rasterio.open(path) as dataset:
+        with rasterio.open(path, num_threads=threads) as dataset:
             if written != [zlib.crc32(dataset.read(window=window).data) for window in windows]:
                 raise RasterioError("it does not read back as it was written")
     except (RasterioError, CPLE_BaseError) as error:

@@ -35,6 +35,7 @@ _ZENITH_BY_LATITUDE = np.polynomial.Polynomial(
 _INCLINATION, _ALTITUDE, _RADIUS = np.radians(98.2), 705e3, 6371e3  # Landsat's orbit, in metres
 _EARTH_TURN = 16 / 233  # turns of the earth in one orbit
 _WIDEST_VIEW = 9.0  # degrees
+_SUN_SPREAD = 1.5  # degrees from the middle of a scene to its corners
 _NODES = 96
 
 
@@ -58,8 +59,14 @@ class Factors(NamedTuple):
     def at(self, band: str, window: Window) -> np.ndarray:
         """Interpolate linearly."""
         image = self.images[band]
-        down, across = map(_spread, image.shape, self.shape, window.toranges())
-        return np.asarray(down @ image @ across.T)
+        for axis in (1, 0):
+            nodes = image.shape[axis]
+            places = (np.arange(*window.toranges()[axis]) + 0.5) * nodes / self.shape[axis] - 0.5
+            share, low = np.modf(places.clip(0, nodes - 1).astype(np.float32))
+            steps = np.diff(image, axis=axis, append=image.take([-1], axis))
+            image, steps = (own.take(low.astype(int), axis) for own in (image, steps))
+            image += steps * np.expand_dims(share, 1 - axis)
+        return image
 
 
 def kernels(sun: np.ndarray, view: np.ndarray, between: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -109,10 +116,11 @@ def factors_of(scene: RawScene, zenith: float | None) -> Factors:
 
 
 def _from_bands(scene: RawScene, grid: Grid) -> Angles | None:
-    if not scene.angles:
+    if not (scene.angles and scene.sun):
         return None
     stored = np.ma.stack([scene.sampled(layer, grid) for layer in scene.angles.values()]).filled(0)
-    if (absent := stored[0] <= 0).all():
+    # Fill, and pixels that an overview has blended with it.
+    if (absent := np.abs(stored[0] / 100 - (90 - scene.sun.elevation)) > _SUN_SPREAD).all():
         return None
     nearest = ndimage.distance_transform_edt(absent, return_distances=False, return_indices=True)
     return Angles(*stored[:, *nearest] / 100)
@@ -129,8 +137,3 @@ def _view(grid: Grid, centre: tuple[float, float]) -> tuple[np.ndarray, np.ndarr
     right = np.reshape(metres * np.sin(np.radians(bearing) - heading), grid.shape)
     zenith = np.degrees(np.arctan(np.abs(right) / _ALTITUDE) + np.abs(right) / _RADIUS)
     return np.minimum(zenith, _WIDEST_VIEW), np.degrees(heading) - np.copysign(90, right)
-
-
-def _spread(nodes: int, pixels: int, span: tuple[int, int]) -> np.ndarray:
-    places = np.clip((np.arange(*span) + 0.5) * nodes / pixels - 0.5, 0, nodes - 1)
-    return np.maximum(1 - np.abs(places[:, None] - np.arange(nodes)), 0).astype(np.float32)

@@ -52,7 +52,7 @@ def true_shadow(heights: np.ndarray, metres: tuple[float, float], sun: Sun) -> n
         return true_shadow(heights[::-1], (-metres[0], metres[1]), sun)[::-1]
     # The sun now lies towards row 0. Shear the rows, so that each ray runs down one column.
     rise, lean = math.tan(math.radians(sun.elevation)) / -down, across / down
-    steepest = [np.nan_to_num(np.abs(np.diff(heights, axis=n))).max(initial=0) for n in (0, 1)]
+    steepest = [np.fmax.reduce(np.abs(np.diff(heights, axis=n)), None) for n in (0, 1)]
     if steepest[0] + abs(lean) * steepest[1] < rise:
         return np.zeros(heights.shape, bool)
     rows, cols = np.arange(len(heights))[:, None], heights.shape[1]

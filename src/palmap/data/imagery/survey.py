@@ -23,7 +23,7 @@ from palmap.data.imagery.landsat import claim_landsat
 from palmap.data.imagery.maja import claim_maja
 from palmap.data.imagery.modis import claim_granules
 from palmap.data.imagery.remote import is_url, signing_hook
-from palmap.data.imagery.scene import Offset, Scene
+from palmap.data.imagery.scene import UNDATED, Offset, Scene
 from palmap.data.imagery.sensors import PLAIN
 from palmap.data.imagery.sentinel2 import METADATA, claim_sentinel2
 from palmap.data.imagery.stacks import claim_stacks
@@ -172,7 +172,7 @@ def _wanted(
             f"{location} holds {listing(sorted({scene.product for scene in scenes}))}, and no "
             f"{' or '.join(families)}. Open it as a RasterStack."
         )
-    timely = [scene for scene in own if not (scene.date < period[0] or scene.date > period[1])]
+    timely = [s for s in own if s.date == UNDATED or not (s.date < period[0] or s.date > period[1])]
     if own and not timely:
         dates = np.array([scene.date for scene in own])
         raise InputError(

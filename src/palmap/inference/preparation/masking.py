@@ -66,7 +66,7 @@ class _Correct(Step[Window, np.ndarray]):
             bits |= self.pixels.unlit(window) * np.uint8(UNLIT)
         written = values[[name in scene.written for name in scene.bands]]
         bits = (bits | OBSERVED) * ~np.isnan(written.sum(axis=0))
-        self.into.values.write(window, written)
+        self.into.values.write(window, _rounded(written))
         self.into.bits.write(window, bits)
         return _pooled(bits, self.into.step)
 
@@ -164,6 +164,11 @@ def outline(corrected: Corrected, grid: Grid) -> shapely.Geometry:
     cols, rows = np.r_[first, last, first, last], np.r_[rows, rows, rows + 1, rows + 1]
     x, y = grid.transform @ (cols * corrected.step, rows * corrected.step)
     return shapely.multipoints(np.c_[x, y]).convex_hull
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """Keep 16 significant bits, as many as any sensor has. The files take half the room."""
+    return ((values.view(np.uint32) + 0x80) & 0xFFFFFF00).view(np.float32)
 
 
 def _pooled(bits: np.ndarray, step: int) -> np.ndarray:

@@ -99,7 +99,7 @@ def test_the_scenes_geometry_gives_the_factors_of_its_angle_bands(run, shared, t
     (first, exact), (second, rough) = (run(own, "steps=brdf") for own in (folder, tmp_path / "in"))
     assert (first["brdf"]["angles"], second["brdf"]["angles"]) == ("angle bands", "scene geometry")
     plain = run(folder, "steps=toa")[1]
-    assert np.nanstd(rough[3] / exact[3]) < 0.6 * np.nanstd(plain[3] / exact[3])
+    assert np.nanstd(rough[3] / exact[3]) < 0.25 * np.nanstd(plain[3] / exact[3])
 
 
 def test_sentinel_tiles_mosaic_without_a_seam(shared, tmp_path):

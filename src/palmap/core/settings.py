@@ -1,4 +1,11 @@
-"""The root of the groups of keys that one config joins."""
+"""What the groups of keys that one config joins have in common."""
+
+from dataclasses import dataclass
+
+
+@dataclass
+class PathSettings:
+    path: str | None = None
 
 
 class Checked:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from palmap.core.errors import check_choice, check_range
-from palmap.core.settings import Checked
+from palmap.core.settings import Checked, PathSettings
 
 
 @dataclass
@@ -15,11 +15,6 @@ class BaseSettings:
 
     def __post_init__(self) -> None:
         check_range("base.indices", self.indices, 1, 3)
-
-
-@dataclass
-class PathSettings:
-    path: str | None = None
 
 
 @dataclass

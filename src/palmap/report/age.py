@@ -79,7 +79,7 @@ def results(run: Path, years: list[int]) -> list[Part]:
         for name, area in areas.groupby("status")["area_ha"].sum().items()
     )
     return [
-        Heading("Stand age"),
+        Heading("Planted stands"),
         Text(totals[2:].capitalize() + "." if totals else "No stand was found."),
         Pictures(pictures),
     ]

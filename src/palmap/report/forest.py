@@ -90,12 +90,12 @@ def results(run: Path) -> list[Part]:
         columns=["year", "zone"]
     )
     table = table.rename(columns=lambda name: name.removesuffix("_ha").replace("_", " ")).map(shown)
-    forest = by_year["forest_ha"]
+    covered = " and ".join(f"{by_year.forest_ha[y]:,.0f} ha in {y}" for y in sorted({first, last}))
     return [
         Heading("Forest change"),
         Text(
-            f"Forest covered {forest[first]:,.0f} ha in {first} and {forest[last]:,.0f} ha in "
-            f"{last}. Mature plantations count as forest. Areas are not adjusted for map error."
+            f"Forest covered {covered}. Mature plantations count as forest. Areas are not "
+            "adjusted for map error."
         ),
         Pictures(pictures),
         Cells(table, "Hectares by year and zone", folded=True),

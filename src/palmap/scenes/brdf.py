@@ -8,7 +8,7 @@ from rasterio.windows import Window
 from scipy import ndimage
 
 from palmap.core.grid import Grid
-from palmap.scenes.raw import RawScene
+from palmap.scenes.raw import RawScene, Sun
 
 
 class Weights(NamedTuple):
@@ -96,11 +96,11 @@ def factors_of(scene: RawScene, zenith: float | None) -> Factors:
     assert scene.sun
     grid = scene.grid.thinned(_NODES)
     angles, source = _from_bands(scene, grid), "angle bands"
-    if angles is None:
-        view = _view(grid, scene.centre) if scene.centre else (np.zeros(grid.shape),) * 2
-        sun = 90 - scene.sun.elevation, np.nan_to_num(scene.sun.azimuth)
-        angles = Angles(*map(np.asarray, sun), *view)
-        source = "scene geometry" if scene.centre else "the sun alone"
+    if angles is None and scene.centre:
+        angles, source = _from_geometry(grid, scene.centre, scene.sun), "scene geometry"
+    elif angles is None:
+        overhead = (np.full(grid.shape, n) for n in (90 - scene.sun.elevation, 0, 0, 0))
+        angles, source = Angles(*overhead), "the sun alone"
     if zenith is None:
         latitude = grid.centres(np.array([grid.height // 2]), np.array([grid.width // 2]))[1][0]
         zenith = float(min(_ZENITH_BY_LATITUDE(np.clip(latitude, -70, 70)), 70))
@@ -126,14 +126,23 @@ def _from_bands(scene: RawScene, grid: Grid) -> Angles | None:
     return Angles(*stored[:, *nearest] / 100)
 
 
-def _view(grid: Grid, centre: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the zenith and azimuth of a satellite that descends over the `centre`."""
+def _from_geometry(grid: Grid, centre: tuple[float, float], sun: Sun) -> Angles:
+    """Return the angles of a satellite that descends over the `centre`, where the sun is given."""
     longitude, latitude = grid.centres(*np.indices(grid.shape).reshape(2, -1))
     x, y = (np.full_like(longitude, degrees) for degrees in centre)
     bearing, _, metres = pyproj.Geod(ellps="WGS84").inv(x, y, longitude, latitude)
     parallel = np.cos(np.radians(centre[1]))
     east = np.clip(np.cos(_INCLINATION) / parallel, -1, 1)
     heading = np.arctan2(east - _EARTH_TURN * parallel, -np.sqrt(1 - east**2))
-    right = np.reshape(metres * np.sin(np.radians(bearing) - heading), grid.shape)
-    zenith = np.degrees(np.arctan(np.abs(right) / _ALTITUDE) + np.abs(right) / _RADIUS)
-    return np.minimum(zenith, _WIDEST_VIEW), np.degrees(heading) - np.copysign(90, right)
+    metres, bearing = np.reshape([metres, np.radians(bearing)], (2, *grid.shape))
+    right, sunward = (
+        metres * np.sin(bearing - heading),
+        metres * np.cos(bearing - np.radians(sun.azimuth)),
+    )
+    view = np.degrees(np.arctan(np.abs(right) / _ALTITUDE) + np.abs(right) / _RADIUS)
+    return Angles(
+        90 - sun.elevation - np.degrees(sunward / _RADIUS),
+        np.asarray(sun.azimuth),
+        np.minimum(view, _WIDEST_VIEW),
+        np.degrees(heading) - np.copysign(90, right),
+    )

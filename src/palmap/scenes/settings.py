@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from palmap.core.errors import InputError, check_choice, check_range
-from palmap.core.settings import Checked
+from palmap.core.settings import Checked, PathSettings
 
 STEPS = "select", "register", "toa", "brdf", "terrain", "clouds", "mosaic"
 
@@ -35,11 +35,6 @@ class SelectSettings:
     def __post_init__(self) -> None:
         check_range("select.most", self.most, 1)
         check_range("select.min_gain", self.min_gain, 0, 1)
-
-
-@dataclass
-class Location:
-    path: str | None = None
 
 
 @dataclass
@@ -143,12 +138,12 @@ class MosaicSettings:
 class Preparing(Checked):
     steps: list[str] | None = None
     select: SelectSettings = field(default_factory=SelectSettings)
-    reference: Location = field(default_factory=Location)
+    reference: PathSettings = field(default_factory=PathSettings)
     register: RegisterSettings = field(default_factory=RegisterSettings)
     sun: SunSettings = field(default_factory=SunSettings)
     toa: ToaSettings = field(default_factory=ToaSettings)
     brdf: BrdfSettings = field(default_factory=BrdfSettings)
-    dem: Location = field(default_factory=Location)
+    dem: PathSettings = field(default_factory=PathSettings)
     terrain: TerrainSettings = field(default_factory=TerrainSettings)
     clouds: CloudSettings = field(default_factory=CloudSettings)
     mosaic: MosaicSettings = field(default_factory=MosaicSettings)

@@ -30,3 +30,4 @@ bench: install
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/sampling.py
 	$(BIN)/python benchmarks/histories.py
+	$(BIN)/python benchmarks/preparation.py speed

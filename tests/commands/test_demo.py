@@ -2,9 +2,11 @@ import json
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import yaml
 
+from tests.browser import LAPTOP, PHONE, opened
 from tests.builders import palmap, read_tif
 
 
@@ -60,3 +62,22 @@ def test_the_steps_configs_name_the_final_files(demo):
     assert (
         len(list((demo / "simulated/modis").glob("MOD09A1.A20*.h29v09.061.*.hdf"))) == 14 * 46 - 3
     )
+
+
+@pytest.mark.parametrize("width", [LAPTOP, PHONE])
+def test_the_slider_and_the_species_switch_work_in_a_browser(demo, width):
+    with opened(demo / "report.html", width) as page:
+        shown = page.locator(".yearly figure:last-child img:visible")
+        assert shown.get_attribute("alt").endswith("classes in 2014")
+        page.get_by_label("Year").fill("3")
+        page.get_by_role("checkbox").check()
+        assert shown.get_attribute("alt").endswith("species in 2004")
+        assert "oil palm" in page.locator(".yearly .legend:visible").last.inner_text()
+        assert page.locator(".scale").first.inner_text() == "5 km"
+
+
+def test_the_intervals_hold_the_true_areas(demo):
+    truth = read_tif(demo / "simulated/true_classes.tif")
+    found = pd.read_csv(demo / "assess/yearly.csv").query("`class` == 'plantation'")
+    misses = found["area_ha"] - (truth == 1).sum(axis=(1, 2)) * 21.466
+    assert (misses.abs() < 3 * found["standard_error"]).all()

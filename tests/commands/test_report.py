@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 
+from tests.browser import PHONE, opened
 from tests.builders import palmap, write_tif
 
 
@@ -17,6 +18,8 @@ def test_names_with_markup_stay_text_and_the_runs_config_stays(tmp_path):
     page = (run / "report.html").read_text()
     assert "&lt;script&gt;x" in page and "<script>x" not in page and "simulated" not in page
     assert "command: smooth" in (run / "config.yaml").read_text()
+    with opened(run / "report.html", PHONE) as shown:
+        assert "<script>x</script>" in shown.locator(".legend").first.inner_text()
 
 
 def test_a_folder_without_maps_is_refused(refused, tmp_path):

@@ -7,6 +7,7 @@ from scipy.linalg import subspace_angles
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from benchmarks import simulated_clearings
+from palmap.core.changes import WITH_PLANTATIONS
 from palmap.forest import canonical, change, matching
 from palmap.forest.network import refine
 from palmap.forest.settings import CpnSettings
@@ -82,4 +83,4 @@ def test_a_plantation_map_tells_clearing_from_harvest(forest, mapped, loss, gain
         forest, np.where(mapped == "P", 0, 255)[:, None, None], mapped != "?"
     )
     assert ["".join(map(str, part.ravel())) for part in (split.loss, split.gain)] == [loss, gain]
-    assert change.WITH_PLANTATIONS[split.change.item()] == overall
+    assert WITH_PLANTATIONS[split.change.item()] == overall

@@ -5,6 +5,7 @@ import pandas as pd
 
 from palmap.accuracy.estimators import UNDEFINED, ErrorMatrix, Estimate, Z
 from palmap.accuracy.results import Assessment
+from palmap.accuracy.sample_file import yearly_columns
 from palmap.core.errors import InputError, listing
 from palmap.core.limits import MAX_CLASSES
 from palmap.data.legends import number_then_name
@@ -70,6 +71,29 @@ def assess(
     _add_estimates(result, matrix, classes, None if strata is None else strata.drop(unsampled))
     _add_details(result, matrix, classes, strata)
     return result
+
+
+def areas_by_year(
+    samples: pd.DataFrame, strata: pd.DataFrame | None, design: str, post_stratify: bool
+) -> pd.DataFrame | None:
+    """Estimate the hectares of each year's reference classes, if the samples have any."""
+    parts = []
+    for column, year in yearly_columns(samples).items():
+        own = samples[samples[column] != ""]
+        if strata is None or "area_ha" not in strata:
+            raise InputError(
+                f"{column} needs the strata's hectares. Give maps.path or strata.unit_ha."
+            )
+        try:
+            # An area depends only on the strata and the reference, so no map is needed.
+            own = own.assign(reference=own[column], map=own[column])
+            found = assess(own, strata, design, post_stratify).table()
+        except InputError as error:
+            raise InputError(f"{column}: {error}") from error
+        found = found[(found["measure"] == "area_ha") & found["class"].isin(own[column])]
+        parts.append(found.assign(measure=year, samples=len(own)))
+    names = {"measure": "year", "estimate": "area_ha"}
+    return pd.concat(parts).rename(columns=names) if parts else None
 
 
 def areas_by_zone(

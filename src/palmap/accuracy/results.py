@@ -13,7 +13,7 @@ from palmap.data.tables import write_table
 
 FORMAT_VERSION = 1
 COLUMNS = ["measure", "class", "estimate", "standard_error", "ci95_half_width"]
-FILES = "assessment.json", "assessment.csv", "zones.csv"
+FILES = "assessment.json", "assessment.csv", "zones.csv", "yearly.csv"
 
 
 @dataclass
@@ -33,6 +33,7 @@ class Assessment:
     left_out: dict[str, int] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     zones: pd.DataFrame | None = None
+    yearly: pd.DataFrame | None = None
 
     def add(self, measure: str, name: str, estimate: Estimate) -> None:
         self.rows.append((measure, name, *estimate, Z * estimate.error))
@@ -51,9 +52,10 @@ class Assessment:
             **self.details,
             "estimates": _records(self.table()),
         }
-        if self.zones is not None:
-            write_table(folder / "zones.csv", self.zones.round(4))
-            content["zones"] = _records(self.zones)
+        for name, areas in (("zones", self.zones), ("yearly", self.yearly)):
+            if areas is not None:
+                write_table(folder / f"{name}.csv", areas.round(4))
+                content[name] = _records(areas)
         write_json(folder / "assessment.json", content)
 
 

@@ -1,6 +1,7 @@
 """The labelled sample, as people hand it back."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -32,8 +33,16 @@ def read_sample(source: SampleSettings, data: DataSettings) -> pd.DataFrame:
         )
     texts = {name: table.text(name) for name in ("sample_id", "stratum", *PRODUCTS)}
     texts["reference"] = table.text(column if column in table else "label")
+    texts |= {name: table.text(name) for name in yearly_columns(table.cells.columns)}
     where = [table.where(position) for position in range(len(table))]
     return pd.DataFrame(texts | {"longitude": x, "latitude": y, "where": where})
+
+
+def yearly_columns(names: Iterable[str]) -> dict[str, int]:
+    """Return the year of each column such as reference_2005."""
+    return {
+        name: int(name[-4:]) for name in sorted(names) if re.fullmatch(r"reference_\d{4}", name)
+    }
 
 
 def spelt_alike(
@@ -60,10 +69,12 @@ def spelt_alike(
             text = classes_of([text], listed)[0]
         return names.get(name_key(text), loose.get(_letters(text), text))
 
-    columns = ["stratum", "map", "reference"]
+    columns = ["stratum", "map", "reference", *yearly_columns(samples)]
     positions, distinct = pd.factorize(samples[columns].to_numpy().ravel())
     cells = np.array([usual(text) for text in distinct], dtype=object)[positions]
-    return samples.assign(**dict(zip(columns, one_spelling(cells).reshape(-1, 3).T, strict=True)))
+    return samples.assign(
+        **dict(zip(columns, one_spelling(cells).reshape(-1, len(columns)).T, strict=True))
+    )
 
 
 def usable(

@@ -100,7 +100,7 @@ def _regions(config: Config) -> tuple[dict[str, Samples], Calendar]:
     paths = [str(config.data.path), *(path for path, _ in config.target.each("target"))]
     names = [Path(path).name for path in paths]
     if len(set(names)) < len(names):
-        names = [f"{number}: {path}" for number, path in enumerate(paths)]
+        names = [f"{number}: {Path(*Path(path).parts[-2:])}" for number, path in enumerate(paths)]
     regions = {name: every.take(every.column("part") == n) for n, name in enumerate(names)}
     known, *others = (set(samples.column("class")) for samples in regions.values())
     if new := set.union(*others) - known:

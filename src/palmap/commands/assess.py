@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from palmap.accuracy import results
-from palmap.accuracy.assessment import areas_by_zone, assess
+from palmap.accuracy.assessment import areas_by_year, areas_by_zone, assess
 from palmap.accuracy.comparison import PRODUCTS, compare
 from palmap.accuracy.design_file import Design, find_design, read_strata
 from palmap.accuracy.sample_file import read_sample, spelt_alike, usable
@@ -80,6 +80,8 @@ def _assess(config: Config) -> results.Assessment:
             "had no strata, set design=random."
         )
     result = _estimate(survey, kind, config)
+    if design and design.maps.year and not (config.maps.path or config.maps.year):
+        result.details["year"] = design.maps.year
     result.left_out |= {"drawn, but not in the table": absent} if absent else {}
     return result
 
@@ -107,6 +109,7 @@ def _estimate(survey: _Survey, kind: str, config: Config) -> results.Assessment:
         result = compare(samples, sizes, config.compare.classes)
     else:
         result = assess(samples, strata, kind, config.post_stratify)
+        result.yearly = areas_by_year(samples, strata, kind, config.post_stratify)
     if kind == "systematic":
         result.notes.append(
             "A lattice has no variance of its own: these intervals tend to be wide."

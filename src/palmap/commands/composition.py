@@ -7,7 +7,6 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, cast
 
@@ -23,23 +22,13 @@ from omegaconf.errors import OmegaConfBaseException
 
 from palmap.commands import sweeps
 from palmap.commands.config import COMMANDS, Config, conf_folder
+from palmap.commands.keys import LIST_KEY, PATH_KEY, check_key, explain
 from palmap.commands.messages import showing_messages
 from palmap.commands.run_folder import default_out
 from palmap.core.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_PATH_KEY = re.compile(
-    r"out|checkpoint|run|.*\.(path|dates|folds|plantation_map|area|grid|scheduler|broad|strict|labels)"
-    r"|masks\..*|matching\.regions|terrain\.forest|clouds\.(add|delete)"
-)
-_LIST_KEY = re.compile(
-    r"data\.(bands|band_names|nodata|valid_range|bbox)|model\.(hidden|committee)|sieve\.classes"
-    r"|base\.(forest|others)|season|plantations\.classes|growth\.(species\..*\.)?[ab]"
-    r"|steps|toa\.(gains|biases)|clouds\.heights_m|mosaic\.order"
-    r"|strategy|mixed|change\.forest|compare\..*classes"
-    r"|crf\.forbidden|legend\.(ignore|sieve|bare_soil|classes\..*)"
-)
 _FLAGS_WITH_A_VALUE = ("--config-dir", "-cd", "--cfg", "-c", "--package", "-p")
 
 ConfigStore.instance().store("schema", Config)
@@ -95,7 +84,7 @@ def launch(
                 job()
         configs = list(map(_typed, single))
     except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(_explain(error)) from error
+        raise InputError(explain(error)) from error
     except ValueError as error:
         if "No trials are completed" not in str(error):  # Optuna's words
             raise
@@ -152,14 +141,7 @@ def _checked(command: str, override: str, sweep: bool) -> str:
         return override
     if not equals:
         raise InputError(f'"{override}" is not a setting. Write settings as key=value.')
-    keys = list(_dotted(COMMANDS[command].select(asdict(Config()))))
-    groups = [folder.name for folder in conf_folder().iterdir() if folder.is_dir()]
-    known = name in groups or any(f"{name}.".startswith(f"{own}.") for own in keys)
-    if not (known and COMMANDS[command].reads(name)):
-        near = "".join(f" Did you mean {close}?" for close in get_close_matches(name, keys, 1))
-        raise InputError(
-            f"`palmap {command}` has no key {name}.{near} `palmap {command} --help` lists its keys."
-        )
+    check_key(command, name)
     if name.startswith(
         (
             "legend.classes",
@@ -182,10 +164,10 @@ def _checked(command: str, override: str, sweep: bool) -> str:
         listed = value[:1] + value[-1:] == "[]" or ("," in value and not sweep)
         if listed and not os.path.exists(value):  # noqa: PTH110
             return f"{key}={_quoted_list(value.removeprefix('[').removesuffix(']'))}"
-    if _PATH_KEY.fullmatch(name) and value != "null" and value[:1] not in "'\"":
+    if PATH_KEY.fullmatch(name) and value != "null" and value[:1] not in "'\"":
         items = value.split(",") if sweep else [value]
         return f"{key}={','.join(map(_quoted, items))}"
-    if _LIST_KEY.fullmatch(name) and not (sweep or value == "null" or value.startswith("[")):
+    if LIST_KEY.fullmatch(name) and not (sweep or value == "null" or value.startswith("[")):
         value = f"[{value}]"
     try:
         OverridesParser.create().parse_override(f"key={value}")
@@ -206,11 +188,6 @@ def _quoted_list(items: str) -> str:
     return f"[{','.join(_quoted(item.strip()) for item in items.split(','))}]"
 
 
-def _dotted(values: dict[str, Any]) -> Iterator[str]:
-    for section, value in values.items():
-        yield from (f"{section}.{key}" for key in value) if isinstance(value, dict) else [section]
-
-
 @contextmanager
 def _as_process_arguments(arguments: list[str]) -> Iterator[None]:
     """Hydra reads sys.argv, and keeps its errors to itself unless this variable is set."""
@@ -220,9 +197,3 @@ def _as_process_arguments(arguments: list[str]) -> Iterator[None]:
         yield
     finally:
         sys.argv = saved
-
-
-def _explain(error: BaseException) -> str:
-    parts = [str(error), str(error.__cause__ or "")]
-    kept = (re.split(r"\s*(?:full_key:|Config search path:|See https)", part)[0] for part in parts)
-    return ": ".join(dict.fromkeys(" ".join(part.split()) for part in kept if part))

@@ -51,6 +51,8 @@ class Config(Sampling, Preparing, Monitoring, Ageing, Compositing, Transfer, Exe
     overwrite: bool = False
     checkpoint: str | None = None
     run: str | None = None
+    assessment: str | None = None
+    full: bool = False
     keep_stages: bool = False
     verify: bool = False
     objective: str = "macro_f1"
@@ -114,9 +116,9 @@ _RETRAINING = "model memory round_epochs hmm.stay hmm.accuracy " + " ".join(
 )
 COMMANDS = {
     "demo": Command(
-        "Simulate a landscape, train, predict and write report.html",
+        "Map a simulated landscape; with full=true, by every method",
         "out=outputs/demo",
-        f"demo {_NETWORKS} filter hmm crf sieve species block",
+        f"demo full {_NETWORKS} filter hmm crf sieve species block",
     ),
     "inspect": Command(
         "Show the sensor, grid, dates, bands and problems of an input",
@@ -190,7 +192,11 @@ COMMANDS = {
         "samples.path=C/samples.csv strata.path=C/strata.csv out=D",
         f"samples strata {_STRATA} post_stratify zones compare.classes data.swap_coordinates",
     ),
-    "report": Command("Draw the results of a run as one HTML page", "run=B out=page", "run"),
+    "report": Command(
+        "Draw the results of a run as one HTML page",
+        "run=B assessment=D out=page",
+        "run assessment",
+    ),
     "selftest": Command(
         "Check the CUDA kernels against the CPU's on this GPU, and time both", "seed=0", ""
     ),

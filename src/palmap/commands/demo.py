@@ -4,16 +4,18 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from palmap.commands import predict, train
-from palmap.commands.config import Config, conf_folder
-from palmap.commands.run_folder import default_out, run_folder
+from palmap.commands.config import Config
+from palmap.commands.demo_steps import SIMULATED, for_training, name_final_places, sample_and_assess
+from palmap.commands.run_folder import out_of, run_folder
 from palmap.data.json_files import write_json
 from palmap.data.map_sets import read_maps
-from palmap.data.settings import CacheSettings, DataSettings, LabelSettings, LegendSettings
 from palmap.data.simulator.study import TILE, Study, simulate
-from palmap.inference.settings import EvidenceSettings
+from palmap.report import provenance
 from palmap.report.land_cover import Panel, Simulation, land_cover, read_panels
-from palmap.report.page import Listing, Text, write_page
+from palmap.report.page import Text, write_page
 from palmap.report.scores import score_maps, score_species
 
 log = logging.getLogger(__name__)
@@ -30,11 +32,13 @@ _COMPARED = {
     "HMM": "HMM",
     "CRF": "CRF in place of the HMM",
 }
-_PRODUCTS = ("report.html", "accuracy.json", "simulated", "train", "predict")
-_SIMULATED = (
-    "These data are simulated. The landscape resembles Kalimantan but is no real place, and the "
-    "figures say nothing about accuracy on real imagery. The model learned from imperfect label "
-    "maps, with {:.0f} % of the observations masked as cloud or shadow, and more cloud unflagged."
+_PRODUCTS = (
+    "report.html", "accuracy.json", "simulated", "prepare", "train", "predict", "adapt", "age",
+    "forest", "sample", "assess",
+)  # fmt: skip
+_NOTICE = SIMULATED + (
+    " The model learned from imperfect label maps, with {:.0f} % of the observations masked as "
+    "cloud or shadow, and more cloud unflagged."
 )
 _LINE = (
     "{title:<24}overall {overall_accuracy:.3f}, plantation F1 {plantation_f1:.3f}, false changes "
@@ -45,34 +49,36 @@ _LINE = (
 
 def run(config: Config) -> None:
     train.check(config)
-    out = Path(config.out or default_out("demo")).expanduser()
+    out = out_of("demo", config)
     with run_folder("demo", replace(config, out=str(out)), _PRODUCTS) as folder:
-        study = simulate(folder / "simulated", config.demo.size, config.seed)
-        inputs = replace(
-            config,
-            data=DataSettings(path=str(study.imagery)),
-            labels=LabelSettings(
-                path=str(study.label_maps), plantation_map=str(study.plantation_map)
-            ),
-            legend=LegendSettings(path=str(conf_folder() / "legend" / "rspo.yaml")),
-            cache=CacheSettings(enabled=False),
-            evidence=EvidenceSettings(keep=False),
-            crf=replace(config.crf, enabled=config.crf.enabled is not False),
-        )
-        train.run(replace(inputs, out=str(folder / "train")))
-        model, maps = folder / "train" / "model", folder / "predict"
-        # The final maps are PALM's. The CRF's are kept as a stage, to stand beside the HMM's.
-        inputs = replace(inputs, crf=replace(inputs.crf, enabled=False))
-        predict.run(replace(inputs, out=str(maps), checkpoint=str(model), keep_stages=True))
-        # The steps' configs must name the files where they will be once they are in place.
-        for record in folder.glob("*/config.yaml"):
-            record.write_bytes(record.read_bytes().replace(f"/{folder.name}".encode(), b""))
-        _report(study, maps, folder)
+        if config.full:
+            from palmap.commands.full_demo import run_in  # it imports every method
+
+            run_in(folder, config)
+        else:
+            _run_in(folder, config)
     log.info("Open %s", out / "report.html")
 
 
-def _report(study: Study, maps: Path, folder: Path) -> None:
-    (final,) = read_panels(maps)
+def _run_in(folder: Path, config: Config) -> None:
+    study, cloudy_share = simulate(folder / "simulated", config.demo.size, config.seed)
+    inputs, maps = for_training(config, study, study.imagery), folder / "predict"
+    crf = replace(config.crf, enabled=config.crf.enabled is not False)
+    train.run(replace(inputs, crf=crf, out=str(folder / "train")))
+    # The final maps are PALM's. The CRF's are kept as a stage, to stand beside the HMM's.
+    inputs = replace(inputs, crf=replace(crf, enabled=False), keep_stages=True)
+    predict.run(replace(inputs, out=str(maps), checkpoint=str(folder / "train" / "model")))
+    names = np.array([*study.classes.names, ""])[
+        study.classes.classes.clip(max=len(study.classes.names))
+    ]
+    truth = {f"reference_{year}": own for year, own in zip(study.classes.years, names, strict=True)}
+    sample_and_assess(config, maps, study.classes.grid, {"reference": names[-1], **truth}, folder)
+    name_final_places(folder)
+    _report(study, cloudy_share, folder)
+
+
+def _report(study: Study, cloudy_share: float, folder: Path) -> None:
+    (final,) = read_panels(maps := folder / "predict")
     files = {title: maps / TILE / name for title, name in _STAGES.items()}
     stages = {title: read_maps(path) for title, path in files.items() if path.exists()}
     scores = {
@@ -86,9 +92,11 @@ def _report(study: Study, maps: Path, folder: Path) -> None:
         species,
     )
     parts = [
-        Text(_SIMULATED.format(100 * study.cloudy_share), "notice"),
-        *land_cover(maps, [replace(final, title="PALM, all stages")], simulation),
-        Listing("Configuration", (maps / "config.yaml").read_text(encoding="utf-8")),
+        Text(_NOTICE.format(100 * cloudy_share), "notice"),
+        *land_cover(
+            maps, [replace(final, title="PALM, all stages")], simulation, folder / "assess"
+        ),
+        *provenance.of_run(provenance.record_in(maps), maps),
     ]
     write_page(folder / "report.html", "Land cover of a simulated landscape", parts)
     figures = {

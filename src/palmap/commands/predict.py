@@ -32,7 +32,7 @@ from palmap.inference.sheets import Tile, distinct, sheets_of
 from palmap.inference.sieve_curve import read_references
 from palmap.inference.sieving import classes_to_sieve
 from palmap.inference.verification import verify_files
-from palmap.models.checkpoint import load_model
+from palmap.models.checkpoint import checksum, load_model
 from palmap.models.devices import choose_device
 from palmap.models.hmm import Hmm
 from palmap.models.hmm_file import hmm_for_codes, write_hmm
@@ -199,7 +199,13 @@ def _predict_tiles(
     write_json(folder / "legend.json", names)
     if species:
         write_json(folder / "species.json", dict(enumerate(species, 1)))
-    job.write_summary(folder, [tile.name for tile in mapped], _precision_report(census, config))
+    made_by = {
+        "encoders": [spec.encoder for spec in model.specs],
+        "bands": model.features.bands,
+        "weights_sha256": checksum(str(config.checkpoint)),
+    }
+    more = {"model": made_by, **_precision_report(census, config)}
+    job.write_summary(folder, [tile.name for tile in mapped], more)
     return mapped
 
 

@@ -3,13 +3,12 @@
 from importlib import import_module
 from pathlib import Path
 
-import yaml
-
 from palmap.commands.config import Config
 from palmap.commands.run_folder import config_text, run_folder
+from palmap.core.errors import InputError
 from palmap.data.paths import required
-from palmap.data.text import read_text
-from palmap.report.page import Listing, Part, write_page
+from palmap.report import provenance
+from palmap.report.page import write_page
 
 PAGE = "report.html"
 # A command's title, and the module of palmap.report that describes its output folder.
@@ -28,11 +27,12 @@ def run(config: Config) -> None:
     source = Path(required(config.run, "run", "the output folder of a command")).expanduser()
     # A page that is written into the run's own folder leaves that run's config in place.
     beside = config.out is not None and Path(config.out).expanduser().resolve() == source.resolve()
-    record = read_text(source / "config.yaml") if (source / "config.yaml").is_file() else ""
+    record = provenance.record_in(source)
+    command = str(provenance.parsed(record).get("command"))
     with run_folder(
         "report", config, (PAGE,), "report.yaml" if beside else "config.yaml"
     ) as folder:
-        _write(folder, _command_in(record), source, record)
+        _write(folder, command, source, record, config.assessment)
 
 
 def add_page(command: str, config: Config, folder: Path) -> None:
@@ -40,17 +40,12 @@ def add_page(command: str, config: Config, folder: Path) -> None:
     _write(folder, command, folder, config_text(command, config))
 
 
-def describe(command: str, folder: Path) -> list[Part]:
-    return list(import_module(f"palmap.report.{_PAGES.get(command, _MAPS)[1]}").describe(folder))
-
-
-def _write(folder: Path, command: str, source: Path, record: str) -> None:
-    parts = [*describe(command, source), *[Listing("Configuration", record)] * bool(record)]
-    write_page(folder / PAGE, _PAGES.get(command, _MAPS)[0], parts)
-
-
-def _command_in(record: str) -> str:
-    try:
-        return str(yaml.safe_load(record)["command"])
-    except (KeyError, TypeError, yaml.YAMLError):
-        return ""
+def _write(
+    folder: Path, command: str, source: Path, record: str, assessment: str | None = None
+) -> None:
+    if assessment and command in _PAGES:
+        raise InputError(f"assessment adds intervals to yearly class maps, and {source} has none.")
+    title, module = _PAGES.get(command, _MAPS)
+    more = [Path(assessment).expanduser()] if assessment else []
+    parts = import_module(f"palmap.report.{module}").describe(source, *more)
+    write_page(folder / PAGE, title, [*parts, *provenance.of_run(record, source)])

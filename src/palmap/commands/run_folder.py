@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
 from datetime import datetime
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ _STAGING, _LOCK, _NEXT = ".partial-", ".lock", ".next-{}"
 # These change how a run is carried out, not what it is.
 _INCIDENTAL = (
     *("out", "overwrite", "device", "block", "logger", "cache", "memory"),
-    *("executor", "workers", "dask", "on_error", "evidence", "verify"),
+    *("executor", "workers", "dask", "on_error", "evidence", "verify", "palmap_version"),
 )
 
 
@@ -95,7 +96,11 @@ def config_text(command: str, config: Config) -> str:
 
 
 def _record(command: str, config: Config) -> dict[str, Any]:
-    head = {"format_version": FORMAT_VERSION, "command": command}
+    head = {
+        "format_version": FORMAT_VERSION,
+        "command": command,
+        "palmap_version": version("palmap"),
+    }
     return head | COMMANDS[command].select(asdict(config))
 
 

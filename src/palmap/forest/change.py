@@ -4,11 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from palmap.core.changes import CHANGES
 from palmap.core.maps import MISSING
 
 NO_DATA = 99
-WITH_PLANTATIONS = *CHANGES, "forest to plantation", "other plantation"
 LOSSES = "none", "natural forest cleared", "plantation harvested", "cleared for plantation"
 GAINS = "none", "natural regrowth", "plantation"
 

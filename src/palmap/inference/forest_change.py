@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 
 from palmap.core.blocks import grown, slices_in
-from palmap.core.changes import CHANGES
+from palmap.core.changes import CHANGES, WITH_PLANTATIONS
 from palmap.core.maps import MISSING
 from palmap.data.masks import Mask
 from palmap.data.plantation_maps import PlantationMap
@@ -127,7 +127,7 @@ def _bands(years: Sequence[int], with_plantations: bool) -> dict[str, Bands]:
         "probability": Bands(names, floats, np.nan),
     }
     if len(years) > 1:
-        kinds = change.WITH_PLANTATIONS if with_plantations else CHANGES
+        kinds = WITH_PLANTATIONS if with_plantations else CHANGES
         bands["change"] = Bands((f"change to {years[-1]}",), byte, 0, dict(enumerate(kinds, 1)))
         for name, types in (("loss", change.LOSSES), ("gain", change.GAINS)):
             bands[name] = Bands(names[1:], byte, NO_DATA)

@@ -19,7 +19,7 @@ from palmap.kernels.chain import Chain, kernel_inputs
 from palmap.kernels.threads import in_parallel
 
 _CHUNK = 256
-_TINY = 1e-300
+_TINY, _SAFE = 1e-300, 1e-200
 
 
 class Posterior(NamedTuple):
@@ -109,7 +109,7 @@ def _forward(
 ) -> np.ndarray:
     years, classes, size = evidence.shape[0], evidence.shape[1], stop - start
     filtered = np.empty((years, classes, size))
-    peak, total = np.empty(size), np.empty(size)
+    peak, total, product = np.empty(size), np.empty(size), np.ones(size)
     log_likelihood[:] = 0
     for year in range(years):
         belief = filtered[year]
@@ -128,15 +128,24 @@ def _forward(
             row, seen = belief[k], evidence[year, k, start:stop]
             for p in range(size):
                 possible = row[p] > _TINY and seen[p] > -np.inf
-                row[p] = row[p] * np.exp(seen[p] - peak[p]) if possible else 0.0
+                if not possible:
+                    row[p] = 0.0
+                elif seen[p] < peak[p]:
+                    row[p] *= np.exp(seen[p] - peak[p])
                 total[p] += row[p]
         for p in range(size):
-            log_likelihood[p] += peak[p] + np.log(total[p])
+            log_likelihood[p] += peak[p]
+            # A logarithm costs more than all the rest, so one serves the years whose product fits.
+            if _SAFE < product[p] * total[p] < 1 / _SAFE:
+                product[p] *= total[p]
+            else:
+                log_likelihood[p] += np.log(total[p])
             total[p] = 1 / total[p] if total[p] > 0 else 0.0
         for k in range(classes):
             row = belief[k]
             for p in range(size):
                 row[p] *= total[p]
+    log_likelihood += np.log(product)
     return filtered
 
 

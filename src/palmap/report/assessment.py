@@ -7,9 +7,21 @@ import numpy as np
 import pandas as pd
 
 from palmap.accuracy.results import FORMAT_VERSION
+from palmap.core.legend import colours_for
 from palmap.data.json_files import check_version, read_json
 from palmap.data.paths import existing_file
-from palmap.report.page import Bar, Bars, Cells, Heading, Part, Text, shown, with_interval
+from palmap.report.page import (
+    Bar,
+    Bars,
+    Cells,
+    Heading,
+    Part,
+    Picture,
+    Pictures,
+    Text,
+    shown,
+    with_interval,
+)
 
 _SHARES = {
     "confidence": "Share that is plantation",
@@ -23,12 +35,15 @@ _SHARES = {
 _AREAS = {"area_ha": "Hectares", "area_as_size": "Area, in the units of the strata's sizes"}
 
 
-def describe(run: Path) -> list[Part]:
-    path = existing_file(run / "assessment.json", "run")
-    content = read_json(path)
+def read_assessment(run: Path, key: str) -> dict[str, Any]:
+    content = read_json(path := existing_file(run / "assessment.json", key))
     check_version(path, content.get("format_version"), FORMAT_VERSION)
-    numbers = dict.fromkeys(["estimate", "ci95_half_width"], float)
-    rows = pd.DataFrame(content["estimates"]).astype(numbers)
+    return content
+
+
+def describe(run: Path) -> list[Part]:
+    content = read_assessment(run, "run")
+    rows = _estimates(content)
     left_out = ", ".join(f"{count} {reason}" for reason, count in content["left_out"].items())
     parts: list[Part] = [
         Text(
@@ -49,7 +64,8 @@ def describe(run: Path) -> list[Part]:
     return [
         *parts,
         Heading("Areas"),
-        _bars(rows, content),
+        area_bars(content),
+        *_years(content),
         *_zones(content),
         Heading("Accuracy"),
         Text(f"Overall accuracy is {overall.iloc[0]}, and kappa is {overall.iloc[1]}."),
@@ -59,6 +75,21 @@ def describe(run: Path) -> list[Part]:
         Cells(_matrix(content["matrix"], "counts", "{:.0f}"), "In samples"),
         Cells(_matrix(content["matrix"], "proportions", "{:.4f}"), "In shares of the area"),
     ]
+
+
+def _estimates(content: dict[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame(content["estimates"]).astype({"estimate": float, "ci95_half_width": float})
+
+
+def _years(content: dict[str, Any]) -> list[Part]:
+    if "yearly" not in content:
+        return []
+    from palmap.report.figures import area_chart  # matplotlib is slow to import
+
+    yearly = pd.DataFrame(content["yearly"])
+    names = tuple(yearly["class"].unique())
+    chart = area_chart(None, dict(zip(names, colours_for(names), strict=True)), None, yearly)
+    return [Pictures([Picture("By year, with 95 % intervals", chart)])]
 
 
 def _table(rows: pd.DataFrame, title: str) -> pd.DataFrame:
@@ -76,7 +107,8 @@ def _area_form(areas: pd.Series) -> str:
     return "{:,.0f}" if areas.max() >= 1000 else "{:,.1f}" if areas.max() >= 10 else "{:.3f}"
 
 
-def _bars(rows: pd.DataFrame, content: dict[str, Any]) -> Bars:
+def area_bars(content: dict[str, Any]) -> Bars:
+    rows = _estimates(content)
     measure = next((name for name in _AREAS if name in set(rows["measure"])), "area_proportion")
     own, matrix = rows[rows["measure"] == measure], content["matrix"]
     # Where the strata are not the map's classes, the mapped area is an estimate too.

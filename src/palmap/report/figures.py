@@ -12,25 +12,46 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from palmap.core.legend import colours_for
+from palmap.core.legend import colours_for, name_key
 
 
-def area_chart(mapped: pd.DataFrame, true: pd.DataFrame | None, colours: dict[str, str]) -> str:
-    """Draw hectares, a row a year and a column a class. The truth is dashed."""
-    axes = new_axes()
-    lines = []
-    for name in mapped.columns:
+def area_chart(
+    mapped: pd.DataFrame | None,
+    colours: dict[str, str],
+    true: pd.DataFrame | None = None,
+    estimated: pd.DataFrame | None = None,
+) -> str:
+    """Draw hectares, a row a year and a column a class. The truth is dashed.
+
+    Args:
+        estimated: Rows of year, class, area_ha and ci95_half_width, which are drawn as bands.
+    """
+    axes, marks = new_axes(), []
+    names = list(colours if mapped is None else mapped.columns)
+    for name in names:
         # The pale colour that suits "other" on a map would vanish as a line.
         colour = "#8a8473" if to_rgba_array(colours[name])[0, :3].min() > 0.7 else colours[name]
-        lines += axes.plot(mapped.index, mapped[name] / 100, "o-", color=colour, markersize=3)
+        marks.append(Line2D([], [], color=colour, marker="o", markersize=3))
+        if mapped is not None:
+            axes.plot(mapped.index, mapped[name], "o-", color=colour, markersize=3)
         if true is not None and name in true:
-            axes.plot(true.index, true[name] / 100, "--", color=colour, linewidth=1.2)
-    years = mapped.index.min() - 0.5, mapped.index.max() + 0.5
-    axes.set(ylabel="km²", ylim=(0, None), xlim=years)
+            axes.plot(true.index, true[name], "--", color=colour, linewidth=1.2)
+        if estimated is not None:
+            own = estimated[estimated["class"].map(name_key) == name_key(name)]
+            year, area, half = own[["year", "area_ha", "ci95_half_width"]].to_numpy(float).T
+            if len(own) == 1:
+                axes.errorbar(year, area, half, fmt="_", color=colour, capsize=4)
+            axes.fill_between(year, area - half, area + half, color=colour, alpha=0.25, linewidth=0)
+            if mapped is None:
+                axes.plot(year, area, "o-", color=colour, markersize=3)
+    first, last = axes.dataLim.intervalx if axes.has_data() and names else (0, 1)
+    axes.set(ylabel="hectares", ylim=(0, None), xlim=(first - 0.5, last + 0.5))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    add_legend(axes, lines, mapped.columns)
+    axes.yaxis.set_major_formatter("{x:,.10g}")
+    add_legend(axes, marks, names)
     return render(axes)
 
 

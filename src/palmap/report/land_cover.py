@@ -1,16 +1,19 @@
 """The report on yearly class maps: those of `predict`, `smooth` and the demo."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from palmap.core.errors import InputError
-from palmap.core.legend import colours_for
+from palmap.core.errors import InputError, listing
+from palmap.core.legend import colours_for, name_key
 from palmap.core.maps import MISSING, Maps
 from palmap.data.map_sets import read_maps
 from palmap.data.tables import read_table
+from palmap.report.assessment import read_assessment
 from palmap.report.figures import area_chart, sieve_chart
 from palmap.report.maps import MOST_PIXELS, map_image, scale_of
 from palmap.report.page import (
@@ -36,6 +39,10 @@ _SCORES = {
 }
 # None is the plantation class's own colour, which may show in a map beside them.
 _SPECIES_COLOURS = ("#882255", "#0072b2", "#cc79a7", "#56b4e9", "#d55e00", "#332288", "#999933")
+
+
+_BANDS = "Bands are the 95 % intervals of the true areas, from a labelled sample."
+_NO_BANDS = "For intervals, run palmap sample and palmap assess, and give that as assessment."
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,11 +85,17 @@ def read_panels(run: Path) -> list[Panel]:
     return panels
 
 
-def describe(run: Path) -> list[Part]:
-    return land_cover(run, read_panels(run))
+def describe(run: Path, assessment: Path | None = None) -> list[Part]:
+    return land_cover(run, read_panels(run), None, assessment)
 
 
-def land_cover(run: Path, panels: list[Panel], simulation: Simulation | None = None) -> list[Part]:
+def species_colours(names: Sequence[str]) -> dict[str, str]:
+    return dict(zip(names, cycle(_SPECIES_COLOURS), strict=False))
+
+
+def land_cover(
+    run: Path, panels: list[Panel], simulation: Simulation | None, assessment: Path | None
+) -> list[Part]:
     table = read_table(run / "areas.csv", ("year", "label", "area_ha"))
     areas = pd.DataFrame(
         {"year": table.numbers("year").astype(int), "ha": table.numbers("area_ha")}
@@ -97,31 +110,49 @@ def land_cover(run: Path, panels: list[Panel], simulation: Simulation | None = N
     classes = tuple(dict.fromkeys([*by_class, *(n for p in panels for n in p.classes.names)]))
     species = sorted({n for p in panels if p.species for n in p.species.names} | {*by_species})
     class_colours = dict(zip(classes, colours_for(classes), strict=True))
-    species_colours = {
-        n: _SPECIES_COLOURS[i % len(_SPECIES_COLOURS)] for i, n in enumerate(species)
-    }
+    crop_colours, estimated = (
+        species_colours(species),
+        _estimated(assessment, classes) if assessment else None,
+    )
 
     truth = simulation.truth if simulation else None
     true_areas = _areas(truth.classes if truth else None)
-    charts = [Picture("By class", area_chart(by_class, true_areas, class_colours))]
+    charts = [Picture("By class", area_chart(by_class, class_colours, true_areas, estimated))]
     if not by_species.empty:
         true = _areas(truth.species if truth else None)
-        charts.append(
-            Picture("Plantation by species", area_chart(by_species, true, species_colours))
-        )
-    legends = {"classes": class_colours} | ({"species": species_colours} if species else {})
-    lines = "Solid lines are mapped, and dashed lines are the truth. " * bool(simulation)
+        chart = area_chart(by_species, crop_colours, true, estimated)
+        charts.append(Picture("Plantation by species", chart))
+    legends = {"classes": class_colours} | ({"species": crop_colours} if species else {})
+    lines = "Solid lines are sums of pixels, not adjusted for map error. "
+    lines += "Dashed lines are the truth. " * bool(simulation)
+    lines += _BANDS if assessment else _NO_BANDS
     hectares = pd.concat([by_class, by_species], axis=1).map(shown).rename_axis("Year")
     return [
         Heading("Yearly maps"),
-        YearlyMaps([_drawn(panel, class_colours, species_colours) for panel in panels], legends),
+        YearlyMaps([_drawn(panel, class_colours, crop_colours) for panel in panels], legends),
         *(_against_truth(simulation) if simulation else ()),
-        Heading("Mapped area"),
-        Text(f"{lines}Areas are sums of pixels, not adjusted for map error.", "note"),
+        Heading("Area"),
+        Text(lines, "note"),
         Pictures(charts),
         Cells(hectares, "Hectares by year", folded=True),
         *_sieve_curve(run / "sieve_curve.csv"),
     ]
+
+
+def _estimated(assessment: Path, classes: Sequence[str]) -> pd.DataFrame:
+    """Return an assessment's hectares by year. Without yearly labels, that is its map's year."""
+    content = read_assessment(assessment, "assessment")
+    rows = content.get("yearly") or [
+        row | {"year": content["year"], "area_ha": row["estimate"]}
+        for row in content["estimates"]
+        if row["measure"] == "area_ha" and content.get("year")
+    ]
+    if not {name_key(row["class"]) for row in rows} & set(map(name_key, classes)):
+        raise InputError(
+            f"assessment: {assessment} has no hectares of {listing(classes)} in a known year. "
+            "Assess a sample of these maps, or add columns such as reference_2020."
+        )
+    return pd.DataFrame(rows)
 
 
 def _against_truth(simulation: Simulation) -> list[Part]:
@@ -164,14 +195,12 @@ def _areas(maps: Maps | None) -> pd.DataFrame | None:
     return pd.DataFrame(maps.areas()[1], index=maps.years, columns=maps.names)
 
 
-def _drawn(
-    panel: Panel, class_colours: dict[str, str], species_colours: dict[str, str]
-) -> YearlyMap:
+def _drawn(panel: Panel, class_colours: dict[str, str], crop_colours: dict[str, str]) -> YearlyMap:
     maps, grid = panel.classes, panel.classes.grid
     layers = {"classes": (maps.classes, [class_colours[name] for name in maps.names])}
     if panel.species is not None:
         # Land that is no plantation becomes a pale background.
-        colours = [*(species_colours[name] for name in panel.species.names), "#eeeeea"]
+        colours = [*(crop_colours[name] for name in panel.species.names), "#eeeeea"]
         rest = (panel.species.classes == MISSING) & (maps.classes != MISSING)
         layers["species"] = np.where(rest, len(colours) - 1, panel.species.classes), colours
     images = {

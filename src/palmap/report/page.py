@@ -13,18 +13,22 @@ class Heading(NamedTuple):
 
 
 class Text(NamedTuple):
-    """A paragraph. Its `style` may be "note" (small) or "notice" (marked)."""
+    """A paragraph. Its `style` may be "note" (small), "notice" (marked) or "answer" (large)."""
 
     text: str
     style: str = ""
 
 
 class Cells(NamedTuple):
-    """A table of text, whose index heads the rows. A `folded` one opens at its caption."""
+    """A table of text, whose index heads the rows. A `folded` one opens at its caption.
+
+    One that `wraps` holds words, not numbers.
+    """
 
     frame: pd.DataFrame
     caption: str = ""
     folded: bool = False
+    wraps: bool = False
 
 
 class Listing(NamedTuple):

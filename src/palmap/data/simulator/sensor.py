@@ -23,7 +23,7 @@ from palmap.data.simulator.landscape import (
 _FOREST = np.array([0.018, 0.042, 0.024, 0.300, 0.310, 0.150, 0.048])
 _SOIL = np.array([0.060, 0.100, 0.125, 0.240, 0.300, 0.290, 0.190])
 _WATER = np.array([0.035, 0.050, 0.040, 0.025, 0.018, 0.012, 0.008])
-_CLOUD = np.array([0.520, 0.520, 0.510, 0.560, 0.520, 0.400, 0.260])
+CLOUD = np.array([0.520, 0.520, 0.510, 0.560, 0.520, 0.400, 0.260])
 _HAZE = np.array([1.000, 0.750, 0.600, 0.250, 0.120, 0.060, 0.030])
 _BRIGHTER = np.array([0.10, 0.30, 0.10, 1.00, 0.90, 0.55, 0.35])  # a smoother, younger canopy
 _DRIER = np.array([0.10, 0.10, 0.35, -0.10, 0.10, 0.70, 1.00])
@@ -73,13 +73,14 @@ class Composite(NamedTuple):
 
 def observe(landscape: Landscape, rng: np.random.Generator) -> Iterator[Composite]:
     """Yield every 8-day composite, but for a few outages."""
-    size = landscape.size
-    # Soils and growth differ from place to place by about as much as cover types do.
-    site = [smooth_noise(rng, size * SUBPIXELS, scale * SUBPIXELS) for scale in (1.5, 2, 2.5)]
+    size, site = landscape.size, site_noise(landscape, rng)
     sea = to_pixels(landscape.sea) == 1
     for year in YEARS:
         dryness = _DRYNESS.get(year, 1.0)
-        mean, dry_season, harvest = _spectra(landscape, year, site, rng)
+        mean, dry_season, harvest = (
+            np.moveaxis(to_pixels(np.moveaxis(part, 0, 2)), 2, 0).astype(np.float32)
+            for part in spectra(landscape, year, site, rng)
+        )
         # In the wettest year, some slopes never clear.
         overcast = (smooth_noise(rng, size, 6) > 1.7) & (dryness < 0.5)
         for day in range(1, 366, 8):
@@ -100,10 +101,15 @@ def observe(landscape: Landscape, rng: np.random.Generator) -> Iterator[Composit
             yield Composite(year, day, counts, state)
 
 
-def _spectra(
+def site_noise(landscape: Landscape, rng: np.random.Generator) -> list[np.ndarray]:
+    """Soils and growth differ from place to place by about as much as cover types do."""
+    return [smooth_noise(rng, landscape.size * SUBPIXELS, n * SUBPIXELS) for n in (1.5, 2, 2.5)]
+
+
+def spectra(
     landscape: Landscape, year: int, site: list[np.ndarray], rng: np.random.Generator
 ) -> list[np.ndarray]:
-    """Return (band, y, x): the wet-season spectrum, and the dry season's and harvest's change."""
+    """Return (band, y, x) subpixels: the wet season, and the change by drought and by harvest."""
     cover = landscape.cover(year)
     table = np.zeros((max(Cover) + 1, len(_Stand._fields)))
     table[list(_STANDS)] = list(_STANDS.values())
@@ -129,7 +135,7 @@ def _spectra(
         exposed * dry_season[..., None],
         exposed * harvests[..., None],
     )
-    return [np.moveaxis(to_pixels(part), 2, 0).astype(np.float32) for part in parts]
+    return [np.moveaxis(part, 2, 0) for part in parts]
 
 
 def _through_the_air(
@@ -150,7 +156,7 @@ def _through_the_air(
     view = 1 + rng.normal(0, 0.06) + 0.04 * smooth_noise(rng, size, 3)
     haze = rng.exponential(0.005 + 0.008 * smoke) * (1 + 0.5 * smooth_noise(rng, size, 10)).clip(0)
     clear = surface * (view * np.where(shadow, 0.55, 1)) + _HAZE[:, None, None] * haze
-    seen = clear + (_CLOUD[:, None, None] - clear) * opacity
+    seen = clear + (CLOUD[:, None, None] - clear) * opacity
     seen += (0.003 + 0.03 * seen) * rng.standard_normal(seen.shape, dtype=np.float32)
 
     flags = [missed, cloud > 0.4, cloud > 0.15, cloud > 0, shadow]

@@ -1,10 +1,11 @@
 """Writes a whole simulated study: imagery, label maps, and the truth to score against."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from affine import Affine
+from rasterio.crs import CRS
 
 from palmap.core.grid import Grid
 from palmap.core.maps import MISSING, Maps
@@ -13,6 +14,7 @@ from palmap.data import crs, quality
 from palmap.data.imagery import sensors
 from palmap.data.rasters import Bands, write_raster
 from palmap.data.simulator import interpreters
+from palmap.data.simulator.field_work import FieldWork
 from palmap.data.simulator.granules import write_granule
 from palmap.data.simulator.landscape import (
     FORESTS,
@@ -24,6 +26,7 @@ from palmap.data.simulator.landscape import (
     make_landscape,
     to_pixels,
 )
+from palmap.data.simulator.scenes import write_scenes
 from palmap.data.simulator.sensor import observe
 
 TILE = "h29v09"
@@ -36,50 +39,63 @@ _FIRST_ROW, _FIRST_COL = 400, 500  # in Central Kalimantan
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The inputs as files, and the truth by MODIS pixel.
-
-    Attributes:
-        cloudy_share: Of the observations of land, those that the state flags mask.
-    """
+    """The inputs as files, and the truth by MODIS pixel."""
 
     imagery: Path
     label_maps: Path
     plantation_map: Path
     classes: Maps
     species: Maps
-    cloudy_share: float
 
 
-def simulate(folder: Path, size: int, seed: int) -> Study:
+def simulate(folder: Path, size: int, seed: int) -> tuple[Study, float]:
+    """Write MOD09A1 granules. Also return the share of land observations that their flags mask."""
     rng = np.random.default_rng(seed)
     landscape = make_landscape(size, rng)
     left, top = (29 - 18) * _TILE_WIDTH + _FIRST_COL * _PIXEL, -_FIRST_ROW * _PIXEL
     grid = Grid(crs.SINUSOIDAL, Affine(_PIXEL, 0, left, 0, -_PIXEL, top), size, size)
-    imagery, labels, plantations = (folder / n for n in ("modis", "labels.tif", "plantations.tif"))
-    imagery.mkdir(parents=True)
-
-    edge, byte = size * SUBPIXELS, np.dtype(np.uint8)
-    fine = replace(
-        grid, transform=grid.transform @ Affine.scale(1 / SUBPIXELS), height=edge, width=edge
-    )
-    detailed = interpreters.detailed_maps(landscape, MAP_YEARS, rng)
-    _write(labels, fine, Bands(tuple(map(str, MAP_YEARS)), byte, 0), np.array(list(detailed)))
-    generous = interpreters.plantation_map(landscape, YEARS[-1], rng)
-    _write(plantations, fine, Bands((str(YEARS[-1]),), byte, 0), generous[None])
-
-    cloudy = []
+    study, cloudy = _with_label_maps(folder / "modis", landscape, grid, rng), []
     with progress("Simulating MOD09A1", len(YEARS) * 46) as advance:
         for year, day, counts, state in observe(landscape, rng):
-            write_granule(imagery, TILE, year, day, grid, counts, state)
+            write_granule(study.imagery, TILE, year, day, grid, counts, state)
             cloudy.append(
                 1 - quality.MODIS_STATE.clear(state[state != sensors.MODIS_STATE_FILL]).mean()
             )
             advance()
-    classes, species = _truth(landscape, grid)
-    for name, maps in (("true_classes.tif", classes), ("true_species.tif", species)):
+    for name, maps in (("true_classes.tif", study.classes), ("true_species.tif", study.species)):
         bands = Bands.of_classes(YEARS, dict(enumerate(maps.names, 1)), 0)
         _write(folder / name, grid, bands, maps.classes)
-    return Study(imagery, labels, plantations, classes, species, float(np.mean(cloudy)))
+    return study, float(np.mean(cloudy))
+
+
+def simulate_landsat(folder: Path, size: int, seed: int) -> tuple[Study, FieldWork]:
+    """Write raw scenes of the same landscape, shrunk so that a subpixel has 30 m."""
+    rng, step = np.random.default_rng(seed), 30 * SUBPIXELS
+    landscape = make_landscape(size, rng)
+    grid = Grid(CRS.from_epsg(32649), Affine(step, 0, 600_000, 0, -step, -200_000), size, size)
+    study = _with_label_maps(folder / "landsat", landscape, grid, rng)
+    with progress("Simulating Landsat", len(YEARS)) as advance:
+        for _ in write_scenes(folder, landscape, _fine(grid), rng):
+            advance()
+    return study, FieldWork(landscape, _fine(grid))
+
+
+def _with_label_maps(
+    imagery: Path, landscape: Landscape, grid: Grid, rng: np.random.Generator
+) -> Study:
+    imagery.mkdir(parents=True)
+    labels, plantations = (imagery.with_name(name) for name in ("labels.tif", "plantations.tif"))
+    fine, byte = _fine(grid), np.dtype(np.uint8)
+    detailed = interpreters.detailed_maps(landscape, MAP_YEARS, rng)
+    _write(labels, fine, Bands(tuple(map(str, MAP_YEARS)), byte, 0), np.array(list(detailed)))
+    generous = interpreters.plantation_map(landscape, YEARS[-1], rng)
+    _write(plantations, fine, Bands((str(YEARS[-1]),), byte, 0), generous[None])
+    return Study(imagery, labels, plantations, *_truth(landscape, grid))
+
+
+def _fine(grid: Grid) -> Grid:
+    edge = grid.width * SUBPIXELS
+    return Grid(grid.crs, grid.transform @ Affine.scale(1 / SUBPIXELS), edge, edge)
 
 
 def _write(path: Path, grid: Grid, bands: Bands, values: np.ndarray) -> None:

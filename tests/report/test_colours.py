@@ -1,0 +1,32 @@
+"""Colours that stand in one legend must stay apart for readers who lack one kind of cone."""
+
+import numpy as np
+import pytest
+from matplotlib.colors import to_rgba_array
+from scipy.spatial.distance import pdist
+from skimage.color import rgb2lab
+
+from palmap.core.legend import colours_for
+from palmap.report import forest, land_cover
+
+# Machado, Oliveira and Fernandes (2009), at full severity, for linear RGB.
+VISIONS = {
+    "usual": np.eye(3),
+    "protan": [[0.152, 1.053, -0.205], [0.115, 0.786, 0.099], [-0.004, -0.048, 1.052]],
+    "deutan": [[0.367, 0.861, -0.228], [0.280, 0.673, 0.047], [-0.012, 0.043, 0.969]],
+    "tritan": [[1.256, -0.077, -0.179], [-0.078, 0.931, 0.148], [0.005, 0.691, 0.304]],
+}
+LEGENDS = {
+    "land cover": colours_for(("plantation", "forest", "other")),
+    "any classes": colours_for(tuple("abcdefg")),
+    "species": list(land_cover.species_colours("abcd").values()),
+    "change": list(forest._COLOURS.values()),
+}
+
+
+@pytest.mark.parametrize("vision", VISIONS)
+@pytest.mark.parametrize("legend", LEGENDS)
+def test_colours_stay_apart(legend, vision):
+    linear = to_rgba_array(LEGENDS[legend])[:, :3] ** 2.2
+    seen = (linear @ np.transpose(VISIONS[vision])).clip(0, 1) ** (1 / 2.2)
+    assert pdist(rgb2lab(seen)).min() > 12

@@ -43,8 +43,9 @@ def test_torchgeos_samplers_give_whole_batches(downloads):
     for sampler, count in ((GridGeoSampler(dataset, 5), 9), (RandomGeoSampler(dataset, 5, 7), 7)):
         (batch,) = DataLoader(dataset, 16, sampler=sampler, collate_fn=stack_samples)
         assert batch["image"].shape == (count, 2, 1, 5, 5)
-        for image, (x, y, _) in zip(batch["image"], batch["bounds"], strict=True):
-            col, row = map(round, ~AT_30_M @ (x.start, y.stop))
+        for image, box in zip(batch["image"], batch["bounds"], strict=True):
+            corner = box[[0, 4]].tolist() if torch.is_tensor(box) else (box[0].start, box[1].stop)
+            col, row = map(round, ~AT_30_M @ corner)
             padded = np.pad(LAND["nir"], 5, constant_values=np.nan)
             expected = padded[row + 5 : row + 10, col + 5 : col + 10]
             np.testing.assert_allclose(image[1, 0], expected, atol=3e-5)

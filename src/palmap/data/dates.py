@@ -97,7 +97,7 @@ def parse_dates(
                 f'{where(first[i])}: "{distinct[i]}" may have the day or the month first, and no '
                 "other date settles it. Set data.day_first=true or data.day_first=false."
             )
-    parsed = np.full(len(distinct), np.datetime64("NaT"), dtype="datetime64[D]")
+    parsed = np.full(len(distinct), "NaT", dtype="datetime64[D]")
     for i in np.argsort(first):
         try:
             if cleaned[i]:

@@ -46,7 +46,7 @@ class ImageryDataset(GeoDataset):
     """All tiles under a path as one time series, indexed by [xmin:xmax, ymin:ymax, tmin:tmax].
 
     A patch is a dict of `image` (time, band, y, x; physical values, NaN where invalid), `valid`
-    (the same shape), `dates` (days since 1970), `crs` and `bounds`. It is read from the files
+    (the same shape), `dates` (days since 1970), and its place as torchgeo gives it. It is read from the files
     straight onto the query's own grid.
 
     Args:
@@ -82,7 +82,12 @@ class ImageryDataset(GeoDataset):
         cube = replace(self._cube, grid=grid, area=self._area and self._area.on(grid))
         interval = np.array([t.start, t.stop], dtype="datetime64[D]")
         patch = _patch(cube, Window(0, 0, width, height), interval, self.bands)
-        patch |= {"crs": self.crs, "bounds": query}
+        if to_tensor := getattr(
+            self, "_slice_to_tensor", None
+        ):  # later releases stack only tensors
+            patch |= {"bounds": to_tensor(query), "transform": torch.tensor(tuple(transform))}
+        else:
+            patch |= {"crs": self.crs, "bounds": query}
         return self.transforms(patch) if self.transforms else patch
 
     def __or__(self, other: GeoDataset) -> UnionDataset:

@@ -11,6 +11,7 @@ from palmap.data.paths import existing_file
 from palmap.data.rasters import read_thinned
 from palmap.data.tables import read_frame
 from palmap.report.figures import bar_chart, new_axes, render
+from palmap.report.land_cover import species_colours
 from palmap.report.maps import MOST_PIXELS, coded_image, ramp, scale_of
 from palmap.report.page import Cells, Heading, Part, Picture, Pictures, Text, shown
 
@@ -71,9 +72,8 @@ def results(run: Path, years: list[int]) -> list[Part]:
     planted = areas[areas["planting_year"] > 0].replace({"species": {"": "planted"}})
     if len(planted):
         by_year = planted.pivot_table("area_ha", "planting_year", "species", "sum").reindex(years)
-        pictures.append(
-            Picture("Standing area by planting year", bar_chart(by_year, "hectares", stacked=True))
-        )
+        chart = bar_chart(by_year, "hectares", [*species_colours(by_year.columns).values()], True)
+        pictures.append(Picture("Standing area by planting year", chart))
     totals = "".join(
         f"; {name}: {area:,.0f} ha"
         for name, area in areas.groupby("status")["area_ha"].sum().items()

@@ -61,7 +61,7 @@ def bar_chart(
     """Draw a row a year and a column a kind."""
     axes, names, marks = new_axes(), tuple(map(str, by_year.columns)), []
     years, values = by_year.index.to_numpy(float), by_year.fillna(0).to_numpy().T
-    width = 0.8 if stacked else 0.8 / len(names)
+    width = 0.8 if stacked else 0.8 / max(1, len(names))
     for number, colour in enumerate(colours or colours_for(names)):
         shift, bottom = (
             (0, values[:number].sum(axis=0)) if stacked else (width * (number + 0.5) - 0.4, 0)

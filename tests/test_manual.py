@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from palmap.commands import composition, keys
-from palmap.commands.config import Config
+from palmap.commands.config import COMMANDS, Config
 from tests.builders import palmap
 
 ROOT = Path(__file__).parents[1]
@@ -58,5 +58,6 @@ def test_keys_and_links_are_real(page):
 
 def test_every_key_is_in_the_manual():
     text = " ".join(page.read_text() for page in PAGES)
-    absent = [key for key in keys._dotted(asdict(Config())) if not re.search(rf"\b{key}\b", text)]
+    read = {key for own in COMMANDS.values() for key in keys._dotted(own.select(asdict(Config())))}
+    absent = [key for key in sorted(read) if not re.search(rf"\b{key}\b", text)]
     assert [key for key in absent if not key.endswith(".enabled")] == []

@@ -119,3 +119,9 @@ def test_too_few_years_and_stored_counts_are_refused(fields, tmp_path, refused):
 def test_the_pine_restarts_between_2005_and_2007(shared, tmp_path):
     dated(tmp_path, f"data.path={shared}/series/pine_plantation_pixels/bfast_harvest_modis.csv")
     assert 2005 <= pd.read_csv(tmp_path / "ages.csv")["planting_year"].item() <= 2007
+
+
+def test_a_change_of_sensor_across_a_gap_plants_nothing_in_tura(shared, tmp_path):
+    cube = f"data.path={shared}/series/tura_landsat_cube", "data.scale=0.0001"
+    assert palmap("age", *cube, f"out={tmp_path}") == 0
+    assert (read_tif(tmp_path / "planting_year.tif") > 0).mean() < 0.02

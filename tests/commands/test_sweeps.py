@@ -42,7 +42,9 @@ def test_a_sweep_finds_the_users_own_configs(series, tmp_path):
     settings = f"data.path={series}", "model=few", "--config-dir", tmp_path / "mine"
     assert palmap("train", "-m", *settings, f"out={tmp_path}") == 0
     saved = json.loads((tmp_path / "0/model/model.json").read_text())
-    assert saved["networks"] == [{"encoder": "forest", "options": {"trees": 3}}]
+    assert saved["networks"] == [
+        {"encoder": "forest", "options": {"trees": 3, "depth": None, "features": None}}
+    ]
 
 
 @pytest.mark.parametrize(("poor", "sign"), [("1e-8", "accuracy 0.333"), ("1e30", "diverged")])

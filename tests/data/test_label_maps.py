@@ -53,7 +53,9 @@ def gathered(tmp_path):
     )
 
     def run(legend=LEGEND, **settings):
-        labels = LabelSettings(str(tmp_path / "maps"), str(tmp_path / "tp.tif"), **settings)
+        labels = LabelSettings(
+            str(tmp_path / "maps"), plantation_map=str(tmp_path / "tp.tif"), **settings
+        )
         request = Request(DataSettings(str(tmp_path / "evi.tif")), labels, legend, 4)
         return load_samples(extracted(request, CacheSettings(), tmp_path)).with_classes(request)
 

@@ -250,3 +250,17 @@ def test_no_input_is_written_over(tmp_path, capsys):
     scene = plain(tmp_path / "scenes/a_20200101.tif")
     assert palmap("prepare", f"data.path={scene}", f"out={tmp_path}", "overwrite=true") == 2
     assert "lies where this run would write" in capsys.readouterr().err
+
+
+def test_damage_inside_one_scene_leaves_the_next_whole(tmp_path):
+    image = FOREST + np.random.default_rng(0).random((6, 200, 200), "float32") / 100
+    options = {"compress": "deflate", "tiled": True, "blockxsize": 32, "blockysize": 32}
+    for name in ("a_20200101", "b_20200102"):
+        path = write_tif(tmp_path / f"in/{name}.tif", image, BANDS, **options)
+    good, bad = read_tif(path), tmp_path / "in/a_20200101.tif"
+    content = bytearray(bad.read_bytes())
+    content[20_000:21_000] = bytes(1000)
+    bad.write_bytes(content)
+    qa = prepared(tmp_path / "out", f"data.path={tmp_path}/in", "steps=mosaic", "block.size=32")
+    assert "damaged" in qa["scenes"]["a_20200101"]["reason"]
+    np.testing.assert_allclose(read_tif(tmp_path / "out/mosaics/2020.tif"), good, rtol=2e-5)

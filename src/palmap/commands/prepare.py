@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+import uuid
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -16,6 +17,7 @@ from palmap.commands.report import PAGE, add_page
 from palmap.commands.run_folder import out_of, run_folder
 from palmap.core.errors import InputError, listing
 from palmap.core.grid import Grid
+from palmap.core.progress import progress
 from palmap.core.season import Season
 from palmap.data.imagery.grids import choose_grid
 from palmap.data.imagery.scene import UNDATED
@@ -109,22 +111,20 @@ class _Work:
         self, plans: Mapping[str, Plan], records: dict[str, Record]
     ) -> dict[mosaicking.Prepared, float]:
         """Add each scene's record, and return the merit of those that pass."""
-        groups, ready = defaultdict(list), {}
-        for raw, _, _ in plans.values():
-            groups[raw.tile, _year_of(raw.date, self.config)].append(raw)
-        for group in groups.values():
-            chosen = self._select(group) if "select" in self.config.wanted else {}
-            for raw in group:
-                figures, home = {"select": chosen[raw.name]} if chosen else {}, None
-                if figures.get("select", {}).get("selected", True) and self.config.wanted != [
-                    "select"
-                ]:
-                    home, figures = self._prepare(plans[raw.name], figures)
-                records[raw.name] = record = _record(raw, figures)
+        chosen, ready, wanted = self._select(plans), {}, self.config.wanted
+        taken = [name for name in plans if chosen.get(name, {}).get("selected", True)]
+        taken = taken if wanted != ["select"] else []
+        with progress("Preparing scenes", len(taken), bar=False) as advance:
+            for name, (raw, _, _) in plans.items():
+                figures, home = {"select": chosen[name]} if chosen else {}, None
+                if name in taken:
+                    home, figures = self._prepare(plans[name], figures)
+                    advance()
+                records[name] = record = _record(raw, figures)
                 if not record["pass"]:
-                    log.warning("%s failed: %s", raw.name, record["reason"])
+                    log.warning("%s failed: %s", name, record["reason"])
                 elif home:
-                    prepared = mosaicking.Prepared(raw.name, raw.date, home, figures["outline"])
+                    prepared = mosaicking.Prepared(name, raw.date, home, figures["outline"])
                     ready[prepared] = record["merit"] = figures["merit"]
         return ready
 
@@ -145,12 +145,18 @@ class _Work:
         write_table(self.folder / "clear.csv", table.round(4))
         return records
 
-    def _select(self, group: Sequence[RawScene]) -> Record:
+    def _select(self, plans: Mapping[str, Plan]) -> Record:
+        groups, chosen = defaultdict(list), dict[str, Record]()
+        for raw, _, _ in plans.values() if "select" in self.config.wanted else ():
+            groups[raw.tile, _year_of(raw.date, self.config)].append(raw)
         settings = asdict(self.config.select), self.config.clouds.limits
-        identity = [[raw.identity() for raw in group], settings]
-        return self.kept.work(
-            "select", identity, lambda _: select(self.job.runner, group, self.config)
-        )[1]
+        with progress("Selecting", len(groups)) as advance:
+            for group in groups.values():
+                identity = [[raw.identity() for raw in group], settings]
+                choose = partial(select, self.job.runner, group, self.config)
+                chosen |= self.kept.work("select", identity, choose)[1]
+                advance()
+        return chosen
 
     def _prepare(self, plan: Plan, figures: Record) -> tuple[Path | None, Record]:
         shared = plan, self.aids, self.config
@@ -163,9 +169,12 @@ class _Work:
         return home, figures | own
 
     def _scratch(self) -> Path:
-        """Return an empty folder. A scene's copies take gigabytes, so only one is kept."""
+        """Return a new folder. A scene's copies take gigabytes, so the earlier ones go.
+
+        It has a name of its own, as the blocks of a scene that failed may still be written.
+        """
         shutil.rmtree(self.job.unfinished, ignore_errors=True)
-        return self.job.unfinished
+        return self.job.unfinished / uuid.uuid4().hex
 
     def _show(self, home: Path, files: Mapping[str, str], name: str) -> None:
         for file, place in files.items():

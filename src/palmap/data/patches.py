@@ -46,8 +46,8 @@ class ImageryDataset(GeoDataset):
     """All tiles under a path as one time series, indexed by [xmin:xmax, ymin:ymax, tmin:tmax].
 
     A patch is a dict of `image` (time, band, y, x; physical values, NaN where invalid), `valid`
-    (the same shape), `dates` (days since 1970), and its place as torchgeo gives it. It is read from the files
-    straight onto the query's own grid.
+    (the same shape), `dates` (days since 1970), and its place as torchgeo gives it. It is read
+    from the files straight onto the query's own grid.
 
     Args:
         paths: What `data.path` takes.

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -35,8 +36,8 @@ class _Glance(Step[RawScene, np.ndarray]):
         return np.stack([seen, clear, clear & (bits & clouds.WATER > 0)]).reshape(3, -1)
 
 
-def select(runner: Runner, scenes: Sequence[RawScene], settings: Preparing) -> Record:
-    """Return each scene's figures."""
+def select(runner: Runner, scenes: Sequence[RawScene], settings: Preparing, _: Path) -> Record:
+    """Return each scene's figures. It writes no files."""
     if len(scenes) == 1:
         return {scenes[0].name: {"pass": True, "selected": True, "rank": 1}}
     grid = choose_grid([scene.grid for scene in scenes], DataSettings()).thinned(_EDGE)

@@ -96,7 +96,7 @@ def scenes(tmp_path):
             np.float32(values[..., band]),
             [f"{y}-07-14" for y in YEARS],
         )
-    sites = [("Forest", (x, y, x + 4, y + 4)) for x in (1, 17) for y in (1, 34)]
+    sites = [("Forest.", (x, y, x + 4, y + 4)) for x in (1, 17) for y in (1, 34)]
     sites += [
         (name, (x, y, x + 4, y + 4)) for x in (26, 34) for name, y in (("field", 2), ("water", 34))
     ]

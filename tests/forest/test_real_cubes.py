@@ -9,7 +9,7 @@ from tests.builders import palmap, read_tif
 def mapped(folder, year, limits, *settings):
     (folder / "rule.yaml").write_text(
         "format_version: 1\n"
-        f"zones: {{all: {{indices: [{{ndvi: 1}}], base_year: {year}, years: {{{year}: [{limits}]}}}}}}"
+        f"zones:\n all:\n  indices: [ndvi: 1]\n  base_year: {year}\n  years: {{{year}: [{limits}]}}"
     )
     rule = f"thresholds.path={folder}/rule.yaml", "data.scale=0.0001"
     assert palmap("forest", *settings, *rule, f"out={folder}/out") == 0

@@ -13,7 +13,7 @@ from palmap.commands.report import PAGE, add_page
 from palmap.commands.run_folder import run_folder
 from palmap.core.errors import InputError, listing
 from palmap.core.legend import name_key
-from palmap.data.bands import in_order, require_model_bands, select_bands
+from palmap.data.bands import in_order, require_model_bands, select_bands, slug
 from palmap.data.class_maps import find_maps
 from palmap.data.fingerprint import digest_of
 from palmap.data.imagery.cube import SceneCube
@@ -175,13 +175,15 @@ def _sites(cubes: Sequence[SceneCube], config: Config) -> pd.DataFrame:
         existing_file(str(config.labels.path), "labels.path"), config.data, config.labels
     )
     pixels = places.pixels(cubes, config.data.year_start or 1).query("label != ''")
-    forest = pixels["label"].map(name_key).isin([name_key(name) for name in config.base.forest])
+    wanted = [slug(name_key(name)) for name in config.base.forest]
+    forest = pixels["label"].map(name_key).map(slug).isin(wanted)
     if forest.all() or not forest.any():
         raise InputError(
             f"{places.path} needs sites of both forest and non-forest on the imagery. It has "
             f"{listing(pixels['label'].unique()) or 'no labels'}, and base.forest is "
             f"{listing(config.base.forest)}."
         )
+    log.info("Taken as non-forest: %s", listing(pixels["label"][~forest].unique(), 20))
     return pixels.assign(forest=forest.to_numpy(bool))
 
 

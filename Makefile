@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test lint wheel bench
 
 install: .venv/installed
 
@@ -21,6 +21,16 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Builds the wheel, installs it apart from the checkout, and runs a small demo from an empty folder.
+wheel: install
+	rm -rf dist && $(BIN)/python -m hatchling build --target wheel
+	place=$$(mktemp -d) && trap 'rm -rf $$place' EXIT && mkdir $$place/empty && \
+	$(BIN)/python -m pip install --quiet --no-deps --target $$place/site dist/*.whl && \
+	cd $$place/empty && export PYTHONPATH=$$place/site && \
+	$(CURDIR)/$(BIN)/python -c "import palmap; assert palmap.__file__.startswith('$$place')" && \
+	$$place/site/bin/palmap demo demo.size=48 pretrain.epochs=1 trainer.max_epochs=2 out=demo && \
+	test -s demo/report.html
 
 bench: install
 	$(BIN)/python benchmarks/kernels.py

@@ -1,8 +1,9 @@
 """The accuracy of `age` and of the network of `forest`, on simulated landscapes.
 
-    python benchmarks/histories.py [stands] [clearings] [scene] [--folder DIR]
+    python benchmarks/histories.py [stands] [clearings] [scene] [region] [--folder DIR]
 
-`scene` measures the memory of `age` on 15 years of a Landsat scene's size.
+`scene` measures the memory of `age` on 15 years of a Landsat scene's size, and `region` that of
+`forest` on 12 years.
 """
 
 import argparse
@@ -26,7 +27,7 @@ SEEDS = 0, 1, 2
 
 def write_stack(path, ndvi, edge):
     """Repeat (year, y, x) values over a square."""
-    years, step = simulated_stands.YEARS, Affine(30, 0, 300_000, 0, -30, 9_900_000)
+    years, step = simulated_stands.YEARS[: len(ndvi)], Affine(30, 0, 300_000, 0, -30, 9_900_000)
     with rasterio.open(
         path, "w", "GTiff", edge, edge, len(years), "EPSG:32749", step, "int16", -9999, tiled=True,
         interleave="band", bigtiff="yes",
@@ -89,8 +90,18 @@ def scene(folder):
     print(f"7000 by 7000 pixels, 15 years: {found.whole:.0f} s, peak {found.peak / 1e9:.2f} GB")
 
 
+def region(folder):
+    for edge in (1250, 4000):
+        write_stack(folder / "chances.tif", simulated_clearings.landscape(500, 0)[1], edge)
+        shutil.rmtree(out := folder / "region", ignore_errors=True)
+        found = measure("forest", f"maps.path={folder}/chances.tif", "memory=2GB", f"out={out}")
+        print(
+            f"{edge} by {edge} pixels, 12 years: {found.work:.0f} s, peak {found.peak / 1e9:.2f} GB"
+        )
+
+
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (stands, clearings, scene)}
+    cases = {case.__name__: case for case in (stands, clearings, scene, region)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", default=list(cases))
     parser.add_argument("--folder", type=Path, default=Path("outputs/benchmarks"))

@@ -5,6 +5,7 @@ import io
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -29,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not crash an ASCII terminal
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with showing_messages(), _sigterm_as_interrupt():
+        with showing_messages(), _without_library_notices(), _sigterm_as_interrupt():
             _dispatch(command, rest)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
@@ -43,6 +44,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("Interrupted. The unfinished run wrote no results.", file=sys.stderr)
         return INTERRUPTED
     return 0
+
+
+@contextmanager
+def _without_library_notices() -> Iterator[None]:
+    """What a library will change some day is nothing that a user can act on."""
+    with warnings.catch_warnings():
+        for kind in () if sys.warnoptions else (FutureWarning, DeprecationWarning):
+            warnings.simplefilter("ignore", kind)
+        yield
 
 
 @contextmanager

@@ -67,7 +67,7 @@ def score(table: pd.DataFrame, classes: Sequence[str]) -> dict[str, Any]:
     confidence = probabilities[np.arange(len(table)), pd.Index(classes).get_indexer(predicted)]
     matrix = confusion_matrix(labels, predicted, labels=classes)
     users, producers, f1, support = precision_recall_fscore_support(
-        labels, predicted, labels=classes, zero_division=np.nan
+        labels, predicted, labels=classes, average=None, zero_division=np.nan
     )
     figures = pd.DataFrame({"f1": f1, "users_accuracy": users, "producers_accuracy": producers})
     figures = figures.astype(object).where(figures.notna(), None).assign(samples=support)

@@ -107,3 +107,10 @@ def test_sentinel_tiles_mosaic_without_a_seam(shared, tmp_path):
     assert palmap("prepare", source, "steps=mosaic", f"out={tmp_path}") == 0
     covered = ~np.isnan(read_tif(tmp_path / "mosaics/2023.tif")[0, :, 300:])
     assert len(covered) > 1700 and covered.mean(axis=1).min() > 0.85
+
+
+def test_the_clear_scene_is_selected_even_without_the_sun(shared, tmp_path, capsys):
+    source = f"data.path={shared}/scenes/landsat_etm_july_nov_dem"
+    assert palmap("prepare", source, f"out={tmp_path}") == 0
+    assert [path.name[13:21] for path in tmp_path.glob("scenes/*")] == ["20021125"]
+    assert capsys.readouterr().err.count("warning: No clouds for etm") == 1

@@ -33,7 +33,7 @@ from palmap.scenes import priority
 from palmap.scenes.aids import read_dem
 from palmap.scenes.inputs import find_references, find_scenes
 from palmap.scenes.plain import DIGITAL
-from palmap.scenes.plans import Plan, plan_for
+from palmap.scenes.plans import Plan, lacking, plan_for
 from palmap.scenes.raw import RawScene
 from palmap.scenes.settings import STEPS
 
@@ -69,6 +69,8 @@ def run(config: Config) -> None:
     grid = _mosaic_grid([plan.scene for plan in plans.values()], config)
     for reason in (*unreadable, *failed.values()):
         log.warning("%s", reason)
+    for (step, reason), names in lacking(plans.values()).items():
+        log.warning("No %s for %s: %s", step, listing(names, 3), reason)
 
     products = [*_FOLDERS, *_earlier_files(out), "qa.json", "clear.csv", PAGE]
     with (

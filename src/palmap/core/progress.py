@@ -36,7 +36,7 @@ def progress(title: str | None, total: int, bar: bool = True) -> Iterator[Callab
         def advance() -> None:
             nonlocal done, shown
             done, now = done + 1, time.monotonic()
-            if now - shown >= _SECONDS_BETWEEN_LINES:
+            if now - shown >= _SECONDS_BETWEEN_LINES and done < total:
                 left, shown = (now - started) * (total - done) / done, now
                 log.info("%s: %d of %d, about %.0f s left", title, done, total, left)
 

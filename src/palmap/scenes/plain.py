@@ -21,6 +21,7 @@ DIGITAL = "digital numbers"
 _TM_NUMBERS = {"blue": 1, "green": 2, "red": 3, "nir": 4, "swir1": 5, THERMAL: 6, "swir2": 7}
 _UNNAMED = {6: (1, 2, 3, 4, 5, 7), 7: (1, 2, 3, 4, 5, 6, 7), 8: (1, 2, 3, 4, 5, 61, 62, 7)}
 _NAMES = {7: r"etm|le0?7", 5: r"tm|lt0?5", 4: r"lt0?4", 8: r"oli|lc0?[89]"}
+_USUAL_ELEVATION = 55
 _OLI_LEVEL_1 = 2e-5, -0.1
 
 
@@ -95,9 +96,10 @@ def _by_role(raw: RawScene) -> dict[str, Band]:
 def _calibrated(raw: RawScene, settings: Preparing, in_bytes: bool) -> RawScene:
     """Add the factors to reflectance: those that are given, or else the sensor's usual ones."""
     satellite, toa, names = raw.satellite, settings.toa, list(raw.bands)
-    if not (satellite and raw.sun):
+    if not satellite:
         return raw
-    sine = math.sin(math.radians(raw.sun.elevation))
+    # The steps that need the sun refuse a scene without one. A guess still lets `select` see cloud.
+    sine = math.sin(math.radians(raw.sun.elevation if raw.sun else _USUAL_ELEVATION))
     if satellite > 7:
         factors = _OLI_LEVEL_1[0] / sine, _OLI_LEVEL_1[1] / sine
         return replace(raw, reflectance={name: factors for name in names if name in ROLES})

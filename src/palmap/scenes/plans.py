@@ -1,7 +1,8 @@
 """Which of the wanted steps a scene gets, and why it goes without the others."""
 
-import logging
 import math
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,9 +13,8 @@ from palmap.scenes.plain import DIGITAL
 from palmap.scenes.raw import RawScene
 from palmap.scenes.settings import Preparing
 
-log = logging.getLogger(__name__)
-
 CORRECTIONS = "register", "toa", "brdf", "terrain", "clouds"
+_QA_ALONE = "the quality layer masks alone"
 
 
 class Plan(NamedTuple):
@@ -33,12 +33,11 @@ def plan_for(scene: RawScene, settings: Preparing) -> Plan:
         if step in scene.done and step != "register":
             skipped[step] = scene.done[step]
         elif step == "clouds" and lack and scene.has_qa and settings.clouds.qa:
-            skipped[step] = f"the quality layer masks alone, as it {lack.partition('.')[0]}"
+            skipped[step] = f"{_QA_ALONE}, as it {lack.partition('.')[0]}"
         elif lack and (settings.steps or step == "terrain"):
             raise InputError(f"{scene.name} cannot have the step {step}: it {lack}")
         elif lack:
             skipped[step] = f"it {lack}"
-            log.warning("%s goes without the step %s: it %s", scene.name, step, lack)
         else:
             steps.append(step)
             level = "top of atmosphere" if step == "toa" else level
@@ -48,6 +47,16 @@ def plan_for(scene: RawScene, settings: Preparing) -> Plan:
             "name, or set data.dates=YYYY-MM-DD."
         )
     return Plan(scene if level == scene.level else _in_reflectance(scene), tuple(steps), skipped)
+
+
+def lacking(plans: Iterable[Plan]) -> dict[tuple[str, str], list[str]]:
+    """Return the scenes that go without a step which they need, by that step and the reason."""
+    found = defaultdict(list)
+    for scene, _, skipped in plans:
+        for step, reason in skipped.items():
+            if step not in scene.done and not reason.startswith(_QA_ALONE):
+                found[step, reason].append(scene.name)
+    return found
 
 
 def can_be_screened(scene: RawScene) -> bool:

@@ -39,6 +39,9 @@ def block_majority(image: np.ndarray, edge: int) -> np.ndarray:
     votes, differs = np.zeros(256, np.int32), np.empty(image.shape[1], np.uint8)
     for y in range(len(found)):
         rows = image[y * edge : (y + 1) * edge]
+        if edge == 2:
+            _majority_of_four(rows[0], rows[1], found[y])
+            continue
         top, differs[:] = rows[0], 0
         for below in range(1, edge):
             row = rows[below]
@@ -61,3 +64,14 @@ def block_majority(image: np.ndarray, edge: int) -> np.ndarray:
                         votes[row[k]] = 0
             found[y, x] = best
     return found
+
+
+@njit(cache=True, nogil=True)
+def _majority_of_four(top: np.ndarray, bottom: np.ndarray, found: np.ndarray) -> None:
+    """The paper's unit, in a form without branches, which vectorises."""
+    for x in range(len(found)):
+        left, right = np.uint64(2 * x), np.uint64(2 * x + 1)
+        a, b, c, d = top[left], top[right], bottom[left], bottom[right]
+        last = d if (d == b) | (d == c) else a
+        third = c if (c == a) | (c == b) else last
+        found[x] = a if a == b else third

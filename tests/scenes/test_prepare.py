@@ -264,3 +264,26 @@ def test_damage_inside_one_scene_leaves_the_next_whole(tmp_path):
     qa = prepared(tmp_path / "out", f"data.path={tmp_path}/in", "steps=mosaic", "block.size=32")
     assert "damaged" in qa["scenes"]["a_20200101"]["reason"]
     np.testing.assert_allclose(read_tif(tmp_path / "out/mosaics/2020.tif"), good, rtol=2e-5)
+
+
+def test_a_reference_of_bytes_that_is_named_after_a_year_is_no_class_map(raw, tmp_path):
+    image = (read_tif(raw[0] / "reference.tif")[:, :130, :130] // 100).astype("uint8")
+    base = write_tif(tmp_path / "base_2000.tif", image, transform=made.PLACE)
+    inputs = f"data.path={base}", f"reference.path={base}", "steps=register"
+    (found,) = prepared(tmp_path / "out", *inputs)["scenes"].values()
+    assert found["register"]["rms_pixels"] < 0.01
+
+
+def test_the_sun_comes_from_an_item_or_a_granules_metadata(tmp_path):
+    said = {"view:sun_elevation": 50.0, "view:sun_azimuth": 140.0}
+    products.stac_item(tmp_path / "item", **said)
+    granule = next(products.safe(tmp_path / "safe").glob("GRANULE/*"))
+    (granule / "MTD_TL.xml").write_text(
+        "<Tile><Mean_Sun_Angle><ZENITH_ANGLE>40</ZENITH_ANGLE><AZIMUTH_ANGLE>140</AZIMUTH_ANGLE>"
+        "</Mean_Sun_Angle></Tile>"
+    )
+    dem = products.write_layer(tmp_path / "dem.tif", products.filled(5, "int16"))
+    for name in ("item", "safe"):
+        inputs = f"data.path={tmp_path / name}", f"dem.path={dem}", "steps=terrain"
+        (found,) = prepared(tmp_path / f"{name}-out", *inputs)["scenes"].values()
+        assert (found["terrain"]["sun_elevation"], found["terrain"]["sun_azimuth"]) == (50, 140)

@@ -38,9 +38,6 @@ def run_in(folder: Path, config: Config) -> None:
     _follow_up(field, config, folder)
     truth = {"reference": field.changes()} | {f"reference_{y}": field.conversions(y) for y in YEARS}
     sample_and_assess(config, folder / "forest" / "change.tif", field.grid, truth, folder)
-    report.add_page(
-        "predict", for_training(config, study, folder / "prepare" / "mosaics"), folder / "predict"
-    )
     name_final_places(folder)
 
     hectares = field.grid.pixel_area_ha()[0]
@@ -67,7 +64,8 @@ def _map(study: Study, config: Config, folder: Path) -> None:
     inputs = for_training(config, study, folder / "prepare" / "mosaics")
     train.run(replace(inputs, out=str(folder / "train")))
     model = str(folder / "train" / "model")
-    predict.run(replace(inputs, checkpoint=model, out=str(folder / "predict")))
+    predict.run(mapping := replace(inputs, checkpoint=model, out=str(folder / "predict")))
+    report.add_page("predict", mapping, folder / "predict")
 
 
 def _follow_up(field: FieldWork, config: Config, folder: Path) -> None:

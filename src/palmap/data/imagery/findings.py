@@ -24,11 +24,11 @@ class Findings:
     """A fault does not end the search, so that one run can name all the bad files.
 
     Args:
-        undated: A raster without a date is taken as one image, and is no fault.
+        raw: The rasters are known to be scenes, so one without a date or a band's name is no fault.
     """
 
-    def __init__(self, undated: bool = False) -> None:
-        self.undated = undated
+    def __init__(self, raw: bool = False) -> None:
+        self.raw = raw
         self.listed: dict[PurePosixPath, File] = {}
         self.scenes: list[Scene] = []
         self.headers: dict[File, Header] = {}

@@ -86,7 +86,7 @@ def stack_encoding(sensor: Sensor, role: str, header: Header, number: int) -> En
 def _date_files(
     files: Sequence[File], found: Findings, settings: DataSettings
 ) -> dict[File, LayerDates]:
-    dating, dated, aside = Dating(settings, found.undated), {}, []
+    dating, dated, aside = Dating(settings, found.raw), {}, []
     for file in files:
         header = found.headers[file]
         terrain = _TERRAIN & set(name_words(file)) and not date_within(file.path.stem)[0]
@@ -107,7 +107,11 @@ def _date_files(
         named = role_within(f"{file.path.stem} {' '.join(own.names)}") or flags_within(
             file.path.stem
         )
-        if own.rough and np.dtype(found.headers[file].dtype).itemsize == 1 and not named:
+        if (
+            own.rough
+            and np.dtype(found.headers[file].dtype).itemsize == 1
+            and not (named or found.raw)
+        ):
             del dated[file]
             found.faults.append(
                 f"{file} holds bytes for each year, and names no band, so it looks like a map of "

@@ -14,7 +14,7 @@ from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
 from palmap.accuracy.frames import Frame
-from palmap.core.grid import locate_in
+from palmap.core.grid import centres_in, locate_in
 from palmap.core.maps import MISSING
 from palmap.core.progress import progress
 from palmap.data.legends import number_then_name
@@ -161,9 +161,7 @@ def units_under(frame: Frame, longitude: np.ndarray, latitude: np.ndarray) -> pd
 
 def with_places(frame: Frame, units: pd.DataFrame) -> pd.DataFrame:
     """Add the longitude and latitude of each unit's centre."""
-    places = np.empty((2, len(units)))
-    for tile, own in units.groupby("tile").indices.items():
-        places[:, own] = frame.grids[tile].centres(*units[["row", "col"]].to_numpy()[own].T)
+    places = centres_in(frame.grids, *units[_UNIT].to_numpy().T)
     return units.assign(longitude=places[0], latitude=places[1])
 
 

@@ -124,6 +124,17 @@ def locate_in(grids: Sequence[Grid], longitude: np.ndarray, latitude: np.ndarray
     return found
 
 
+def centres_in(
+    grids: Sequence[Grid], numbers: np.ndarray, rows: np.ndarray, cols: np.ndarray
+) -> np.ndarray:
+    """Return the (2, pixel) longitude and latitude of pixels, each in the grid of its number."""
+    places = np.empty((2, len(numbers)))
+    for number in np.unique(numbers):
+        own = numbers == number
+        places[:, own] = grids[int(number)].centres(rows[own], cols[own])
+    return places
+
+
 def _area_from_equator(latitude: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
     """Square metres between the equator and each latitude (radians), a radian of longitude."""
     geod = crs.get_geod()

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from palmap.core.cube import Cube
+from palmap.core.grid import centres_in
 
 
 def draw_pixels(masks: Sequence[np.ndarray], count: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -22,10 +23,8 @@ def draw_pixels(masks: Sequence[np.ndarray], count: int, rng: np.random.Generato
 
 def as_samples(pixels: pd.DataFrame, cubes: Sequence[Cube]) -> pd.DataFrame:
     """Give drawn pixels the columns of `Samples.info`, but for the year. They have no label."""
-    pixels = pixels.assign(longitude=np.nan, latitude=np.nan, label="", species="")
-    for tile, own in pixels.groupby("tile"):
-        centres = cubes[tile].grid.centres(own["row"].to_numpy(), own["col"].to_numpy())
-        pixels.loc[own.index, ["longitude", "latitude"]] = np.column_stack(centres)
+    x, y = centres_in([cube.grid for cube in cubes], *pixels[["tile", "row", "col"]].to_numpy().T)
+    pixels = pixels.assign(longitude=x, latitude=y, label="", species="")
     spots = zip(pixels["tile"], pixels["row"], pixels["col"], strict=True)
     names = [f"{cubes[tile].name}:{row}:{col}" for tile, row, col in spots]
     return pixels.assign(sample_id=names, group=names)

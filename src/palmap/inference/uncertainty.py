@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from rasterio.windows import Window
 
+from palmap.core.grid import centres_in
 from palmap.core.samples import Samples
 from palmap.data.imagery.hdf4 import kept_open
 from palmap.data.imagery.years import YearReader
@@ -104,10 +105,8 @@ def score_tiles(
         for tile, own in readers.items()
     ]
     write_products(job.runner, products, scratch / ".rasters", folder)
-    (pool,), places = parts, np.empty((2, len(parts[0])))
-    for tile, own in pool.info.groupby("tile").indices.items():
-        places[:, own] = readers[tile].cube.grid.centres(
-            pool.column("row")[own], pool.column("col")[own]
-        )
+    (pool,), grids = parts, [own.cube.grid for own in readers.values()]
+    numbers = pd.Index(list(readers)).get_indexer(pool.column("tile"))
+    places = centres_in(grids, numbers, pool.column("row"), pool.column("col"))
     drawn = pool.info["lot"].rank(method="first") <= _POOL
     return pool.assign({"longitude": places[0], "latitude": places[1], "drawn": drawn})

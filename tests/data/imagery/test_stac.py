@@ -147,3 +147,9 @@ def test_landsat_assets_on_a_server(serve, level):
     item = {"type": "Feature", "id": product.name, "properties": properties, "assets": assets}
     (folder / "item.json").write_text(json.dumps(item))
     assert_land(values_of(f"{url}/item.json")["nir"][0], "nir", [np.s_[0, 0]])
+
+
+def test_scenes_on_a_server_are_prepared(serve, tmp_path):
+    source = f"data.path={serve(DAYS[:2])[1]}/catalog.json"
+    assert palmap("prepare", source, "steps=select,mosaic", f"out={tmp_path}") == 0
+    assert_land(values_of(tmp_path / "mosaics")["red"][0], "red", [np.s_[:2, :2]])

@@ -10,7 +10,7 @@ from rasterio.windows import Window
 
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
-from palmap.data.imagery.footprints import WGS84, crosses_antimeridian, lattice, project
+from palmap.data.imagery.footprints import WGS84, crosses_antimeridian, lattice, project_shape
 from palmap.data.paths import existing_file
 from palmap.data.settings import DataSettings, LabelSettings
 
@@ -33,11 +33,7 @@ class Area:
             sides = (longitude < 0, longitude >= 0) if across else (np.isfinite(longitude),)
             near = [shapely.multipoints(np.c_[longitude[s], latitude[s]]).envelope for s in sides]
             shape = shape.intersection(shapely.union_all(near).buffer(_MARGIN))
-
-        def moved(points: np.ndarray) -> np.ndarray:
-            return np.column_stack(project(points[:, 0], points[:, 1], WGS84, grid.crs))
-
-        return Area(shapely.transform(shapely.segmentize(shape, _STEP), moved))
+        return Area(project_shape(shape, WGS84, grid.crs, _STEP))
 
     def crop(self, grid: Grid) -> Grid | None:
         """Return the part of a grid around the pixel centres that may lie in the area."""

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 import pyproj
+import shapely
 from rasterio.crs import CRS
 
 from palmap.core.grid import Grid
@@ -27,6 +28,17 @@ def project(x: np.ndarray, y: np.ndarray, source: CRS, target: CRS) -> tuple[np.
     if x.size == 1:  # pyproj would take the array for a number
         return tuple(np.full(x.shape, v) for v in transformer.transform(x.item(), y.item()))
     return tuple(transformer.transform(x, y))
+
+
+def project_shape(
+    shape: shapely.Geometry, source: CRS, target: CRS, step: float
+) -> shapely.Geometry:
+    """Move a shape to another system, with a vertex every `step` so that its edges can bend."""
+
+    def moved(points: np.ndarray) -> np.ndarray:
+        return np.column_stack(project(points[:, 0], points[:, 1], source, target))
+
+    return shapely.transform(shapely.segmentize(shape, step), moved)
 
 
 def pixel_indices(grid: Grid, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

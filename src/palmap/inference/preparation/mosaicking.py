@@ -15,7 +15,7 @@ from palmap.core.blocks import Chunks
 from palmap.core.grid import Grid
 from palmap.data.bands import in_order
 from palmap.data.imagery.files import File
-from palmap.data.imagery.footprints import overlaps, project
+from palmap.data.imagery.footprints import overlaps, project_shape
 from palmap.data.imagery.resampling import WindowReader, averaged
 from palmap.data.imagery.scene import Layer
 from palmap.data.imagery.storage import Header, read_header
@@ -96,7 +96,8 @@ def mosaic(
     for _, date, home, outline in scenes:
         image, mask = (File(str(home / name)) for name in ("scene.tif", "mask.tif"))
         headers |= {image: read_header(image), mask: read_header(mask)}
-        shape = _moved(shapely.from_wkt(outline), headers[image].grid, grid)
+        shape = shapely.from_wkt(outline)
+        shape = project_shape(shape, headers[image].grid.crs, grid.crs, shape.length / 100 or 1)
         parts.append(_Part(image, mask, int(str(date).replace("-", "")), shape))
     images = [headers[part.image] for part in parts]
     bands = in_order(name for own in images for name in own.names if THERMAL not in name)
@@ -129,10 +130,3 @@ def mosaic(
         "order": [scene.name for scene in scenes],
         "pixels": taken,
     }
-
-
-def _moved(outline: shapely.Geometry, source: Grid, target: Grid) -> shapely.Geometry:
-    def moved(points: np.ndarray) -> np.ndarray:
-        return np.column_stack(project(points[:, 0], points[:, 1], source.crs, target.crs))
-
-    return shapely.transform(shapely.segmentize(outline, outline.length / 100 or 1), moved)

@@ -97,7 +97,7 @@ def test_the_slurm_config_runs_through_submitits_local_executor(estate, tmp_path
     assert weights(tmp_path / "A/0") != weights(tmp_path / "A/1")
     # The jobs ran at once in processes of their own, and one of them read the imagery.
     logs = "".join(path.read_text() for path in tmp_path.glob("A/.submitit/*/*.err"))
-    assert (logs.count("Reading samples: done"), logs.count("Held out by")) == (1, 2)
+    assert (logs.count("Using the samples cached"), logs.count("Held out by")) == (1, 2)
 
 
 PLAIN = (

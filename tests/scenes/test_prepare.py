@@ -253,13 +253,15 @@ def test_no_input_is_written_over(tmp_path, capsys):
 
 
 def test_damage_inside_one_scene_leaves_the_next_whole(tmp_path):
-    image = FOREST + np.random.default_rng(0).random((6, 200, 200), "float32") / 100
+    image = FOREST + np.random.default_rng(0).random((6, 64, 640), "float32") / 100
     options = {"compress": "deflate", "tiled": True, "blockxsize": 32, "blockysize": 32}
     for name in ("a_20200101", "b_20200102"):
         path = write_tif(tmp_path / f"in/{name}.tif", image, BANDS, **options)
     good, bad = read_tif(path), tmp_path / "in/a_20200101.tif"
     content = bytearray(bad.read_bytes())
-    content[20_000:21_000] = bytes(1000)
+    with rasterio.open(bad) as raster:
+        start = int(raster.get_tag_item("BLOCK_OFFSET_1_0", "TIFF", bidx=1))
+    content[start : start + 16] = bytes(16)
     bad.write_bytes(content)
     qa = prepared(tmp_path / "out", f"data.path={tmp_path}/in", "steps=mosaic", "block.size=32")
     assert "damaged" in qa["scenes"]["a_20200101"]["reason"]

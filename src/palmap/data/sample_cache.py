@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, fields
@@ -52,11 +53,15 @@ def extracted(request: Request, cache: CacheSettings, scratch: Path) -> Path:
     with _locked(entry):
         if _is_whole(entry):
             log.info("Using the samples cached in %s", entry)
-            os.utime(entry)
             for message in read_json(entry / _INDEX)["warnings"]:
                 log.warning("%s", message)
         else:
             _store(entry, lambda allocate: extract(source(), request, allocate))
+        # The file system's own clock ticks too slowly to order two uses.
+        try:
+            os.utime(entry, ns=(time.time_ns(),) * 2)
+        except PermissionError:  # only its owner may choose the time
+            os.utime(entry)
     _make_room(root, entry, parse_size("cache.size", cache.size))
     return entry
 

@@ -36,7 +36,8 @@ from palmap.transfer import field, ledger
 from palmap.transfer.answers import from_imagery, from_table, read_answers
 from palmap.transfer.ledger import Ledger, read_ledger
 from palmap.transfer.regions import read_regions, require_season, spelt_as
-from palmap.transfer.strategies import label_weight, measure_of, uncertainty
+from palmap.transfer.strategies import measure_of, uncertainty
+from palmap.transfer.weighting import weighted
 
 log = logging.getLogger(__name__)
 
@@ -208,9 +209,8 @@ def _scored(
 
 
 def _retrained(start: Palm, book: Ledger, strategy: str, config: Config) -> Palm:
-    # These bring Lightning, which a first round does without.
+    # This brings Lightning, which a first round does without.
     from palmap.commands.adapt import learner_of, request_of
-    from palmap.transfer.learner import weighted
 
     assert book.points is not None
     labels = book.points.assign({"class": classes_of(book.points.column("label"), config.legend)})
@@ -228,8 +228,7 @@ def _retrained(start: Palm, book: Ledger, strategy: str, config: Config) -> Palm
         parts = [field.uncontradicted(start, book.stand_ins, labels)]
     every = spelt_as(Samples.stack([labels, *parts]), start.legend.classes)
     is_label = np.arange(len(every)) < len(labels)
-    weight = label_weight(strategy, len(every) - len(labels), len(labels))
     log.info("Training on %d labels and %d other samples", len(labels), len(every) - len(labels))
     return learner_of(config).update(
-        start, weighted(every.take(~is_label), every.take(is_label), weight)
+        start, weighted(strategy, start.features, every.take(~is_label), every.take(is_label))
     )

@@ -92,8 +92,3 @@ class Learner:
         bare_soil = before.bare_soil if before.bare_soil in classes else None
         sieved = [name for name in before.sieved if name in classes]
         return replace(before, classes=classes, bare_soil=bare_soil, sieved=tuple(sieved))
-
-
-def weighted(source: Samples, labels: Samples, weight: int) -> Samples:
-    """Join the samples, each label as often as it weighs. That suits every kind of model."""
-    return Samples.join([source, labels.take(np.arange(len(labels)).repeat(weight))])

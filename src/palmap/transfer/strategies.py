@@ -11,8 +11,6 @@ from palmap.transfer.settings import BASELINES, DISTANCES
 
 # The most uncertain samples that are looked through, for each one that is taken.
 _SHORTLIST = 4
-# Target labels weigh as much together as the source's, but none more than this many of those.
-_MOST_WEIGHT = 10
 
 
 def measure_of(strategy: str) -> str:
@@ -30,12 +28,6 @@ def uncertainty(probabilities: np.ndarray, measure: str) -> np.ndarray:
     for row in probabilities:
         second, first = np.maximum(second, np.minimum(first, row)), np.maximum(first, row)
     return 1 - (first - second) if measure == "margin" else (1 - first) * classes / (classes - 1)
-
-
-def label_weight(strategy: str, source: int, target: int) -> int:
-    """Return how many of the source's samples one label of the target counts as."""
-    weighted = strategy in ("auto", "weighted_random")
-    return int(np.clip(round(source / max(target, 1)), 1, _MOST_WEIGHT)) if weighted else 1
 
 
 def choose(

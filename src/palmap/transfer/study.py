@@ -18,10 +18,11 @@ from palmap.models.encoders.forest import forest_inputs
 from palmap.models.features import Features
 from palmap.models.palm import Palm
 from palmap.transfer.grid_search import search_grid
-from palmap.transfer.learner import Learner, weighted
+from palmap.transfer.learner import Learner
 from palmap.transfer.regions import split
 from palmap.transfer.settings import Transfer
-from palmap.transfer.strategies import choose, label_weight, measure_of, uncertainty
+from palmap.transfer.strategies import choose, measure_of, uncertainty
+from palmap.transfer.weighting import weighted
 
 log = logging.getLogger(__name__)
 
@@ -126,8 +127,7 @@ class Study:
                 rows = pool.take(new).info[["sample_id", "year", "class"]].to_dict("records")
                 self.chosen += [about | {"labels_added": len(taken)} | row for row in rows]
                 labels = Samples.join([*earlier, pool.take(taken)])
-                weight = label_weight(strategy, len(source), len(labels))
-                model = learner.update(model, weighted(source, labels, weight))
+                model = learner.update(model, weighted(strategy, model.features, source, labels))
                 advance()
             earlier.append(pool.take(taken))
             self.stops.append(about | {"labels_added": len(taken), "reason": reason})

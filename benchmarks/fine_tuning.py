@@ -2,13 +2,15 @@
 
     python benchmarks/fine_tuning.py
 
-The samples are generated, in the shape of MOD09A1. Everything that `fine_tune` does counts: drawing
-and augmenting batches, averaging the weights, validation, Lightning, and saving the state.
+The samples are generated, in the shape of MOD09A1. Everything counts: preparing the series, drawing
+and augmenting batches, averaging the weights, validation, Lightning, and saving the state. The
+streamed file is small enough for the system to cache, so a slow disk does not show.
 """
 
 import tempfile
 import time
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,8 +22,9 @@ from palmap.core.calendar import Calendar
 from palmap.core.samples import Samples
 from palmap.models import fine_tuning
 from palmap.models.encoders import specs_of
-from palmap.models.features import Features, SeriesStore
+from palmap.models.features import Features
 from palmap.models.fitting import Fitter
+from palmap.models.series_store import SeriesStore
 from palmap.models.settings import Recipe, TrainerSettings
 from palmap.models.voting import class_pairs
 
@@ -52,11 +55,12 @@ def timed_steps(spent):
         fine_tuning.FineTuning.step = step
 
 
-def ours(examples):
+def ours(make_store, labels):
     """Return the seconds in all, and those in the forward, backward and optimiser steps."""
     network, spent = new_network(), []
     with tempfile.TemporaryDirectory() as saved, timed_steps(spent):
         fitter, start = Fitter(torch.device("cpu"), saved=Path(saved)), time.perf_counter()
+        examples = fine_tuning.Examples(make_store(), *labels)
         fine_tuning.fine_tune("ensemble", network, TASKS, examples, EPOCHS, RECIPE, fitter)
         total = time.perf_counter() - start
     assert len(spent) == EPOCHS * STEPS
@@ -83,14 +87,14 @@ def main():
     features = Features(BANDS, Calendar(1, tuple(DAYS.tolist())))
     labels = torch.randint(CLASSES, (SAMPLES,)), torch.rand(SAMPLES) < 0.15
     stores = {
-        "in memory": SeriesStore(features, samples, 2**40),
-        "streamed": SeriesStore(features, samples, 0),
+        "in memory": partial(SeriesStore, features, samples, 2**40),
+        "streamed": partial(SeriesStore, features, samples, 0),
     }
     rows = []
     for _ in range(3):
-        bare = bare_loop(stores["in memory"])
+        bare = bare_loop(stores["in memory"]())
         for name, store in stores.items():
-            total, inside = ours(fine_tuning.Examples(store, *labels))
+            total, inside = ours(store, labels)
             rows.append((name, 1e3 * total / EPOCHS / STEPS, 1 - inside / total, total / bare))
     columns = "samples", "ms a step", "share outside the three steps", "times the bare loop"
     table = pd.DataFrame(rows, columns=columns).groupby("samples").median()

@@ -11,13 +11,14 @@ from palmap.core.samples import Samples
 from palmap.models.augmentation import Augmentation
 from palmap.models.encoders import Spec
 from palmap.models.encoders.dbn import Dbn
-from palmap.models.features import Features, SeriesStore
+from palmap.models.features import Features
 from palmap.models.fine_tuning import Examples, fine_tune
 from palmap.models.fitting import Batches, Fitter
 from palmap.models.palm import Palm
 from palmap.models.pretraining import pretrain
 from palmap.models.rbm import Rbm, train_stack
 from palmap.models.series import Series
+from palmap.models.series_store import SeriesStore
 from palmap.models.settings import ModelSettings, PretrainSettings, Recipe, TrainerSettings
 from palmap.models.voting import class_pairs, majority_vote
 

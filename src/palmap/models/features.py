@@ -126,23 +126,3 @@ class Features(nn.Module):
 def _magnitudes(values: np.ndarray) -> np.ndarray:
     """Return the (2, band) median and 99th percentile of absolute values."""
     return np.asarray(np.nanpercentile(np.abs(values), [50, 99], axis=(0, 2)))
-
-
-class SeriesStore:
-    """The series of some samples: held if they fit in `memory` bytes, else read when asked for."""
-
-    def __init__(self, features: Features, samples: Samples, memory: int) -> None:
-        self.features, self.samples = features, samples
-        fits = len(samples) * features.sample_bytes <= memory
-        self.held = features.of(samples) if fits else None
-
-    def fetch(self, rows: Tensor) -> tuple[Series, Tensor]:
-        """Return series that include `rows`, and where each of the rows stands among them."""
-        if self.held is not None:
-            return self.held, rows
-        distinct, positions = rows.unique(return_inverse=True)
-        return self.features.of(self.samples, distinct.cpu().numpy()), positions
-
-    def __getitem__(self, rows: Tensor) -> Series:
-        series, positions = self.fetch(rows)
-        return series[positions]

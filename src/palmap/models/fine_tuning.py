@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from palmap.models.augmentation import Augmentation
-from palmap.models.features import SeriesStore
 from palmap.models.fitting import Batches, Fitter, Stage
 from palmap.models.networks import Network
 from palmap.models.series import Series
+from palmap.models.series_store import SeriesStore
 from palmap.models.settings import Recipe
 
 _MIN_STEPS, _MAX_STEPS = 40, 100  # an epoch: the steps between two validations

@@ -19,7 +19,6 @@ from palmap.models.crf import Crf
 from palmap.models.crf_training import train_crf
 from palmap.models.encoders import specs_of
 from palmap.models.encoders.forest import Forest
-from palmap.models.features import SeriesStore
 from palmap.models.fine_tuning import Examples, fine_tune, outputs_of
 from palmap.models.fitting import Fitter
 from palmap.models.hmm import count_emissions, count_transitions, prior_hmm
@@ -28,6 +27,7 @@ from palmap.models.lessons import Lesson, plan_lessons
 from palmap.models.palm import Palm, Votes
 from palmap.models.pretraining import pretrain
 from palmap.models.sample_tables import by_year, indices
+from palmap.models.series_store import SeriesStore
 from palmap.models.settings import Recipe
 from palmap.models.warm_start import start_from
 
@@ -131,7 +131,7 @@ def teach(
     """Train each network of one classifier's committee."""
     classifier = model.classifiers()[stage]
     store = SeriesStore(model.features, lesson.samples, recipe.memory_bytes // _HELD)
-    if store.held is None:
+    if store.streams:
         log.info("The samples of %s exceed half of `memory`, and stream from disk", stage)
     examples = Examples(store, lesson.classes, torch.tensor(lesson.held_out))
     members = recipe.model.members()

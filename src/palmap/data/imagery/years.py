@@ -16,11 +16,11 @@ from palmap.data.fingerprint import raster_stamps
 from palmap.data.imagery.cube import SceneCube
 from palmap.data.imagery.files import File
 from palmap.data.imagery.footprints import extent, pixel_size, same_crs
+from palmap.data.imagery.inflation import STREAM_BYTES
 from palmap.data.imagery.resampling import WindowReader
 from palmap.data.imagery.scene import Band, Scene
 
 _SCRATCH_BYTES = 48  # for each point that is looked up, while one scene is read
-_STREAM_BYTES = 2**16  # an open layer of an HDF4 file
 
 
 class DatesReader:
@@ -83,7 +83,7 @@ class DatesReader:
         for file, _ in self._layers:
             header = headers[file]
             held[file] += (np.dtype(header.dtype).itemsize + 2) * finer[header.grid]
-            fixed += (_STREAM_BYTES + 2 * math.prod(header.chunk)) * file.is_hdf
+            fixed += (STREAM_BYTES + 2 * math.prod(header.chunk)) * file.is_hdf
         # A file's layers are decoded together, so those of later dates wait.
         dated = {(found[4].layer.file, found[0]) for found in self._stored_bands()}
         dates = Counter(file for file, _ in dated)
@@ -188,4 +188,6 @@ def _mask(stored: np.ndarray, clear: np.ndarray, limits: np.ndarray, out: np.nda
     least, most, missing = limits
     for p in range(len(out)):
         number = stored[p]
-        out[p] = number if clear[p] & (number >= least) & (number <= most) else missing
+        # All ones or all zeros. An `if` compiles to a branch, which cloud makes 40 times as slow.
+        keep = -np.int16(clear[p] & (number >= least) & (number <= most))
+        out[p] = number & keep | missing & ~keep

@@ -26,18 +26,21 @@ def learnt_from(strategy, levels, classes, labels):
 def test_labels_weigh_as_much_as_the_source_and_outvote_their_neighbours(strategy, monkeypatch):
     monkeypatch.setattr(samples, "_CHUNK", 7)
     rng = np.random.default_rng(0)
-    levels, classes = rng.random(80), rng.choice(["oak", "poplar"], 80)
+    levels, classes = rng.random(80), rng.choice(["oak", "ash", "elm", "fir"], 80)
+    classes[-5:] = "yew"
     oracle = NearestNeighbors(n_neighbors=5).fit(levels[:60, None])
     against = Counter()
     for label, near in enumerate(oracle.kneighbors(levels[60:, None])[1], 60):
-        against.update({one: 1 if classes[one] != classes[label] else -1 for one in near})
+        against.subtract(one for one in near if classes[one] == classes[label])
+        if classes[label] not in [*classes[near], "yew"]:
+            against.update(near)
     expected = [int(against[one] <= 0) for one in range(60)] + [3] * 20
     assert 0 in expected and learnt_from(strategy, levels, classes, 20).tolist() == expected
 
 
 def test_no_class_of_the_source_is_dropped_whole():
-    counts = learnt_from("auto", [0.1, 0.2, 0.3, 0.25], ["oak", "oak", "ash", "poplar"], 1)
-    assert counts.tolist() == [1, 1, 1, 3]
+    levels, classes = [0, 0, 0, 0, 0, 1, 2, 0], [*["oak"] * 3, *["ash"] * 3, "elm", "elm"]
+    assert learnt_from("auto", levels, classes, 1).tolist() == [1, 1, 1, 0, 0, 1, 1, 7]
 
 
 @pytest.mark.parametrize("strategy", ["random", "margin"])

@@ -24,14 +24,20 @@ def weighted(strategy: str, features: Features, source: Samples, labels: Samples
 
 
 def _outvoted(features: Features, source: Samples, labels: Samples) -> np.ndarray:
-    """Mark the source's samples that more of the labels most like them contradict than confirm.
+    """Mark the source's samples that more labels contradict than confirm.
 
     What looks like a crop on one continent may be savanna on another. No weight undoes that, as a
-    model can fit both and leave the space between them to the source.
+    model can fit both and leave the space between them to the source. A label contradicts its
+    neighbours only if the source has its class, but not among them: else it just lies on a border.
     """
     nearest, classes = _nearest(features, source, labels), source.column("class")
-    against = np.where(classes[nearest] == labels.column("class")[:, None], -1, 1)
-    outvoted = np.bincount(nearest.ravel(), against.ravel(), len(source)) > 0
+    agree = classes[nearest] == labels.column("class")[:, None]
+    contradicts = ~agree.any(axis=1) & labels.info["class"].isin(set(classes)).to_numpy()
+    against, confirmed = (
+        np.bincount(part.ravel(), minlength=len(source))
+        for part in (nearest[contradicts], nearest[agree])
+    )
+    outvoted = against > confirmed
     # No class is dropped whole: a few labels cannot show that the region has none of it.
     return np.asarray(outvoted & ~pd.Series(outvoted).groupby(classes).transform("all"))
 

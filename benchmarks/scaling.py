@@ -1,6 +1,6 @@
 """Time and peak memory under a budget, for a job and for one ten times its size.
 
-    python benchmarks/scaling.py [predict] [smooth] [--memory 2GB] [--folder DIR]
+    python benchmarks/scaling.py [predict] [smooth] [modis] [--memory 2GB] [--folder DIR]
 
 The data are simulated. Exits with 1 if a job exceeds the budget.
 """
@@ -24,6 +24,15 @@ def predictions(folder):
     for height, width in ((512, 512), (1280, 2048)):
         imagery = generated_tiles.tile(folder, "geotiff", height, width, 4, 1)
         yield height * width * 4, f"checkpoint={model}", f"data.path={imagery}"
+
+
+def modis_tile(folder):
+    """One of the PALM study's three tiles. It takes about ten minutes, so it runs on request."""
+    model, imagery = (
+        generated_tiles.model(folder),
+        generated_tiles.tile(folder, "hdf4", 2400, 2400, 14, 1),
+    )
+    yield 14 * 2400**2, f"checkpoint={model}", f"data.path={imagery}"
 
 
 def smoothings(folder):
@@ -50,12 +59,14 @@ def smoothings(folder):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("commands", nargs="*", default=["predict", "smooth"])
+    parser.add_argument("cases", nargs="*", default=["predict", "smooth"])
     parser.add_argument("--memory", default="2GB")
     parser.add_argument("--folder", type=Path, default=Path("outputs/benchmarks"))
     given, exceeded = parser.parse_args(), False
-    for command in given.commands:
-        for size, *inputs in {"predict": predictions, "smooth": smoothings}[command](given.folder):
+    cases = {"predict": predictions, "smooth": smoothings, "modis": modis_tile}
+    for case in given.cases:
+        command = "smooth" if case == "smooth" else "predict"
+        for size, *inputs in cases[case](given.folder):
             shutil.rmtree(out := given.folder / "ours", ignore_errors=True)
             run = measure(command, *inputs, "device=cpu", f"memory={given.memory}", f"out={out}")
             exceeded |= run.peak > parse_size("--memory", given.memory)

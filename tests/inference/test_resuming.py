@@ -140,6 +140,16 @@ def test_a_bad_tile_stops_the_job_or_is_left_out(ragged, tmp_path, capsys, damag
     )
 
 
+def test_the_maps_of_a_tile_that_has_left_the_input_stay_and_are_named(ragged, tmp_path, capsys):
+    data, out = tmp_path / "tiles", tmp_path / "B"
+    ragged.write(data / "west", cols=(0, 20))
+    ragged.run(out, data=ragged.write(data / "east", cols=(20, 44)).parent)
+    assert "earlier run" not in capsys.readouterr().err
+    ragged.run(out, "overwrite=true", data=data / "west")
+    assert "also holds the maps of east, from an earlier run" in capsys.readouterr().err
+    assert (out / "east/classes.tif").exists() and read_tif(out / "classes.vrt").shape[-1] == 20
+
+
 def test_smooth_leaves_out_a_bad_tile_too(tmp_path, refused):
     path = write_tif(
         tmp_path / "maps/west/classes.tif", np.ones((3, 4, 4), "uint8"), [2001, 2002, 2003]

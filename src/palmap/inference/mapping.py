@@ -1,11 +1,13 @@
 """From the evidence of all tiles to their products. `predict` and `smooth` share it."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from palmap.core.errors import listing
 from palmap.data.rasters import Bands
 from palmap.data.tables import write_table
 from palmap.inference.areas import Areas
@@ -18,6 +20,8 @@ from palmap.inference.sheets import Tile, distinct, sheets_of
 from palmap.inference.sieve_curve import Reference, curve_table
 from palmap.inference.sieving import sieve_sheet
 from palmap.inference.store import Store
+
+log = logging.getLogger(__name__)
 
 _RASTERS = ("classes", PROBABILITIES, "conversion_year", "species")
 
@@ -103,6 +107,19 @@ def write_maps(
                 folder / f"{name}{end}.vrt", sheet, {t: products[t][name] for t in sheet.tiles}
             )
     write_catalogue(folder, tiles, products, coding.year_start)
+    _warn_of_other_tiles(job, tiles)
+
+
+def _warn_of_other_tiles(job: Job, tiles: Sequence[Tile]) -> None:
+    """Their imagery may be gone, so their maps are not removed."""
+    out, own = job.unfinished.parent, {*(tile.name for tile in tiles), *job.omissions.tiles}
+    if others := sorted({item.parent.name for item in out.glob("*/item.json")} - own):
+        log.warning(
+            "%s also holds the maps of %s, from an earlier run. The mosaics and areas leave them "
+            "out. Move them away before another command reads the folder",
+            out,
+            listing(others),
+        )
 
 
 def _products(

@@ -13,7 +13,7 @@ from palmap.data.encoding import Encoding
 from palmap.data.imagery.cube import SceneCube
 from palmap.data.imagery.grids import choose_grid
 from palmap.data.imagery.mtl import Mtl
-from palmap.data.imagery.scene import Band, Layer, Scene
+from palmap.data.imagery.scene import ANGLES, Band, Layer, Scene
 from palmap.data.imagery.sensors import PLAIN, SURFACE_TEMPERATURE, THERMAL_CONSTANTS
 from palmap.data.imagery.sentinel2 import read_xml, xml_number
 from palmap.data.imagery.storage import read_header
@@ -21,8 +21,6 @@ from palmap.data.settings import DataSettings
 from palmap.scenes.plain import as_plain
 from palmap.scenes.raw import THERMAL, Heat, RawScene, Sun
 from palmap.scenes.settings import Preparing
-
-_ANGLES = "sza", "saa", "vza", "vaa"
 
 
 def scene_names(scenes: Sequence[Scene]) -> list[str]:
@@ -85,8 +83,8 @@ def _sun(scene: Scene, mtl: Mtl | None, settings: Preparing) -> Sun | None:
 def _with_landsat_extras(raw: RawScene, scene: Scene, mtl: Mtl | None) -> RawScene:
     rasters = {name: file for name, file in scene.beside.items() if file.is_raster}
     raw = replace(raw, headers={**raw.headers, **{f: read_header(f) for f in rasters.values()}})
-    if set(_ANGLES) <= set(rasters):
-        raw = replace(raw, angles={name: Layer(rasters[name]) for name in _ANGLES})
+    if set(ANGLES) <= set(rasters):
+        raw = replace(raw, angles={name: Layer(rasters[name]) for name in ANGLES})
     if THERMAL in rasters and (heat := _heat(raw, mtl)):
         band = Band(Layer(rasters[THERMAL]), Encoding(fill=(0,)))
         raw = replace(raw, bands={**raw.bands, THERMAL: band}, heat=heat)

@@ -44,7 +44,7 @@ class Stream:
                         given = file.read(piece[1])
                     try:
                         part = self._inflater.decompress(given, size)
-                    except zlib_ng.error as error:
+                    except zlib_ng.error as error:  # type: ignore[misc]  # its stub has no class
                         raise ValueError(error) from None
                     if not (given or part or self._inflater.eof):
                         raise ValueError("a layer ends early")

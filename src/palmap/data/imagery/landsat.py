@@ -15,7 +15,7 @@ from palmap.data.encoding import Encoding
 from palmap.data.imagery.files import File
 from palmap.data.imagery.findings import Findings
 from palmap.data.imagery.mtl import Mtl
-from palmap.data.imagery.scene import Band, Layer, Mask, Scene
+from palmap.data.imagery.scene import ANGLES, Band, Layer, Mask, Scene
 from palmap.data.imagery.sensors import LANDSAT_C1_LEVEL2, LANDSATS
 
 _PLACE = r"(?P<path>\d{3})(?P<row>\d{3})"
@@ -119,7 +119,7 @@ def _scene(product: _Product, found: Findings) -> Scene:
     if not bands:
         raise InputError(f"{image} has no reflective band of its scene beside it. Add those.")
     heat = ("st_b10", "b10") if satellite > 7 else ("st_b6", "b6_vcid_1", "b61", "b6")
-    beside: dict[str, File] = {n: layers[n] for n in ("sza", "saa", "vza", "vaa") if n in layers}
+    beside: dict[str, File] = {n: layers[n] for n in ANGLES if n in layers}
     if thermal := next(filter(None, map(layers.get, heat)), None):
         beside["thermal"] = thermal
     beside |= {"mtl": mtl.file} if mtl else {}

@@ -13,6 +13,7 @@ from palmap.data.imagery.sensors import ON_REQUEST, Sensor
 from palmap.data.quality import Flags
 
 UNDATED = np.datetime64("0001-01-01")
+ANGLES = "sza", "saa", "vza", "vaa"  # the zenith and azimuth of the sun, and of the view
 
 
 class Layer(NamedTuple):
@@ -62,7 +63,7 @@ class Scene:
         offset: For Sentinel-2 from ESA's processor.
         aliases: A stack's layers by the names that the file gives them, for those who ask so.
         beside: What only `prepare` reads: "mtl", "xml" with Sentinel-2's angles, "thermal", and
-            the angle bands "sza", "saa", "vza" and "vaa".
+            the bands of ANGLES.
         sun: Its elevation and azimuth, as a catalogue states them.
     """
 

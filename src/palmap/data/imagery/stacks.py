@@ -17,7 +17,7 @@ from palmap.data.imagery.files import File
 from palmap.data.imagery.findings import Findings
 from palmap.data.imagery.footprints import share_inside
 from palmap.data.imagery.recognition import UNKNOWN, Recognised, recognise
-from palmap.data.imagery.scene import Band, Layer, Mask, Offset, Scene
+from palmap.data.imagery.scene import ANGLES, Band, Layer, Mask, Offset, Scene
 from palmap.data.imagery.sensors import MOD09, MOD13, PLAIN, SENTINEL2, Sensor
 from palmap.data.imagery.stack_dates import Dating, LayerDates, Undated
 from palmap.data.imagery.storage import Header
@@ -28,7 +28,6 @@ from palmap.data.settings import DataSettings
 log = logging.getLogger(__name__)
 
 _TERRAIN = {"dem", "dsm", "dtm", "srtm", "elevation", "slope", "aspect"}
-_ANGLES = {"sza", "saa", "vza", "vaa"}
 
 
 class _Entry(NamedTuple):
@@ -152,7 +151,7 @@ def _entries(
                 flags = flags_within(clue)
                 role = None if flags else origin.sensor.role(clue)
                 if origin.sensor is PLAIN and not flags:
-                    describes = name in AUXILIARY or _ANGLES & set(f"{name} {stem}".split())
+                    describes = name in AUXILIARY or set(ANGLES) & set(f"{name} {stem}".split())
                     role = None if describes else name
                 yield _Entry(Layer(file, number), dates[number - 1], origin, name, role, flags)
 

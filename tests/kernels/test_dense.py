@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.special import expit
 
-from palmap.kernels.dense import sigmoid_network
+from palmap.kernels.dense import SigmoidNetwork
 
 
 @pytest.mark.parametrize("sizes", [(322, 158, 64, 20, 2), (3, 1, 2), (111, 17), (16, 48, 49, 64)])
@@ -21,16 +21,15 @@ def test_equals_numpy_in_double_precision(sizes, gain):
     expected = inputs.double().numpy()[rows].T
     for layer, (weight, bias) in enumerate(zip(weights, biases, strict=True)):
         expected = weight.numpy() @ (expit(expected) if layer else expected) + bias.numpy()
-    found = sigmoid_network(inputs, torch.tensor(rows), weights, biases)
+    network = SigmoidNetwork(weights, biases)
+    found = network(inputs, torch.tensor(rows))
     np.testing.assert_allclose(found, expected, atol=3e-6 * gain)
-    assert torch.equal(
-        sigmoid_network(inputs, torch.tensor(rows[200:201]), weights, biases), found[:, 200:201]
-    )
+    assert torch.equal(network(inputs, torch.tensor(rows[200:201])), found[:, 200:201])
 
 
 def test_refuses_what_it_would_read_out_of_bounds():
-    layer = [torch.ones(2, 3)], [torch.ones(2, 1)]
+    network = SigmoidNetwork([torch.ones(2, 3)], [torch.ones(2, 1)])
     with pytest.raises(IndexError):
-        sigmoid_network(torch.ones(4, 3), torch.tensor([4]), *layer)
+        network(torch.ones(4, 3), torch.tensor([4]))
     with pytest.raises(ValueError, match="do not fit"):
-        sigmoid_network(torch.ones(4, 2), torch.tensor([0]), *layer)
+        network(torch.ones(4, 2), torch.tensor([0]))

@@ -3,7 +3,7 @@ import torch
 
 from palmap.models.classifier import Classifier
 from palmap.models.encoders import Spec
-from palmap.models.prediction import decide, vote
+from palmap.models.prediction import Predictor
 from palmap.models.series import Series
 
 
@@ -21,7 +21,7 @@ def untrained(encoders, classes, pairwise):
     return classifier.eval(), Series(torch.randn(900, 23, 3), torch.rand(900, 23) < 0.6)
 
 
-@pytest.mark.parametrize("classes", [3, 4, 6])
+@pytest.mark.parametrize("classes", [3, 4, 7])
 def test_the_knockout_gives_the_votes_of_the_whole_ensemble(classes):
     classifier, series = untrained(["dbn"], classes, pairwise=True)
     rows, whole = torch.randperm(900)[:700], classifier(series)
@@ -29,7 +29,7 @@ def test_the_knockout_gives_the_votes_of_the_whole_ensemble(classes):
     guesses = torch.tensor([*range(classes), 255])[torch.randint(classes + 1, (700,))]
     shuffled = torch.randperm(classes).tolist()
     for order, likely in ((range(classes), None), (shuffled, None), (shuffled, guesses)):
-        found = vote(classifier, series, rows, list(order), likely)
+        found = Predictor(classifier).vote(series, rows, list(order), likely)
         assert torch.equal(found.vote, whole.vote[rows]) and torch.equal(
             found.best, whole.best[rows]
         )
@@ -38,9 +38,11 @@ def test_the_knockout_gives_the_votes_of_the_whole_ensemble(classes):
 def test_a_right_guess_costs_one_network_for_each_other_class(monkeypatch):
     classifier, series = untrained(["dbn"], 3, pairwise=True)
     votes, (network,), asked = classifier(series).vote, classifier.committee(), []
-    rows, run = torch.nonzero(votes < 3)[:, 0], network.at
-    monkeypatch.setattr(network, "at", lambda s, r, m: asked.append(len(r)) or run(s, r, m))
-    vote(classifier, series, rows, [0, 1, 2], votes[rows])
+    rows, run = torch.nonzero(votes < 3)[:, 0], network.ready
+    monkeypatch.setattr(
+        network, "ready", lambda m: lambda s, r: asked.append(len(r)) or run(m)(s, r)
+    )
+    Predictor(classifier).vote(series, rows, [0, 1, 2], votes[rows])
     assert sum(asked) == 2 * len(rows)
 
 
@@ -48,8 +50,10 @@ def test_a_right_guess_costs_one_network_for_each_other_class(monkeypatch):
 @pytest.mark.parametrize("encoders", [["dbn"], ["ltae", "tempcnn", "dbn"]], ids="+".join)
 def test_a_pixels_probabilities_depend_on_no_other_pixel(encoders, pairwise):
     classifier, series = untrained(encoders, 5, pairwise)
-    every = decide(classifier, series, torch.arange(900)).probabilities
+    every = Predictor(classifier).decide(series, torch.arange(900)).probabilities
     torch.testing.assert_close(every, classifier(series).probabilities, atol=1e-4, rtol=0)
     for count in (1, 17, 500):
         rows = torch.randperm(900)[:count]
-        assert torch.equal(decide(classifier, series, rows).probabilities, every[:, rows])
+        assert torch.equal(Predictor(classifier).decide(series, rows).probabilities, every[:, rows])
+        voted = Predictor(classifier).vote(series, rows)
+        assert torch.equal(voted.best, Predictor(classifier).decide(series, rows).best)

@@ -20,55 +20,50 @@ from torch import Tensor
 
 from palmap.kernels import vectors
 from palmap.kernels.threads import in_parallel
-from palmap.kernels.vectors import LANES, Value, load, prefetch, sigmoid, store
+from palmap.kernels.vectors import LANES, Value, load, sigmoid, store
 
 # The rows, and the vectors of units, whose sums fill the registers.
 _WIDE = "+avx512f" in (config.CPU_FEATURES or binding.get_host_cpu_features().flatten())
-_ROWS, _VECTORS = (8, 3) if _WIDE else (6, 1)
-# The weights of up to so many inputs stay in the first cache, while a block of rows passes them.
-_DEPTH, _BLOCK = 110, 96
+_ROWS, _VECTORS = (5, 5) if _WIDE else (6, 1)
+_BLOCK = 60  # rows whose inputs and units stay in the cache
 
 
-def sigmoid_network(
-    inputs: Tensor, rows: Tensor, weights: Sequence[Tensor], biases: Sequence[Tensor]
-) -> Tensor:
-    """Return the (output, row) logits for some `rows` of (sample, input) values.
+class SigmoidNetwork:
+    """Holds a copy of the weights, in the order in which they are summed.
 
     Args:
         weights: (unit, input) for each layer. The last has no sigmoid.
     """
-    sizes, chosen = [inputs.shape[1], *map(len, weights)], rows.contiguous().numpy()
-    if [w.shape[1] for w in weights] != sizes[:-1] or inputs.dtype != torch.float32:
-        raise ValueError(f"the layers do not fit {sizes[0]} inputs of {inputs.dtype}")
-    if len(chosen) and not 0 <= chosen.min() <= chosen.max() < len(inputs):
-        raise IndexError("a row lies outside the inputs")
-    # A panel is the units that are summed together. Its row is: layer, first unit, vectors, start.
-    plan, start = [], 0
-    for layer, size in enumerate(sizes[1:]):
-        needed = -(-size // LANES)
-        count = -(-needed // _VECTORS)
-        for first, last in pairwise(needed * panel // count for panel in range(count + 1)):
-            plan.append((layer, first * LANES, last - first, start))
-            start += (1 + sizes[layer]) * (last - first) * LANES
-    panels, logits = vectors.aligned(start), np.empty((sizes[-1], len(chosen)), np.float32)
-    for layer, unit, count, start in plan:
-        own = slice(unit, unit + count * LANES)
-        _pack(
-            weights[layer].numpy()[own],
-            biases[layer].numpy().ravel()[own],
-            count * LANES,
-            panels[start:],
-        )
-    arrays = (
-        inputs.contiguous().numpy().ravel(),
-        chosen,
-        panels,
-        np.array(plan),
-        np.array(sizes),
-        logits,
-    )
-    in_parallel(_forward, len(chosen), _BLOCK, *arrays)
-    return torch.from_numpy(logits)
+
+    def __init__(self, weights: Sequence[Tensor], biases: Sequence[Tensor]) -> None:
+        sizes = [weights[0].shape[1], *map(len, weights)]
+        if [w.shape[1] for w in weights] != sizes[:-1]:
+            raise ValueError("the layers do not fit each other")
+        # A panel is the units that are summed together. Its row: layer, first unit, vectors, start.
+        plan, start = [], 0
+        for layer, size in enumerate(sizes[1:]):
+            needed = -(-size // LANES)
+            count = -(-needed // _VECTORS)
+            for first, last in pairwise(needed * panel // count for panel in range(count + 1)):
+                plan.append((layer, first * LANES, last - first, start))
+                start += (1 + sizes[layer]) * (last - first) * LANES
+        panels = vectors.aligned(start)
+        for layer, unit, count, start in plan:
+            own = slice(unit, unit + count * LANES)
+            numbers = weights[layer].numpy()[own], biases[layer].numpy().ravel()[own]
+            _pack(*numbers, count * LANES, panels[start:])
+        self._sizes, self._arrays = sizes, (panels, np.array(plan), np.array(sizes))
+
+    def __call__(self, inputs: Tensor, rows: Tensor) -> Tensor:
+        """Return the (output, row) logits for some `rows` of (sample, input) values."""
+        values, chosen = inputs.contiguous().numpy(), rows.contiguous().numpy()
+        if values.shape[1] != self._sizes[0] or values.dtype != np.float32:
+            raise ValueError(f"the layers do not fit {values.shape[1]} inputs of {values.dtype}")
+        if len(chosen) and not 0 <= chosen.min() <= chosen.max() < len(values):
+            raise IndexError("a row lies outside the inputs")
+        logits = np.empty((self._sizes[-1], len(chosen)), np.float32)
+        in_parallel(_forward, len(chosen), _BLOCK, values.ravel(), chosen, *self._arrays, logits)
+        return torch.from_numpy(logits)
 
 
 @njit(cache=True, nogil=True)
@@ -88,8 +83,9 @@ def _emit_sums(
     def places(start: Value) -> list[Value]:
         return [builder.gep(start, [number(v * LANES)]) for v in range(count)]
 
-    so_far = ([vectors.emit_load(builder, place) for place in places(target)] for target in targets)
-    sums = [[cgutils.alloca_once_value(builder, total) for total in row] for row in so_far]
+    biases = [vectors.emit_load(builder, place) for place in places(panel)]
+    sums = [[cgutils.alloca_once_value(builder, bias) for bias in biases] for _ in rows]
+    panel = builder.gep(panel, [number(count * LANES)])
     with cgutils.for_range(builder, depth) as loop:
         own = builder.gep(panel, [builder.mul(loop.index, number(count * LANES))])
         weights = [vectors.emit_load(builder, place) for place in places(own)]
@@ -110,7 +106,6 @@ def _sum(
     x: Value,
     starts: Value,
     first: Value,
-    skip: Value,
     depth: Value,
     panels: Value,
     at: Value,
@@ -119,22 +114,22 @@ def _sum(
     to: Value,
     pitch: Value,
 ) -> Any:
-    """For a few rows of `x`, add `depth` inputs from `skip` on to `count` vectors in `y`."""
+    """For a few rows of `x`, sum `depth` inputs into `count` vectors of `y`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         start = partial(vectors.emit_start, context, builder)
-        xs, offsets, first, skip, depth, weights, at, count, ys, to, pitch = args
+        xs, offsets, first, depth, weights, at, count, ys, to, pitch = args
         rows, targets = [], []
         for row in map(cgutils.intp_t, range(_ROWS)):
             offset = builder.load(start(starts, offsets, builder.add(first, row)))
-            rows.append(start(x, xs, builder.add(offset, skip)))
+            rows.append(start(x, xs, offset))
             targets.append(start(y, ys, builder.add(to, builder.mul(pitch, row))))
         for case in range(1, _VECTORS + 1):
             with builder.if_then(builder.icmp_signed("==", count, cgutils.intp_t(case))):
                 _emit_sums(builder, rows, depth, start(panels, weights, at), targets, case)
 
     whole = types.intp
-    return types.void(x, starts, whole, whole, whole, panels, whole, whole, y, whole, whole), emit
+    return types.void(x, starts, whole, whole, panels, whole, whole, y, whole, whole), emit
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -152,36 +147,16 @@ def _forward(
     half = _BLOCK * pitch  # the layers write in the two halves of `units` by turns
     units, starts = vectors.aligned(2 * half), np.empty(_BLOCK, np.int64)
     for start in range(first, last, _BLOCK):
-        size, ahead = min(_BLOCK, last - start), start + _BLOCK
+        size = min(_BLOCK, last - start)
         for panel in range(len(plan)):
             layer, unit, count, at = plan[panel, 0], plan[panel, 1], plan[panel, 2], plan[panel, 3]
             to, source, depth = (layer & 1) * half + unit, units if layer else inputs, sizes[layer]
             for row in range(_BLOCK):
                 own = rows[np.uint64(min(start + row, last - 1))] * width
                 starts[row] = (~layer & 1) * half + row * pitch if layer else own
-                for k in range(0, count * LANES, LANES):
-                    store(units, to + row * pitch + k, load(panels, at + k))
-            step = -(-depth // -(-depth // _DEPTH))
-            for k in range(0, depth, step):
-                weights, part = at + (1 + k) * count * LANES, min(step, depth - k)
-                for row in range(0, size, _ROWS):
-                    _sum(
-                        source,
-                        starts,
-                        row,
-                        k,
-                        part,
-                        panels,
-                        weights,
-                        count,
-                        units,
-                        to + row * pitch,
-                        pitch,
-                    )
-                    if ahead < min(last, start + 2 * _BLOCK):
-                        for line in range(0, width, LANES):
-                            prefetch(inputs, rows[np.uint64(ahead)] * width + line)
-                        ahead += 1
+            for row in range(0, size, _ROWS):
+                first_sum = to + row * pitch
+                _sum(source, starts, row, depth, panels, at, count, units, first_sum, pitch)
             for row in range(size if layer < top else 0):
                 for k in range(to + row * pitch, to + row * pitch + count * LANES, LANES):
                     store(units, k, sigmoid(load(units, k)))

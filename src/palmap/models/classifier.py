@@ -57,7 +57,7 @@ class Classifier(nn.Module):
             vote, best, probabilities = majority_vote(logits, self.classes)
         else:
             probabilities = logits[0].softmax(dim=0)
-            best = probabilities.max(dim=0).indices
+            best = logits[0].max(dim=0).indices
             vote = best.clone()
         return Decision(vote, best, with_temperature(probabilities, self.temperature))
 

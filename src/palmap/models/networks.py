@@ -1,6 +1,7 @@
 """The interface behind which every encoder stands."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import cast
 
 import torch
@@ -11,6 +12,8 @@ from palmap.models.series import Series
 ALL = slice(None)
 # Multiples of the widths of all vector units and of BLAS's panels, so that no pixel is a remainder.
 BATCH, _GPU_BATCH = 384, 384 * 32
+# Returns the (output, row) logits at some rows of the series. Each depends on no other row.
+Member = Callable[[Series, Tensor], Tensor]
 
 
 def padded(values: Tensor, size: int) -> Tensor:
@@ -27,17 +30,18 @@ class Network(nn.Module):
         """Return (member, output, sample) logits, for shared series or for each member's own."""
         raise NotImplementedError
 
-    def at(self, series: Series, rows: Tensor, member: int) -> Tensor:
-        """Return one member's (output, row) logits, each of which depends on no other row.
+    def ready(self, member: int) -> Member:
+        """Return one member, for prediction. It is of no use once the weights have changed."""
+        return partial(self._at, slice(member, member + 1))
 
-        A matrix product rounds differently for each shape, so all batches have one size.
-        """
-        size, own = _GPU_BATCH if rows.is_cuda else BATCH, slice(member, member + 1)
-        parts = (padded(rows, size)).split(size)
+    def _at(self, member: slice, series: Series, rows: Tensor) -> Tensor:
+        """A matrix product rounds differently for each shape, so all batches have one size."""
+        size = _GPU_BATCH if rows.is_cuda else BATCH
+        parts = padded(rows, size).split(size)
         batches = (
             Series(series.values.index_select(0, p), series.valid.index_select(0, p)) for p in parts
         )
-        return torch.cat([self(batch, own)[0].float() for batch in batches], 1)[:, : len(rows)]
+        return torch.cat([self(batch, member)[0].float() for batch in batches], 1)[:, : len(rows)]
 
     def tensors_of(self, member: int) -> list[Tensor]:
         """Return views of a member's state. The last two are the head's, with a row an output."""

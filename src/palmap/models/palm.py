@@ -19,7 +19,7 @@ from palmap.models.crf import Crf
 from palmap.models.encoders import Spec
 from palmap.models.features import Features
 from palmap.models.hmm import Hmm
-from palmap.models.prediction import decide, vote
+from palmap.models.prediction import Predictor
 from palmap.models.series import Series
 from palmap.models.voting import Decision
 
@@ -118,29 +118,39 @@ class Palm(nn.Module):
         probabilities = torch.full((classes * soft, count), torch.nan, device=self.device)
         plantation, tally = self.legend.plantation_index, torch.arange(classes)
         chunk = (_GPU_CHUNK_BYTES if stored.is_cuda else CHUNK_BYTES) // self.features.sample_bytes
-        room = None
+        predictors = {part: Predictor(part) for part in self.classifiers().values()}
+        ensemble, room = predictors[self.ensemble], None
+
+        def ask(series: Series, rows: Tensor, classifier: Classifier, which: Tensor) -> Decision:
+            own = predictors[classifier]
+            return (own.decide if soft else own.vote)(series, rows[which])
+
         for start in range(0, count, chunk):
             stop_if_asked()
-            series = Series(*prepare(stored, how, slice(start, start + chunk), room))
-            room = series.values
+            run = slice(start, start + chunk)
+            series = Series(*prepare(stored, how, run, room))
+            room, own = series.values, indices[:, run]
             rows = torch.nonzero(~series.values[:, 0, 0].isnan())[:, 0]
-            where = start + rows
             if soft:
-                decision = decide(self.ensemble, series, rows)
+                decision = ensemble.decide(series, rows)
             else:
-                guess = None if likely is None else likely[start : start + chunk].to(rows)[rows]
+                guess = (
+                    None if likely is None else likely[run].to(self.device).index_select(0, rows)
+                )
                 order = tally.argsort(descending=True).tolist()
-                decision = vote(self.ensemble, series, rows, order, guess)
+                decision = ensemble.vote(series, rows, order, guess)
                 tally += torch.bincount(decision.best, minlength=classes).cpu()
-            indices[0, where] = decision.best.byte()
-            decision = self.filtered(decision, partial(_among, series, rows))
-            indices[1, where], indices[2, where] = decision.vote.byte(), decision.best.byte()
-            probabilities[:, where] = decision.probabilities
+            own[0].scatter_(0, rows, decision.best.byte())
+            decision = self.filtered(decision, partial(ask, series, rows))
+            own[1].scatter_(0, rows, decision.vote.byte())
+            own[2].scatter_(0, rows, decision.best.byte())
+            probabilities[:, run][:, rows] = decision.probabilities
             if self.species is not None and plantation is not None:
-                asked = decision.best == plantation
+                asked = own[2] == plantation
                 if needs_species is not None:
-                    asked |= needs_species[start : start + chunk].to(self.device)[rows]
-                indices[3, where[asked]] = decide(self.species, series, rows[asked]).best.byte()
+                    asked |= needs_species[run].to(self.device) & (own[2] != MISSING)
+                rows = torch.nonzero(asked)[:, 0]
+                own[3].scatter_(0, rows, predictors[self.species].vote(series, rows).best.byte())
         return Votes(indices[0], indices[1], indices[2], indices[3], probabilities)
 
     def classify(self, samples: Samples, needs_species: Tensor | None = None) -> Votes:
@@ -174,7 +184,3 @@ class Palm(nn.Module):
         best[bare] = soil
         symbol[bare[symbol[bare] == plantation]] = soil
         return Decision(symbol, best, probabilities)
-
-
-def _among(series: Series, rows: Tensor, classifier: Classifier, which: Tensor) -> Decision:
-    return decide(classifier, series, rows[which])

@@ -10,77 +10,106 @@ import torch
 from torch import Tensor
 
 from palmap.models.classifier import Classifier, averaged
-from palmap.models.networks import BATCH, padded
+from palmap.models.networks import BATCH, Member, padded
 from palmap.models.series import Series
 from palmap.models.voting import Decision
 
 _DECIDED_AT_ONCE = 2**19  # members times pixels
+_KEPT = 16  # members that stay ready, each of which may hold a copy of its weights
 
 
-def decide(classifier: Classifier, series: Series, rows: Tensor) -> Decision:
-    """Classify the series at `rows`, with every member."""
-    if not len(rows):
-        return Decision(rows, rows, series.values.new_empty(classifier.classes, 0))
-    members, parts = range(len(classifier.tasks)), []
-    for part in rows.split(max(1, _DECIDED_AT_ONCE // len(members) // BATCH) * BATCH):
-        logits = [_logits(classifier, series, part, member) for member in members]
-        parts.append(classifier.decide(torch.stack(logits)))
-    return Decision(*(torch.cat(part, -1)[..., : len(rows)] for part in zip(*parts, strict=True)))
+class Predictor:
+    """Serves one thread, for as long as the classifier's weights stay the same."""
 
+    def __init__(self, classifier: Classifier) -> None:
+        self.classifier = classifier
+        self._ready: dict[int, list[Member]] = {}
+        self._members = {tuple(task): n for n, task in enumerate(classifier.tasks.tolist())}
 
-def vote(
-    classifier: Classifier,
-    series: Series,
-    rows: Tensor,
-    order: Sequence[int],
-    likely: Tensor | None = None,
-) -> Decision:
-    """Return the same votes as `decide`, with no probabilities, from fewer members.
+    def decide(self, series: Series, rows: Tensor) -> Decision:
+        """Classify the series at `rows`, with every member."""
+        if not len(rows):
+            return Decision(rows, rows, series.values.new_empty(self.classifier.classes, 0))
+        members, parts = self._members.values(), []
+        for part in rows.split(max(1, _DECIDED_AT_ONCE // len(members) // BATCH) * BATCH):
+            logits = torch.stack([self._logits(series, part, member) for member in members])
+            parts.append(self.classifier.decide(padded(logits, BATCH)))
+        joined = (torch.cat(part, -1) for part in zip(*parts, strict=True))
+        return Decision(*(part[..., : len(rows)] for part in joined))
 
-    A class that beats every other has won, whatever the other pairs say. It is found by a knockout,
-    and only pixels that have no such class go to all members. A winner among the first two to play
-    costs one network for each other class, which is the least there can be.
+    def vote(
+        self, series: Series, rows: Tensor, order: Sequence[int] = (), likely: Tensor | None = None
+    ) -> Decision:
+        """Return the same votes as `decide`, with no probabilities, from fewer members.
 
-    Args:
-        order: The classes, best with the commonest first. It changes only the speed.
-        likely: A guess at each row's class, which then plays first.
-    """
-    nothing = series.values.new_empty(0, len(rows))
-    if not classifier.pairwise:
-        return decide(classifier, series, rows)._replace(probabilities=nothing)
-    if likely is not None:
-        votes, best = torch.empty_like(rows), torch.empty_like(rows)
-        firsts = torch.where(torch.isin(likely, likely.new_tensor(order[2:])), likely, order[0])
-        for first in firsts.unique().tolist():
-            own, seeded = firsts == first, [first, *(k for k in order if k != first)]
-            votes[own], best[own], _ = vote(classifier, series, rows[own], seeded)
+        A class that beats every other has won, whatever the other pairs say. It is found by a
+        knockout, and only pixels that have no such class go to all members. A winner among the
+        first two to play costs one network for each other class, which is the least there can be.
+
+        Args:
+            order: The classes, best with the commonest first. It changes only the speed.
+            likely: A guess at each row's class, which then plays first.
+        """
+        nothing, classes = series.values.new_empty(0, len(rows)), self.classifier.classes
+        if not len(rows):
+            return Decision(rows, rows, nothing)
+        if not self.classifier.pairwise:
+            best = self._logits(series, rows, 0).max(dim=0).indices
+            return Decision(best, best, nothing)
+        order, votes = list(order or range(classes)), torch.empty_like(rows)
+        unseeded = torch.ones_like(rows, dtype=torch.bool)
+        likely = torch.full_like(rows, order[0]) if likely is None else likely
+        for first in order[2:]:
+            own, seeded = _where(likely == first), [first, *(k for k in order if k != first)]
+            votes[own], unseeded[own] = self._knockout(series, rows[own], seeded), False
+        own = _where(unseeded)
+        votes[own] = self._knockout(series, rows[own], order)
+        best, open_ = votes.clone(), _where(votes == classes)
+        votes[open_], best[open_], _ = self.decide(series, rows[open_])
         return Decision(votes, best, nothing)
-    member_of = {(a, b): member for member, (a, b) in enumerate(classifier.tasks.tolist())}
 
-    def beats(one: int, other: int, which: Tensor) -> Tensor:
-        if not len(which):
-            return which.bool()
-        logits = _logits(
-            classifier, series, rows[which], member_of[min(one, other), max(one, other)]
+    def _knockout(self, series: Series, rows: Tensor, order: Sequence[int]) -> Tensor:
+        """Return the class that beats every other, or else the number of classes."""
+
+        def match(one: int, other: int, which: Tensor) -> tuple[Tensor, Tensor]:
+            """Split positions into those where `one` wins, and the rest."""
+            if not len(which):
+                return which, which
+            member = self._members[min(one, other), max(one, other)]
+            first, second = self._logits(series, rows.index_select(0, which), member)
+            won = first >= second if one < other else first < second
+            return which.masked_select(won), which.masked_select(~won)
+
+        if not len(rows):
+            return rows
+        leads = {order[0]: torch.arange(len(rows), device=rows.device)}
+        ousted, winners = torch.full_like(rows, -1), torch.full_like(rows, len(order))
+        for challenger in order[1:]:
+            gained = []
+            for holder, held in leads.items():
+                lost, leads[holder] = match(challenger, holder, held)
+                ousted.index_fill_(0, lost, holder)
+                gained.append(lost)
+            leads[challenger] = torch.cat(gained)
+        for turn, (leader, held) in enumerate(leads.items()):
+            for earlier in order[:turn]:
+                met = ousted.index_select(0, held) == earlier
+                won, _ = match(leader, earlier, held.masked_select(~met))
+                held = torch.cat([held.masked_select(met), won])
+            winners.index_fill_(0, held, leader)
+        return winners
+
+    def _logits(self, series: Series, rows: Tensor, member: int) -> Tensor:
+        committee = self._ready.get(member) or [
+            n.ready(member) for n in self.classifier.committee()
+        ]
+        if len(self._ready) < _KEPT:
+            self._ready[member] = committee
+        each = [network(series, rows) for network in committee]
+        return (
+            averaged([padded(own, BATCH) for own in each])[:, : len(rows)] if each[1:] else each[0]
         )
-        return (logits[0] >= logits[1])[: len(which)] ^ (one > other)
-
-    leader, ousted = torch.full_like(rows, order[0]), torch.full_like(rows, -1)
-    for turn, challenger in enumerate(order[1:], 1):
-        for holder in order[:turn]:
-            held = torch.nonzero(leader == holder)[:, 0]
-            lost = held[beats(challenger, holder, held)]
-            leader[lost], ousted[lost] = challenger, holder
-    unbeaten = torch.ones_like(rows, dtype=torch.bool)
-    for turn, winner in enumerate(order):
-        for earlier in order[:turn]:
-            unmet = torch.nonzero((leader == winner) & (ousted != earlier) & unbeaten)[:, 0]
-            unbeaten[unmet] = beats(winner, earlier, unmet)
-    votes, open_ = leader.clone(), torch.nonzero(~unbeaten)[:, 0]
-    votes[open_], leader[open_], _ = decide(classifier, series, rows[open_])
-    return Decision(votes, leader, nothing)
 
 
-def _logits(classifier: Classifier, series: Series, rows: Tensor, member: int) -> Tensor:
-    each = (network.at(series, rows, member) for network in classifier.committee())
-    return averaged([padded(logits, BATCH) for logits in each])
+def _where(marked: Tensor) -> Tensor:
+    return torch.nonzero(marked)[:, 0]

@@ -6,8 +6,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from palmap.kernels.dense import sigmoid_network
-from palmap.models.networks import ALL, Network
+from palmap.kernels.dense import SigmoidNetwork
+from palmap.models.networks import ALL, Member, Network
 from palmap.models.series import Series
 
 
@@ -43,11 +43,12 @@ class Dbn(Network):
                 x = torch.baddbmm(bias, weight, x.sigmoid() if layer else x)
         return x
 
-    def at(self, series: Series, rows: Tensor, member: int) -> Tensor:
-        if rows.is_cuda or torch.is_autocast_enabled("cpu"):
-            return super().at(series, rows, member)
+    def ready(self, member: int) -> Member:
         own = self.tensors_of(member)
-        return sigmoid_network(series.values.flatten(1), rows, own[::2], own[1::2])
+        if own[0].is_cuda or torch.is_autocast_enabled("cpu"):
+            return super().ready(member)
+        network = SigmoidNetwork(own[::2], own[1::2])
+        return lambda series, rows: network(series.values.flatten(1), rows)
 
     def tensors_of(self, member: int) -> list[Tensor]:
         layers = zip(self.weights, self.biases, strict=True)

@@ -1,5 +1,6 @@
 """Runs one job in a process of its own, and reports its time and memory."""
 
+import gc
 import json
 import re
 import subprocess
@@ -28,7 +29,10 @@ def measure(command, *arguments):
 
 if __name__ == "__main__":
     command, *arguments = sys.argv[1:]
+    gc.disable()  # as palmap starts; the peer gets the same
     module = import_module("stock_pipeline" if command == "stock" else f"palmap.commands.{command}")
+    gc.freeze()
+    gc.enable()
     started = time.perf_counter()
     if command == "stock":
         module.run(*map(Path, arguments))

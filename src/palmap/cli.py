@@ -1,6 +1,7 @@
 """The `palmap` command: picks a subcommand, and imports only what that one needs."""
 
 import errno
+import gc
 import io
 import signal
 import sys
@@ -11,6 +12,7 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 from importlib import import_module
 from importlib.metadata import version
+from types import ModuleType
 
 import yaml
 
@@ -84,9 +86,21 @@ def _dispatch(command: str, arguments: list[str]) -> None:
     composition.launch(
         command,
         arguments,
-        lambda config: import_module(module).run(config),
-        lambda config: getattr(import_module(module), "check", id)(config),
+        lambda config: _load(module).run(config),
+        lambda config: getattr(_load(module), "check", id)(config),
     )
+
+
+def _load(name: str) -> ModuleType:
+    """Import a module. Looking for garbage in torch would take a quarter of the start and exit."""
+    if name in sys.modules or not gc.isenabled():
+        return import_module(name)
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _overview() -> str:

@@ -124,7 +124,8 @@ def _prepare(
     scratch, totals = aligned(4 * (times + 1) * LANES), aligned(times * LANES)
     filled, whitened = aligned((padded + 3 * bands) * LANES), aligned((padded + 3 * bands) * LANES)
     turned = aligned(LANES * LANES)
-    seen = aligned(len(slots) * LANES)
+    seen = aligned(-(-len(slots) // LANES) * LANES * LANES)
+    marks = aligned(len(seen))
     for fetched in range(first, last, _WIDTH):
         width = min(_WIDTH, last - fetched)
         _fetch(rows, skipped + fetched, width, near)
@@ -145,13 +146,25 @@ def _prepare(
                 for p in range(pixels):
                     for own in range(k, min(k + LANES, size)):
                         values[start + p, own // bands, own % bands] = turned[p * LANES + own - k]
-            seen[:] = 0
-            for t in range(times):
-                at = nearest[t] * LANES
-                store(seen, at, if_number(load(totals, t * LANES), spread(1), load(seen, at)))
-            for p in range(pixels):
-                for slot in range(len(slots)):
-                    valid[np.uint64(start + p), slot] = seen[np.uint64(slot * LANES + p)] > 0
+            _mark(totals, nearest, seen, marks, valid[start : start + pixels])
+
+
+@njit(cache=True)
+def _mark(
+    totals: np.ndarray, nearest: np.ndarray, seen: np.ndarray, marks: np.ndarray, valid: np.ndarray
+) -> None:
+    """Mark the slots nearest to the times at which a pixel's bands have a sum."""
+    seen[:] = 0
+    for t in range(len(nearest)):
+        at = nearest[t] * LANES
+        store(seen, at, if_number(load(totals, t * LANES), spread(1), load(seen, at)))
+    pitch = len(seen) // LANES
+    for k in range(0, pitch, LANES):
+        transpose(seen, k * LANES, marks, k, pitch)
+    for p in range(len(valid)):
+        row, mark = valid[p], marks[p * pitch :]
+        for slot in range(len(row)):
+            row[slot] = mark[slot] > 0
 
 
 @njit(cache=True)

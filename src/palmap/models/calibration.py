@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from scipy.optimize import minimize_scalar
 from torch import Tensor
 
 _LEAST = 1e-12
@@ -21,6 +20,8 @@ def fit_temperature(probabilities: Tensor, classes: Tensor) -> float:
     As in Platt scaling, one label in n + 2 is taken to be wrong. Otherwise a few samples that
     are all classified rightly would ask for certainty.
     """
+    from scipy.optimize import minimize_scalar  # prediction starts without it
+
     size, count = probabilities.shape
     targets = torch.full((size, count), 1 / (count + 2) / (size - 1), dtype=torch.float64)
     targets[classes, torch.arange(count)] = 1 - 1 / (count + 2)

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+from isal import isal_zlib
 from rasterio.windows import Window
-from zlib_ng import zlib_ng
 
 _PIECE = 2**15  # compressed bytes that are read at a time
 _AT_ONCE = 2**19  # decoded bytes, which stay in the cache until they are put in place
-STREAM_BYTES = _PIECE + 2**16  # what one stream holds between two windows, with zlib's state
+STREAM_BYTES = _PIECE + 2**17  # what one stream holds between two windows, with the inflater
 
 
 class Stream:
@@ -44,7 +44,7 @@ class Stream:
                         given = file.read(piece[1])
                     try:
                         part = self._inflater.decompress(given, size)
-                    except zlib_ng.error as error:  # type: ignore[misc]  # its stub has no class
+                    except isal_zlib.error as error:  # type: ignore[misc]  # its stub has no class
                         raise ValueError(error) from None
                     if not (given or part or self._inflater.eof):
                         raise ValueError("a layer ends early")
@@ -66,7 +66,7 @@ class Stream:
         return image
 
     def _rewind(self) -> None:
-        self._row, self._inflater = 0, zlib_ng.decompressobj()
+        self._row, self._inflater = 0, isal_zlib.decompressobj()
         self._pieces = (
             (start + at, min(_PIECE, length - at))
             for start, length in self._parts

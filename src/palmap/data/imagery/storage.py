@@ -13,6 +13,7 @@ from rasterio.windows import Window
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.data.imagery import hdf4
+from palmap.data.imagery.deflated_tiles import read_deflated
 from palmap.data.imagery.files import File
 from palmap.data.rasters import FORMAT_TAG, PREPARED_TAG, grid_of, open_raster
 
@@ -80,6 +81,10 @@ def read_stored(
     if file.is_hdf:
         names = [header.names[number - 1] for number in numbers]
         return [np.ma.MaskedArray(image) for image in hdf4.read_layers(file, names, window)]
+    if len(header.names) == 1 and not file.location().startswith("/vsi"):
+        image = read_deflated(file.location(), np.dtype(header.dtype), window)
+        if image is not None:
+            return [np.ma.MaskedArray(image)]
     # The header has the coordinate system, which takes ten times as long to read as all the rest.
     with opened(file, GEOREF_SOURCES="PAM") as dataset:
         flags = dataset.mask_flag_enums[numbers[0] - 1]

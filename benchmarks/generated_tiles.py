@@ -16,8 +16,7 @@ from palmap.data.imagery.files import File
 from palmap.data.simulator.granules import write_granule
 from palmap.data.simulator.study import TILE, simulate
 
-# A repeat is as wide as a GeoTIFF's tile, so that compression gains nothing from it.
-EDGE = 256
+EDGE, STAGGER = 256, 25
 LAYERS = (*MODIS_LAYERS.values(), sensors.MODIS_STATE_LAYER)
 FILLS = (*[sensors.MODIS_FILL] * 7, sensors.MODIS_STATE_FILL)
 
@@ -47,6 +46,16 @@ def model(folder, experiment="palm", *settings):
     return made(folder / experiment, train)
 
 
+def repeated(image, height, width):
+    """Repeat an image so that compression gains nothing from it.
+
+    A repeat is as wide as a GeoTIFF's tile. HDF4 deflates whole rows, so each repeat lies more rows
+    below its neighbour than deflate looks back.
+    """
+    parts = (np.roll(image, n * STAGGER, axis=0) for n in range(-(-width // EDGE)))
+    return np.pad(np.hstack(list(parts))[:, :width], ((0, height), (0, 0)), "wrap")[:height]
+
+
 def tile(folder, kind, height, width, years=14, distinct=14):
     """Write MOD09A1 as "geotiff" or "hdf4". Past the `distinct` years, files are linked again."""
     granules = sorted((study(folder) / "modis").glob("*.hdf"))
@@ -58,7 +67,7 @@ def tile(folder, kind, height, width, years=14, distinct=14):
         if year < first:
             return
         images = hdf4.read_layers(File(str(granule)), LAYERS, Window(0, 0, EDGE, EDGE))
-        images = [np.pad(i, ((0, height), (0, width)), "wrap")[:height, :width] for i in images]
+        images = [repeated(image, height, width) for image in images]
         if kind == "hdf4":
             paths = [write_granule(draft, TILE, year, day, grid, np.stack(images[:7]), images[7])]
         else:

@@ -1,14 +1,19 @@
-"""Runs one job in a process of its own, and reports its time and memory."""
+"""Runs jobs in processes of their own, and reports their time and memory."""
 
 import gc
 import json
+import os
 import re
+import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
+
+PEERS = {"stock": "stock_pipeline.run", "decoding": "floor.decode", "products": "floor.multiply"}
 
 
 class Measured(NamedTuple):
@@ -20,23 +25,60 @@ class Measured(NamedTuple):
 
 
 def measure(command, *arguments):
-    """Run a command of palmap, or "stock" with the arguments of `stock_pipeline.run`."""
-    started = time.perf_counter()
-    line = [sys.executable, __file__, command, *map(str, arguments)]
-    output = subprocess.run(line, check=True, stdout=subprocess.PIPE).stdout
-    return Measured(time.perf_counter() - started, *json.loads(output))
+    """Run a command of palmap, or one of PEERS with its paths."""
+    return in_turns([(None, command, *arguments)])[0]
+
+
+def in_turns(jobs):
+    """Run jobs of (seconds a turn, command, *arguments), each alone on the machine in its turn.
+
+    The speed of a shared machine drifts. Jobs whose turns bring them to an end together have all
+    met the same drift.
+    """
+    processes, turns = {}, [[] for _ in jobs]
+    try:
+        while not processes or any(p.returncode is None for p in processes.values()):
+            for number, (seconds, *line) in enumerate(jobs):
+                started = time.monotonic()
+                if number not in processes:
+                    line = [sys.executable, __file__, *map(str, line)]
+                    processes[number] = subprocess.Popen(
+                        line, stdout=subprocess.PIPE, process_group=0
+                    )
+                elif processes[number].returncode is None:
+                    os.killpg(processes[number].pid, signal.SIGCONT)
+                else:
+                    continue
+                try:
+                    if status := processes[number].wait(seconds):
+                        raise SystemExit(status)
+                except subprocess.TimeoutExpired:
+                    os.killpg(processes[number].pid, signal.SIGSTOP)
+                turns[number].append((started, time.monotonic()))
+        return [_timed(own, *json.load(processes[n].stdout)) for n, own in enumerate(turns)]
+    finally:
+        for process in processes.values():
+            if process.returncode is None:
+                with suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)
+
+
+def _timed(turns, imported, done, peak):
+    work = sum(max(0, min(end, done) - max(start, imported)) for start, end in turns)
+    return Measured(sum(end - start for start, end in turns), work, peak)
 
 
 if __name__ == "__main__":
     command, *arguments = sys.argv[1:]
-    gc.disable()  # as palmap starts; the peer gets the same
-    module = import_module("stock_pipeline" if command == "stock" else f"palmap.commands.{command}")
+    name, _, function = PEERS.get(command, f"palmap.commands.{command}.run").rpartition(".")
+    gc.disable()  # as palmap starts; the peers get the same
+    module = import_module(name)
     gc.freeze()
     gc.enable()
-    started = time.perf_counter()
-    if command == "stock":
-        module.run(*map(Path, arguments))
+    imported = time.monotonic()
+    if command in PEERS:
+        getattr(module, function)(*map(Path, arguments))
     elif status := import_module("palmap.cli").main([command, *arguments]):
         sys.exit(status)
     peak = re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1]
-    print(json.dumps([time.perf_counter() - started, 1024 * int(peak)]))
+    print(json.dumps([imported, time.monotonic(), 1024 * int(peak)]))

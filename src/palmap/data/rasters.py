@@ -4,7 +4,6 @@ import errno
 import json
 import shutil
 import warnings
-import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,7 +13,9 @@ import numpy as np
 import rasterio
 import rasterio.shutil
 from affine import Affine
+from isal.isal_zlib import crc32
 from rasterio._err import CPLE_BaseError
+from rasterio.enums import Resampling
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 from rasterio.vrt import WarpedVRT
@@ -122,17 +123,14 @@ def write_raster(
     draft = path.with_suffix(".draft")
     try:
         written = _write_draft(draft, grid, bands, tile, ((w, read(w)) for w in windows))
-        with rasterio.Env(
-            COG_TMP_COMPRESSION="NONE"
-        ):  # of the overviews, which takes half the time
-            rasterio.shutil.copy(
-                draft, path, driver="COG", blocksize=tile, compress="deflate", level=_LEVEL,
-                predictor="yes" if bands.preparation else "no", overview_resampling="nearest",
-                bigtiff="if_safer", num_threads=threads,
-            )  # fmt: skip
+        rasterio.shutil.copy(
+            draft, path, driver="COG", blocksize=tile, compress="deflate", level=_LEVEL,
+            predictor="yes" if bands.preparation else "no", overviews="force_use_existing",
+            bigtiff="if_safer", num_threads=threads,
+        )  # fmt: skip
         # GDAL reports some failures to write only in its log.
         with rasterio.open(path, num_threads=threads) as dataset:
-            if written != [zlib.crc32(dataset.read(window=window).data) for window in windows]:
+            if written != [crc32(dataset.read(window=window).data) for window in windows]:
                 raise RasterioError("it does not read back as it was written")
     except (RasterioError, CPLE_BaseError) as error:
         free = shutil.disk_usage(path.parent).free
@@ -193,5 +191,8 @@ def _write_draft(
         for window, values in parts:
             stop_if_asked()
             dataset.write(values := np.ascontiguousarray(values, dtype), window=window)
-            checksums.append(zlib.crc32(values.data))
+            checksums.append(crc32(values.data))
+        # Left to the COG driver, each band would write all the others' overviews again.
+        if halvings := ((max(grid.shape) - 1) // tile).bit_length():
+            dataset.build_overviews([2 << n for n in range(halvings)], Resampling.nearest)
     return checksums

@@ -206,7 +206,10 @@ class Classification:
         self._classify("Naming species", runs)
 
     def _runs(self, year: Year, windows: list[Window], every_species: bool) -> list[_Run]:
-        return [_Run(year, run, every_species) for run in in_runs(self.years[year].reader, windows)]
+        runs = in_runs(self.years[year].reader, windows)
+        # With the largest first, its memory serves the others, and the workers end together.
+        runs.sort(key=lambda run: -run[0].height * run[0].width)
+        return [_Run(year, run, every_species) for run in runs]
 
     def _classify(self, title: str, runs: list[_Run]) -> None:
         omitted = self.job.omissions.tiles

@@ -25,7 +25,7 @@ from palmap.kernels.vectors import LANES, Value, load, sigmoid, store
 # The rows, and the vectors of units, whose sums fill the registers.
 _WIDE = "+avx512f" in (config.CPU_FEATURES or binding.get_host_cpu_features().flatten())
 _ROWS, _VECTORS = (5, 5) if _WIDE else (6, 1)
-_BLOCK = 60  # rows whose inputs and units stay in the cache
+_BLOCK = 30  # rows whose inputs and units stay in the cache
 
 
 class SigmoidNetwork:

@@ -33,6 +33,14 @@ def by_gdal(path, window=WHOLE):
         return raster.read(1, window=window, masked=True)
 
 
+def assert_read_directly(path, dtype, window=WHOLE):
+    file, pieces = File(str(path)), []
+    assert read_deflated(str(path), np.dtype(dtype), window, lambda *piece: pieces.append(piece))
+    assert all(tile.dtype == dtype for tile, _, _ in pieces)
+    (found,) = read_stored(file, read_header(file), [1], window)
+    np.testing.assert_array_equal(found.data, by_gdal(path, window).data, strict=True)
+
+
 def assert_reads_as_gdal(path):
     header, expected = read_header(File(str(path))), by_gdal(path)
     found = with_nodata(read_stored(File(str(path)), header, [1], WHOLE)[0], header)
@@ -52,15 +60,13 @@ def test_any_window_equals_gdals(tmp_path, dtype):
             for _ in range(4)
         )
         for window in (WHOLE, Window(255, 127, 2, 2), *(Window.from_slices(*s) for s in spans)):
-            found = read_deflated(str(path), np.dtype(dtype), window)
-            np.testing.assert_array_equal(found, by_gdal(path, window).data, strict=True)
+            assert_read_directly(path, dtype, window)
 
 
 def test_a_cog_with_overviews_is_read_directly(tmp_path):
     path, options = tmp_path / "cog.tif", {"compress": "deflate", "predictor": "yes"}
     rasterio.shutil.copy(written(tmp_path / "a.tif"), path, driver="COG", blocksize=128, **options)
-    found = read_deflated(str(path), np.dtype("int16"), WHOLE)
-    np.testing.assert_array_equal(found, by_gdal(path).data, strict=True)
+    assert_read_directly(path, "int16")
 
 
 @pytest.mark.parametrize(
@@ -72,6 +78,7 @@ def test_a_cog_with_overviews_is_read_directly(tmp_path):
         {"compress": "lzw"},
         {"tiled": False},
         {"window": Window(0, 0, 256, 128), "sparse_ok": True, "nodata": -5},
+        {"window": Window(0, 0, 520, 128), "sparse_ok": True, "nodata": -5, "predictor": 2},
     ],
     ids=str,
 )

@@ -66,6 +66,23 @@ def test_integers_stand_for_the_values_that_the_cube_reads(
     assert_reads_as_the_cube(cube, ["ndvi"], "float32")
 
 
+@pytest.mark.parametrize("edge", [70, 128, 400])
+@pytest.mark.parametrize("options", [{}, {"predictor": 2, "endianness": "big"}], ids=str)
+def test_tiles_are_masked_and_put_in_their_places(tmp_path, edge, options):
+    rng = np.random.default_rng(0)
+    options = options | {"tiled": True, "blockxsize": 128, "blockysize": 144, "compress": "deflate"}
+    numbers = rng.integers(30, size=(2, 2, 300, 270), dtype="int16")
+    cloudy = rng.integers(2, size=(2, 300, 270), dtype="uint16")
+    for time, date in enumerate(("2001-01-01", "2001-07-01")):
+        for name, image in zip(("red", "nir", "clm"), (*numbers[time], cloudy[time]), strict=True):
+            write_tif(tmp_path / f"{name}_{date}.tif", [image], nodata=7, **options)
+    (cube,) = open_imagery(DataSettings(str(tmp_path), nodata=[3], valid_range=[1, 25], scale=1))
+    bad = np.isin(numbers, [0, 3, 7]) | (numbers > 25) | (cloudy[:, None] == 1)
+    kind, values = read_in_blocks(cube, 2001, ["red", "nir"], edge)
+    assert kind == "int16"
+    np.testing.assert_array_equal(values, np.where(bad, np.nan, numbers))
+
+
 @pytest.mark.parametrize(
     ("folder", "dtype"), [("modis_mod09a1_hdf", "int16"), ("landsat_c2l2_oli_colombia", "uint16")]
 )

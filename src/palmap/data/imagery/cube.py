@@ -98,19 +98,15 @@ class SceneCube(Cube):
         """Put a scene's valid values where the image has none yet."""
         lacking = [name for name in image if np.isnan(image[name]).any()]
         factor = reader.factor(band.layer for band in scene.bands.values())
-        for name, encoding, stored, clear in self.stored(scene, lacking, reader, factor):
+        for name, encoding, layer, clear in self.to_read(scene, lacking, reader, factor):
+            stored = reader.read(layer, factor)
             values = encoding.decode(stored.data)
             values[np.ma.getmaskarray(stored) | ~clear] = np.nan
             np.copyto(image[name], averaged(values, factor), where=np.isnan(image[name]))
 
-    def stored(
-        self,
-        scene: Scene,
-        names: Sequence[str],
-        reader: WindowReader,
-        factor: int,
-        nodata: bool = True,
-    ) -> Iterator[tuple[str, Encoding, np.ma.MaskedArray, np.ndarray]]:
+    def to_read(
+        self, scene: Scene, names: Sequence[str], reader: WindowReader, factor: int
+    ) -> Iterator[tuple[str, Encoding, Layer, np.ndarray]]:
         """Yield the bands that a scene has in a window, and where its quality layers are clear."""
         bands = {n: b for n in names if (b := scene.band(n)) and reader.reaches(b.layer, factor)}
         if not bands:
@@ -130,8 +126,12 @@ class SceneCube(Cube):
 
         shared = clear(None, np.ones(reader.shape(factor), dtype=bool))
         for name, band in bands.items() if shared.any() else ():
-            encoding = self.calibration.encoding(scene, name, band)
-            yield name, encoding, reader.read(band.layer, factor, nodata), clear(name, shared)
+            yield (
+                name,
+                self.calibration.encoding(scene, name, band),
+                band.layer,
+                clear(name, shared),
+            )
 
 
 def _masks(scene: Scene, names: Sequence[str]) -> list[Mask]:

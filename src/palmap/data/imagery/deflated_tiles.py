@@ -6,9 +6,9 @@ much again. Whatever is unusual about a file, damage included, is left to GDAL.
 
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable
 from itertools import product
-from typing import IO, NamedTuple
+from typing import IO
 
 import deflate
 import numpy as np
@@ -20,20 +20,23 @@ _SUBFILE, _WIDTH, _HEIGHT, _BITS, _COMPRESSION, _BANDS = 254, 256, 257, 258, 259
 _PREDICTOR, _TILE_WIDTH, _TILE_HEIGHT, _OFFSETS, _LENGTHS = 317, 322, 323, 324, 325
 _DEFLATE, _MASK, _DIFFERENCES = (8, 32946), 4, 2
 _TILE_PIXELS = range(128**2, 2048**2 + 1)  # smaller ones would spend their time in Python
+# Takes a piece of an image, and its top and left in a window. It may reach beyond the window.
+Put = Callable[[np.ndarray, int, int], None]
 
 
-def read_deflated(path: str, dtype: np.dtype, window: Window) -> np.ndarray | None:
-    """Return the stored numbers, or None if the file is of another kind or has a mask."""
+def read_deflated(path: str, dtype: np.dtype, window: Window, put: Put) -> bool:
+    """Hand over the tiles of a window. False means that GDAL must read all of it after all."""
     if dtype.kind not in "iu" or any(os.access(path + end, os.F_OK) for end in (".msk", ".MSK")):
-        return None
+        return False
     try:
         with open(path, "rb") as file:  # noqa: PTH123
             first, *others = tiff_directories(file, os.fstat(file.fileno()).st_size)
-            if any(other.number(_SUBFILE) & _MASK for other in others):
-                return None
-            return _read(file, first, dtype, window) if _is_usual(first, dtype) else None
+            if not _is_usual(first, dtype) or any(o.number(_SUBFILE) & _MASK for o in others):
+                return False
+            _read(file, first, dtype, window, put)
     except (OSError, ValueError, LookupError, EOFError, struct.error, deflate.DeflateError):
-        return None
+        return False
+    return True
 
 
 def _is_usual(image: TiffDirectory, dtype: np.dtype) -> bool:
@@ -45,7 +48,7 @@ def _is_usual(image: TiffDirectory, dtype: np.dtype) -> bool:
     )
 
 
-def _read(file: IO[bytes], image: TiffDirectory, dtype: np.dtype, window: Window) -> np.ndarray:
+def _read(file: IO[bytes], image: TiffDirectory, dtype: np.dtype, window: Window, put: Put) -> None:
     high, wide, width = map(image.number, (_TILE_HEIGHT, _TILE_WIDTH, _WIDTH))
     rows, cols = window.toranges()
     if min(*rows, *cols) < 0 or rows[1] > image.number(_HEIGHT) or cols[1] > width:
@@ -53,30 +56,12 @@ def _read(file: IO[bytes], image: TiffDirectory, dtype: np.dtype, window: Window
     offsets, lengths = image.numbers(_OFFSETS), image.numbers(_LENGTHS)
     stored, size = dtype.newbyteorder(image.order), high * wide * dtype.itemsize
     summed = image.number(_PREDICTOR) == _DIFFERENCES
-    values = np.empty((window.height, window.width), dtype)
-    for down, across in product(_spans(rows, high), _spans(cols, wide)):
-        number = down.tile * -(-width // wide) + across.tile
-        if not 0 < lengths[number] <= 2 * size:
+    downs = range(rows[0] // high * high, rows[1], high)
+    for top, left in product(downs, range(cols[0] // wide * wide, cols[1], wide)):
+        number = top // high * -(-width // wide) + left // wide
+        if not 0 < (length := int(lengths[number])) <= 2 * size:
             raise ValueError("a tile was never written, or is damaged")
         file.seek(offsets[number])
-        content = deflate.zlib_decompress(file.read(lengths[number]), size)
-        tile = np.frombuffer(content, stored).reshape(high, wide)[down.source]
-        tile = tile.cumsum(axis=1, dtype=dtype) if summed else tile
-        values[down.target, across.target] = tile[:, across.source]
-    return values
-
-
-class _Span(NamedTuple):
-    """Along one axis: a tile, the part of it that a window takes, and where that goes."""
-
-    tile: int
-    source: slice
-    target: slice
-
-
-def _spans(wanted: tuple[int, int], edge: int) -> Iterator[_Span]:
-    start, stop = wanted
-    for corner in range(start // edge * edge, stop, edge):
-        first, last = max(start, corner), min(stop, corner + edge)
-        source, target = (slice(first - origin, last - origin) for origin in (corner, start))
-        yield _Span(corner // edge, source, target)
+        tile = np.frombuffer(deflate.zlib_decompress(file.read(length), size), stored)
+        tile = tile.reshape(high, wide).astype(dtype, copy=False)
+        put(tile.cumsum(axis=1, dtype=dtype) if summed else tile, top - rows[0], left - cols[0])

@@ -8,10 +8,11 @@ import numpy as np
 from rasterio.windows import Window
 
 from palmap.core.grid import Grid
+from palmap.data.imagery.deflated_tiles import Put
 from palmap.data.imagery.files import File
 from palmap.data.imagery.footprints import pixel_indices, pixel_size, project
 from palmap.data.imagery.scene import Layer
-from palmap.data.imagery.storage import Header, read_stored, with_nodata
+from palmap.data.imagery.storage import Header, read_directly, read_stored, with_nodata
 
 _MOST_SUBPIXELS = 8  # along each side
 
@@ -63,12 +64,22 @@ class WindowReader:
     def reaches(self, layer: Layer, factor: int) -> bool:
         return self._lookup(self._headers[layer.file].grid, factor) is not None
 
-    def read(self, layer: Layer, factor: int, nodata: bool = True) -> np.ma.MaskedArray:
-        """Return stored numbers, masked where the file says so and outside it.
+    def read(self, layer: Layer, factor: int) -> np.ma.MaskedArray:
+        """Return stored numbers, masked where the file says so and outside it."""
+        return with_nodata(self._read(layer, factor), self._headers[layer.file])
 
-        Args:
-            nodata: False saves a pass, for a caller that knows the file's nodata value itself.
+    def read_into(self, layer: Layer, missing: int, put: Put) -> None:
+        """Hand over stored integers, if possible a tile at a time, while that is in the cache.
+
+        Masked ones become `missing`, but the file's nodata value is left as it is.
         """
+        header = self._headers[layer.file]
+        lookup = self._lookup(header.grid, 1)
+        aligned = lookup is not None and lookup.indices is None and lookup.window
+        if not (aligned and read_directly(layer.file, header, aligned, put)):
+            put(self._read(layer, 1).filled(missing), 0, 0)
+
+    def _read(self, layer: Layer, factor: int) -> np.ma.MaskedArray:
         header = self._headers[layer.file]
         lookup = self._lookup(header.grid, factor)
         if lookup is None:
@@ -79,7 +90,6 @@ class WindowReader:
             for number, image in zip(numbers, images, strict=True):
                 self._held[Layer(layer.file, number), factor] = image
         image = self._held.pop((layer, factor))
-        image = with_nodata(image, header) if nodata else image
         if lookup.indices is None:
             return image
         mask = _picked(np.ma.getmaskarray(image), *lookup.indices) | lookup.outside

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import rasterio
@@ -13,7 +14,7 @@ from rasterio.windows import Window
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.data.imagery import hdf4
-from palmap.data.imagery.deflated_tiles import read_deflated
+from palmap.data.imagery.deflated_tiles import Put, read_deflated
 from palmap.data.imagery.files import File
 from palmap.data.rasters import FORMAT_TAG, PREPARED_TAG, grid_of, open_raster
 
@@ -81,10 +82,9 @@ def read_stored(
     if file.is_hdf:
         names = [header.names[number - 1] for number in numbers]
         return [np.ma.MaskedArray(image) for image in hdf4.read_layers(file, names, window)]
-    if len(header.names) == 1 and not file.location().startswith("/vsi"):
-        image = read_deflated(file.location(), np.dtype(header.dtype), window)
-        if image is not None:
-            return [np.ma.MaskedArray(image)]
+    image = np.empty((window.height, window.width), header.dtype)
+    if read_directly(file, header, window, partial(_paste, image)):
+        return [np.ma.MaskedArray(image)]
     # The header has the coordinate system, which takes ten times as long to read as all the rest.
     with opened(file, GEOREF_SOURCES="PAM") as dataset:
         flags = dataset.mask_flag_enums[numbers[0] - 1]
@@ -94,6 +94,18 @@ def read_stored(
                 np.ma.MaskedArray(image) for image in dataset.read(list(numbers), window=window)
             ]
         return list(dataset.read(list(numbers), window=window, masked=True))
+
+
+def read_directly(file: File, header: Header, window: Window, put: Put) -> bool:
+    """Hand over a file's only layer in pieces, or return False if it needs `read_stored`."""
+    if file.is_hdf or len(header.names) != 1 or (path := file.location()).startswith("/vsi"):
+        return False
+    return read_deflated(path, np.dtype(header.dtype), window, put)
+
+
+def _paste(image: np.ndarray, piece: np.ndarray, top: int, left: int) -> None:
+    part = piece[max(0, -top) : len(image) - top, max(0, -left) : image.shape[1] - left]
+    image[max(0, top) :, max(0, left) :][: len(part), : part.shape[1]] = part
 
 
 def with_nodata(image: np.ma.MaskedArray, header: Header) -> np.ma.MaskedArray:

@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numba import njit
@@ -19,6 +19,7 @@ from palmap.data.imagery.footprints import extent, pixel_size, same_crs
 from palmap.data.imagery.inflation import STREAM_BYTES
 from palmap.data.imagery.resampling import WindowReader
 from palmap.data.imagery.scene import Band, Scene
+from palmap.kernels.vectors import prefetch
 
 _SCRATCH_BYTES = 48  # for each point that is looked up, while one scene is read
 
@@ -112,16 +113,16 @@ class DatesReader:
             begun: set[str] = set()
             for scene in cube.scenes[time] if inside is None or inside.any() else ():
                 lacking = [n for n in image if n not in begun or (image[n] == gap[n]).any()]
-                # A file's nodata value is the missing number already.
-                for name, encoding, stored, clear in cube.stored(scene, lacking, reader, 1, False):
+                for name, encoding, layer, clear in cube.to_read(scene, lacking, reader, 1):
                     clear = clear if inside is None else clear & inside
-                    clear = clear if stored.mask is np.ma.nomask else clear & ~stored.mask
                     least, most = _valid_integers(encoding, self.dtype)
-                    for fill in (n for n in encoding.fill if least <= n <= most and n != gap[name]):
-                        clear = clear & (stored.data != fill)
-                    own = np.empty_like(image[name]) if name in begun else image[name]
+                    fills = [n for n in encoding.fill if least <= n <= most and n != gap[name]]
                     limits = np.array([least, most, gap[name]], self.dtype)
-                    _mask(stored.data.ravel(), clear.ravel(), limits, own.reshape(-1))
+                    own = np.empty_like(image[name]) if name in begun else image[name]
+                    # A file's nodata value is the missing number already.
+                    reader.read_into(layer, gap[name], partial(_put_valid, limits, clear, own))
+                    for fill in fills:
+                        own[own == fill] = gap[name]
                     if name in begun:
                         np.copyto(image[name], own, where=image[name] == gap[name])
                     begun.add(name)
@@ -184,10 +185,17 @@ def _valid_integers(encoding: Encoding, dtype: np.dtype) -> tuple[int, int]:
 
 
 @njit(cache=True, nogil=True)
-def _mask(stored: np.ndarray, clear: np.ndarray, limits: np.ndarray, out: np.ndarray) -> None:
+def _put_valid(
+    limits: np.ndarray, clear: np.ndarray, out: np.ndarray, piece: np.ndarray, top: int, left: int
+) -> None:
     least, most, missing = limits
-    for p in range(len(out)):
-        number = stored[p]
-        # All ones or all zeros. An `if` compiles to a branch, which cloud makes 40 times as slow.
-        keep = -np.int16(clear[p] & (number >= least) & (number <= most))
-        out[p] = number & keep | missing & ~keep
+    first, last = max(0, left), min(out.shape[1], left + piece.shape[1])
+    for row in range(max(0, top), min(len(out), top + len(piece))):
+        for col in range(first, last, 32):  # no processor foresees the next rows of a narrow piece
+            prefetch(out, (row + 4) * out.shape[1] + col)
+        y, v = np.uint64(row), np.uint64(row - top)
+        for col in range(first, last):
+            number, x = piece[v, np.uint64(col - left)], np.uint64(col)
+            # All ones or zeros. An `if` compiles to a branch, which cloud makes 40 times as slow.
+            keep = -np.int16(clear[y, x] & (number >= least) & (number <= most))
+            out[y, x] = number & keep | missing & ~keep

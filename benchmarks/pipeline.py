@@ -1,6 +1,6 @@
 """Times `palmap predict` from files to COGs, beside a stock pipeline and the machine's floor.
 
-    python benchmarks/pipeline.py [geotiff] [hdf4] [options] [--size 1280] [--folder DIR]
+    python benchmarks/pipeline.py [geotiff] [hdf4] [options] [--size PIXELS] [--folder DIR]
 
 The data are simulated. The folder keeps them, about 20 GB, for the next run.
 """
@@ -16,7 +16,10 @@ import rasterio
 from measuring import in_turns, measure
 
 # Seconds a turn for palmap, stock, decoding and the products, by which they end about together.
-TURNS = {"geotiff": (2, 4.8, 0.6, 0.5), "hdf4": (2, 5.4, 1.2, 0.4)}
+TURNS = {"geotiff": (2, 4.9, 0.6, 0.3), "hdf4": (2, 5.4, 1.2, 0.4)}
+# The edge, and the years that differ; the others are links. GeoTIFF has eight times the files to
+# look through at the start, and its years must fit the system's cache. HDF4 is slow to write.
+TILES = {"geotiff": (1792, 7), "hdf4": (1280, 2)}
 
 
 def classes_in(out):
@@ -32,8 +35,8 @@ def prediction(model, imagery, out, *settings):
 
 def race(folder, kind, size):
     model, ours, theirs = generated_tiles.model(folder) / "model", folder / "ours", folder / "stock"
-    # Writing HDF4 is slow, so two years are linked seven times.
-    imagery = generated_tiles.tile(folder, kind, size, size, 14, 2 if kind == "hdf4" else 14)
+    size = size or TILES[kind][0]
+    imagery = generated_tiles.tile(folder, kind, size, size, 14, TILES[kind][1])
     small = generated_tiles.tile(folder, kind, 64, 64, 3, 1)
     measure(*prediction(model, small, ours))  # compiles the kernels
     shutil.rmtree(theirs, ignore_errors=True)
@@ -85,7 +88,7 @@ def options(folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", default=["geotiff", "hdf4", "options"])
-    parser.add_argument("--size", type=int, default=1280)
+    parser.add_argument("--size", type=int)
     parser.add_argument("--folder", type=Path, default=Path("outputs/benchmarks"))
     given = parser.parse_args()
     for case in given.cases:

@@ -193,6 +193,7 @@ class Classification:
         self._classify("Classifying the last year", waves[0])
         self._check_scale(last.items())
         self._classify("Classifying the earlier years", waves[1])
+        self.step.spare.clear()
         self._check_scale(self.years)
 
     def name_species(self, lacking: Iterable[tuple[Year, Window]]) -> None:
@@ -204,6 +205,7 @@ class Classification:
             )
         runs = [run for year, own in again.items() for run in self._runs(year, list(own), True)]
         self._classify("Naming species", runs)
+        self.step.spare.clear()
 
     def _runs(self, year: Year, windows: list[Window], every_species: bool) -> list[_Run]:
         runs = in_runs(self.years[year].reader, windows)
@@ -221,7 +223,6 @@ class Classification:
             for window in () if error else run.windows:
                 for store in self.years[run.year].stores:
                     store.note(window)
-        self.step.spare.clear()
 
     def _check_scale(self, years: Iterable[Year]) -> None:
         def is_dim(year: Year) -> bool:

@@ -68,16 +68,19 @@ class Store:
                 os.fsync(file.fileno())
 
     def read(self, window: Window, layers: slice = _EVERY) -> np.ndarray:
-        count = len(range(self.layers)[layers])
-        values = np.full((count, window.height, window.width), self.blank, self.dtype)
-        for block, part in self._meeting(window):
+        count, meeting = len(range(self.layers)[layers]), list(self._meeting(window))
+        values = np.empty((count, window.height, window.width), self.dtype)
+        if not (within_one := [part for _, part in meeting] == [window]):
+            values[:] = self.blank
+        for block, part in meeting:
             shape = self.layers, block.height, block.width
             stored = np.memmap(self._path(block), self.dtype, "r", shape=shape)
             source, target = (
                 stored[layers, *slices_in(block, part)],
                 values[:, *slices_in(window, part)],
             )
-            if self.dtype == np.uint8:  # blocks agree where they overlap, but one may have gaps
+            # Blocks agree where they overlap, but one may have gaps.
+            if self.dtype == np.uint8 and not within_one:
                 np.minimum(source, target, out=target)
             else:
                 target[:] = source

@@ -78,7 +78,7 @@ class Predictor:
             member = self._members[min(one, other), max(one, other)]
             first, second = self._logits(series, rows.index_select(0, which), member)
             won = first >= second if one < other else first < second
-            return which.masked_select(won), which.masked_select(~won)
+            return _kept(which, won), _kept(which, ~won)
 
         if not len(rows):
             return rows
@@ -94,8 +94,8 @@ class Predictor:
         for turn, (leader, held) in enumerate(leads.items()):
             for earlier in order[:turn]:
                 met = ousted.index_select(0, held) == earlier
-                won, _ = match(leader, earlier, held.masked_select(~met))
-                held = torch.cat([held.masked_select(met), won])
+                won, _ = match(leader, earlier, _kept(held, ~met))
+                held = torch.cat([_kept(held, met), won])
             winners.index_fill_(0, held, leader)
         return winners
 
@@ -113,3 +113,9 @@ class Predictor:
 
 def _where(marked: Tensor) -> Tensor:
     return torch.nonzero(marked)[:, 0]
+
+
+def _kept(values: Tensor, marked: Tensor) -> Tensor:
+    if values.is_cuda:
+        return values[marked]
+    return torch.from_numpy(values.numpy().compress(marked.numpy()))  # torch branches on each

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
@@ -59,21 +59,21 @@ class Findings:
         with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
             pool = ThreadPoolExecutor(THREADS)
             try:
-                jobs = {f: pool.submit(read_header, f) for f in new if isinstance(f, RemoteFile)}
+                remote: list[File] = [f for f in new if isinstance(f, RemoteFile)]
+                jobs = {file: pool.submit(read_header, file) for file in remote}
                 for file in new:
                     with self.recording():
-                        header = jobs[file].result() if file in jobs else self._header(file)
-                        self.headers[file] = self._with_shared_grid(header)
+                        self.headers[file] = self._header(file, jobs.get(file))
             finally:
                 pool.shutdown(cancel_futures=True)
         return [file for file in files if file in self.headers]
 
-    def _header(self, file: File) -> Header:
-        signature = None if file.is_hdf else file.signature()
+    def _header(self, file: File, fetched: Future[Header] | None) -> Header:
+        signature = None if fetched or file.is_hdf else file.signature()
         if signature is None or self.find(file.path.with_name(f"{file.path.name}.aux.xml")):
-            return read_header(file)
+            return self._with_shared_grid(fetched.result() if fetched else read_header(file))
         if signature not in self._by_signature:
-            self._by_signature[signature] = read_header(file)
+            self._by_signature[signature] = self._with_shared_grid(read_header(file))
         return self._by_signature[signature]
 
     def _with_shared_grid(self, header: Header) -> Header:

@@ -209,8 +209,10 @@ class Classification:
 
     def _runs(self, year: Year, windows: list[Window], every_species: bool) -> list[_Run]:
         runs = in_runs(self.years[year].reader, windows)
-        # With the largest first, its memory serves the others, and the workers end together.
-        runs.sort(key=lambda run: -run[0].height * run[0].width)
+        # Of a few blocks the largest go first, so that the workers end together. Many keep their
+        # order: what a stopped job leaves is then one piece, which blocks of any size can reuse.
+        if len(runs) <= 4 * self.job.runner.workers:
+            runs.sort(key=lambda run: -run[0].height * run[0].width)
         return [_Run(year, run, every_species) for run in runs]
 
     def _classify(self, title: str, runs: list[_Run]) -> None:

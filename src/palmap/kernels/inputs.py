@@ -19,6 +19,7 @@ from palmap.kernels.vectors import (
     aligned,
     all_nan,
     clip,
+    if_equal,
     if_number,
     load,
     multiply_add,
@@ -27,7 +28,6 @@ from palmap.kernels.vectors import (
     spread,
     store,
     transpose,
-    unless_equal,
 )
 
 # Pixels that are fetched together, and a row that holds them. A power of two crowds the cache.
@@ -121,7 +121,7 @@ def _prepare(
         np.zeros((times * bands, _PITCH), stored.dtype),
         stored.reshape(times * bands, count),
     )
-    scratch, totals = aligned(4 * (times + 1) * LANES), aligned(times * LANES)
+    scratch, totals = aligned(2 * (times + 1) * LANES), aligned(times * LANES)
     filled, whitened = aligned((padded + 3 * bands) * LANES), aligned((padded + 3 * bands) * LANES)
     turned = aligned(LANES * LANES)
     seen = aligned(-(-len(slots) // LANES) * LANES * LANES)
@@ -157,7 +157,7 @@ def _mark(
     seen[:] = 0
     for t in range(len(nearest)):
         at = nearest[t] * LANES
-        store(seen, at, if_number(load(totals, t * LANES), spread(1), load(seen, at)))
+        store(seen, at, load(seen, at) + if_number(load(totals, t * LANES), spread(1), spread(0)))
     pitch = len(seen) // LANES
     for k in range(0, pitch, LANES):
         transpose(seen, k * LANES, marks, k, pitch)
@@ -190,40 +190,31 @@ def _fill(
 ) -> bool:
     """Fill the gaps of sixteen pixels, and sum their bands. Return False for open sea."""
     (times, bands, _), nothing = coding.shape, spread(_NAN)
+    least, most = spread(-_CLIP), spread(_CLIP)
     totals[:] = 0
+    # The scratch gets the last value, and its day, after no time, one time, and so on.
+    scratch[: 2 * LANES] = _NAN
     for band in range(bands):
-        # For each time, the scratch gets the last value before it and the first from it on, and
-        # the days of both.
         value, when = nothing, nothing
         for t in range(times):
-            layer, at = t * bands + band, 4 * t * LANES
+            layer, at = t * bands + band, 2 * (t + 1) * LANES
             number = load(near, layer * _PITCH + group)
             own = multiply_add(number, repeat(coding, 3 * layer), repeat(coding, 3 * layer + 1))
-            own = unless_equal(number, repeat(coding, 3 * layer + 2), own)
+            own = if_equal(number, repeat(coding, 3 * layer + 2), nothing, own)
+            value, when = if_number(own, own, value), if_number(own, repeat(days, t), when)
             store(scratch, at, value)
             store(scratch, at + LANES, when)
-            store(scratch, at + 2 * LANES, own)
             store(totals, t * LANES, own + load(totals, t * LANES))
-            value, when = if_number(own, own, value), if_number(own, repeat(days, t), when)
         if all_nan(value):
             return False
-        end = 4 * times * LANES
-        store(scratch, end, value)
-        store(scratch, end + LANES, when)
-        store(scratch, end + 2 * LANES, value)  # it holds to the end of the year
-        when = spread(np.inf)
-        store(scratch, end + 3 * LANES, when)
-        for t in range(times - 1, -1, -1):
-            at = (4 * t + 2) * LANES
-            own = load(scratch, at)
-            value, when = if_number(own, own, value), if_number(own, repeat(days, t), when)
-            store(scratch, at, value)
-            store(scratch, at + LANES, when)
-        least, most = spread(-_CLIP), spread(_CLIP)
-        for slot in range(len(slots)):
-            at = 4 * passed[slot] * LANES
-            before, since = load(scratch, at), load(scratch, at + LANES)
-            after, until = load(scratch, at + 2 * LANES), load(scratch, at + 3 * LANES)
+        after, until, t = value, spread(np.inf), times  # the last holds to the end of the year
+        for slot in range(len(slots) - 1, -1, -1):
+            while t > passed[np.uint64(slot)]:
+                value, when = load(scratch, 2 * t * LANES), load(scratch, (2 * t + 1) * LANES)
+                t -= 1
+                day = repeat(days, t)
+                after, until = if_equal(when, day, value, after), if_equal(when, day, day, until)
+            before, since = load(scratch, 2 * t * LANES), load(scratch, (2 * t + 1) * LANES)
             between = multiply_add(
                 after - before, (repeat(slots, slot) - since) / (until - since), before
             )

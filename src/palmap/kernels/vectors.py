@@ -6,7 +6,7 @@ Nothing here checks bounds: positions count elements from the start of a contigu
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,8 +41,8 @@ def emit_start(context: Any, builder: Any, kind: Any, array: Value, at: Value) -
     return builder.gep(context.make_array(kind)(context, builder, array).data, [at])
 
 
-def emit_load(builder: Any, pointer: Value) -> Value:
-    vector = ir.VectorType(pointer.type.pointee, LANES)
+def emit_load(builder: Any, pointer: Value, count: int = LANES) -> Value:
+    vector = ir.VectorType(pointer.type.pointee, count)
     return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=1)
 
 
@@ -118,24 +118,37 @@ def prefetch(_: Any, array: Value, at: Value) -> Any:
 
 @intrinsic
 def transpose(_: Any, source: Value, start: Value, target: Value, at: Value, stride: Value) -> Any:
-    """Write sixteen consecutive vectors as the columns of sixteen rows that lie `stride` apart."""
+    """Write sixteen consecutive vectors as the columns of sixteen rows that lie `stride` apart.
+
+    Squares of four by four are put in place as they are loaded, and turned within their quarter of
+    a vector. Shuffles across quarters would take three times as long without AVX-512.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         first = emit_start(context, builder, source, *args[:2])
-        rows = [
-            emit_load(builder, builder.gep(first, [args[1].type(LANES * n)])) for n in range(LANES)
-        ]
-        half = LANES // 2
-        zips = [[side + i // 2 + i % 2 * LANES for i in range(LANES)] for side in (0, half)]
-        for _ in range(4):
-            pairs = zip(rows[:half], rows[half:], strict=True)
-            rows = [
-                builder.shuffle_vector(a, b, ir.Constant(_INTS, z)) for a, b in pairs for z in zips
-            ]
         place = emit_start(context, builder, target, *args[2:4])
-        for row in rows:
-            emit_store(builder, place, row)
-            place = builder.gep(place, [args[4]])
+
+        def shuffled(a: Value, b: Value, order: Sequence[int]) -> Value:
+            kind = ir.VectorType(ir.IntType(32), len(order))
+            return builder.shuffle_vector(a, b, ir.Constant(kind, list(order)))
+
+        def gathered(at: int, count: int) -> Value:
+            if count == 4:
+                return emit_load(builder, builder.gep(first, [args[1].type(at)]), count)
+            halves = gathered(at, count // 2), gathered(at + count // 2 * LANES, count // 2)
+            return shuffled(*halves, range(count))
+
+        def mixed(a: Value, b: Value, order: Sequence[int]) -> list[Value]:
+            quarters = [start + i for start in range(0, LANES, 4) for i in order]
+            return [shuffled(a, b, [side + i for i in quarters]) for side in (0, 2)]
+
+        for column in range(0, LANES, 4):
+            a, b, c, d = (gathered(row * LANES + column, LANES) for row in range(4))
+            singly = 0, LANES, 1, LANES + 1
+            for upper, lower in zip(mixed(a, b, singly), mixed(c, d, singly), strict=True):
+                for row in mixed(upper, lower, (0, 1, LANES, LANES + 1)):
+                    emit_store(builder, place, row)
+                    place = builder.gep(place, [args[4]])
 
     return types.void(source, types.intp, target, types.intp, types.intp), emit
 
@@ -178,11 +191,16 @@ def _of_three(emit: Callable[..., Value]) -> Any:
 
 
 multiply_add, clip = _of_three(emit_multiply_add), _of_three(_emit_clip)
-# if_number(test, a, b) is b where the test is NaN, and unless_equal(a, b, c) is NaN where a is b.
+# if_number(test, a, b) is b where the test is NaN.
 if_number = _of_three(lambda to, test, a, b: to.select(to.fcmp_ordered("ord", test, test), a, b))
-unless_equal = _of_three(
-    lambda to, a, b, c: to.select(to.fcmp_ordered("==", a, b), _constant(float("nan")), c)
-)
+
+
+@intrinsic
+def if_equal(_: Any, a: Value, b: Value, then: Value, otherwise: Value) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Value:
+        return builder.select(builder.fcmp_ordered("==", *args[:2]), *args[2:])
+
+    return _VECTOR(a, b, then, otherwise), emit
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:

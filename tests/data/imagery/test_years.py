@@ -67,11 +67,14 @@ def test_integers_stand_for_the_values_that_the_cube_reads(
 
 
 @pytest.mark.parametrize("edge", [70, 128, 400])
-@pytest.mark.parametrize("options", [{}, {"predictor": 2, "endianness": "big"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"predictor": 2, "endianness": "big"}, {"sparse_ok": True}], ids=str
+)
 def test_tiles_are_masked_and_put_in_their_places(tmp_path, edge, options):
     rng = np.random.default_rng(0)
     options = options | {"tiled": True, "blockxsize": 128, "blockysize": 144, "compress": "deflate"}
     numbers = rng.integers(30, size=(2, 2, 300, 270), dtype="int16")
+    numbers[0, 0, 144:288, 128:256] = 7  # a sparse file lacks this tile, so GDAL takes over midway
     cloudy = rng.integers(2, size=(2, 300, 270), dtype="uint16")
     for time, date in enumerate(("2001-01-01", "2001-07-01")):
         for name, image in zip(("red", "nir", "clm"), (*numbers[time], cloudy[time]), strict=True):

@@ -11,6 +11,7 @@ from rasterio.enums import MaskFlags
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
+from palmap.core.blocks import overlap, slices_in
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.data.imagery import hdf4
@@ -104,8 +105,9 @@ def read_directly(file: File, header: Header, window: Window, put: Put) -> bool:
 
 
 def _paste(image: np.ndarray, piece: np.ndarray, top: int, left: int) -> None:
-    part = piece[max(0, -top) : len(image) - top, max(0, -left) : image.shape[1] - left]
-    image[max(0, top) :, max(0, left) :][: len(part), : part.shape[1]] = part
+    whole, own = Window(0, 0, *image.shape[::-1]), Window(left, top, *piece.shape[::-1])
+    if part := overlap(whole, own):
+        image[slices_in(whole, part)] = piece[slices_in(own, part)]
 
 
 def with_nodata(image: np.ma.MaskedArray, header: Header) -> np.ma.MaskedArray:

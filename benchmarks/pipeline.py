@@ -37,7 +37,7 @@ def race(folder, kind, size):
     model, ours, theirs = generated_tiles.model(folder) / "model", folder / "ours", folder / "stock"
     size = size or TILES[kind][0]
     imagery = generated_tiles.tile(folder, kind, size, size, 14, TILES[kind][1])
-    small = generated_tiles.tile(folder, kind, 64, 64, 3, 1)
+    small = generated_tiles.tile(folder, kind, 256, 256, 3, 1)
     measure(*prediction(model, small, ours))  # compiles the kernels
     shutil.rmtree(theirs, ignore_errors=True)
     peers = ("stock", imagery, model, theirs), ("decoding", imagery), ("products",)

@@ -6,26 +6,18 @@ a row's result depends on no other row.
 """
 
 from collections.abc import Sequence
-from functools import partial
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
-from llvmlite import binding
-from numba import config, njit, types
-from numba.core import cgutils
-from numba.extending import intrinsic
+from numba import njit
 from torch import Tensor
 
 from palmap.kernels import vectors
+from palmap.kernels.panels import BLOCK, ROWS, lay_out, summing
 from palmap.kernels.threads import in_parallel
-from palmap.kernels.vectors import LANES, Value, load, sigmoid, store
+from palmap.kernels.vectors import LANES, load, sigmoid, store
 
-# The rows, and the vectors of units, whose sums fill the registers.
-_WIDE = "+avx512f" in (config.CPU_FEATURES or binding.get_host_cpu_features().flatten())
-_ROWS, _VECTORS = (5, 5) if _WIDE else (6, 1)
-_BLOCK = 30  # rows whose inputs and units stay in the cache
+_sum = summing(vectors.emit_multiply_add)
 
 
 class SigmoidNetwork:
@@ -36,100 +28,34 @@ class SigmoidNetwork:
     """
 
     def __init__(self, weights: Sequence[Tensor], biases: Sequence[Tensor]) -> None:
-        sizes = [weights[0].shape[1], *map(len, weights)]
-        if [w.shape[1] for w in weights] != sizes[:-1]:
-            raise ValueError("the layers do not fit each other")
-        # A panel is the units that are summed together. Its row: layer, first unit, vectors, start.
-        plan, start = [], 0
-        for layer, size in enumerate(sizes[1:]):
-            needed = -(-size // LANES)
-            count = -(-needed // _VECTORS)
-            for first, last in pairwise(needed * panel // count for panel in range(count + 1)):
-                plan.append((layer, first * LANES, last - first, start))
-                start += (1 + sizes[layer]) * (last - first) * LANES
-        panels = vectors.aligned(start)
-        for layer, unit, count, start in plan:
-            own = slice(unit, unit + count * LANES)
-            numbers = weights[layer].numpy()[own], biases[layer].numpy().ravel()[own]
-            _pack(*numbers, count * LANES, panels[start:])
-        self._sizes, self._arrays = sizes, (panels, np.array(plan), np.array(sizes))
+        sizes = sizes_of(weights)
+        panels = lay_out([w.numpy() for w in weights], [b.numpy() for b in biases])
+        self._sizes, self._arrays = sizes, (*panels, np.array(sizes))
 
     def __call__(self, inputs: Tensor, rows: Tensor) -> Tensor:
         """Return the (output, row) logits for some `rows` of (sample, input) values."""
-        values, chosen = inputs.contiguous().numpy(), rows.contiguous().numpy()
-        if values.shape[1] != self._sizes[0] or values.dtype != np.float32:
-            raise ValueError(f"the layers do not fit {values.shape[1]} inputs of {values.dtype}")
-        if len(chosen) and not 0 <= chosen.min() <= chosen.max() < len(values):
-            raise IndexError("a row lies outside the inputs")
+        values, chosen = checked(inputs, rows, self._sizes[0])
         logits = np.empty((self._sizes[-1], len(chosen)), np.float32)
-        in_parallel(_forward, len(chosen), _BLOCK, values.ravel(), chosen, *self._arrays, logits)
+        in_parallel(_forward, len(chosen), BLOCK, values, chosen, *self._arrays, logits)
         return torch.from_numpy(logits)
 
 
-@njit(cache=True, nogil=True)
-def _pack(weights: np.ndarray, biases: np.ndarray, width: int, panel: np.ndarray) -> None:
-    """Lay out the biases, and then the weights for one input after another."""
-    for unit in range(len(weights)):
-        panel[unit] = biases[unit]
-        for k in range(weights.shape[1]):
-            panel[np.uint64((k + 1) * width + unit)] = weights[unit, k]
+def sizes_of(weights: Sequence[Tensor]) -> list[int]:
+    """Return the number of inputs, and of each layer's units."""
+    sizes = [weights[0].shape[1], *map(len, weights)]
+    if [w.shape[1] for w in weights] != sizes[:-1]:
+        raise ValueError("the layers do not fit each other")
+    return sizes
 
 
-def _emit_sums(
-    builder: Any, rows: list[Value], depth: Value, panel: Value, targets: list[Value], count: int
-) -> None:
-    number = cgutils.intp_t
-
-    def places(start: Value) -> list[Value]:
-        return [builder.gep(start, [number(v * LANES)]) for v in range(count)]
-
-    biases = [vectors.emit_load(builder, place) for place in places(panel)]
-    sums = [[cgutils.alloca_once_value(builder, bias) for bias in biases] for _ in rows]
-    panel = builder.gep(panel, [number(count * LANES)])
-    with cgutils.for_range(builder, depth) as loop:
-        own = builder.gep(panel, [builder.mul(loop.index, number(count * LANES))])
-        weights = [vectors.emit_load(builder, place) for place in places(own)]
-        for row, totals in zip(rows, sums, strict=True):
-            value = vectors.emit_spread(builder, builder.load(builder.gep(row, [loop.index])))
-            for total, weight in zip(totals, weights, strict=True):
-                builder.store(
-                    vectors.emit_multiply_add(builder, value, weight, builder.load(total)), total
-                )
-    for target, totals in zip(targets, sums, strict=True):
-        for place, total in zip(places(target), totals, strict=True):
-            vectors.emit_store(builder, place, builder.load(total))
-
-
-@intrinsic
-def _sum(
-    _: Any,
-    x: Value,
-    starts: Value,
-    first: Value,
-    depth: Value,
-    panels: Value,
-    at: Value,
-    count: Value,
-    y: Value,
-    to: Value,
-    pitch: Value,
-) -> Any:
-    """For a few rows of `x`, sum `depth` inputs into `count` vectors of `y`."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        start = partial(vectors.emit_start, context, builder)
-        xs, offsets, first, depth, weights, at, count, ys, to, pitch = args
-        rows, targets = [], []
-        for row in map(cgutils.intp_t, range(_ROWS)):
-            offset = builder.load(start(starts, offsets, builder.add(first, row)))
-            rows.append(start(x, xs, offset))
-            targets.append(start(y, ys, builder.add(to, builder.mul(pitch, row))))
-        for case in range(1, _VECTORS + 1):
-            with builder.if_then(builder.icmp_signed("==", count, cgutils.intp_t(case))):
-                _emit_sums(builder, rows, depth, start(panels, weights, at), targets, case)
-
-    whole = types.intp
-    return types.void(x, starts, whole, whole, panels, whole, whole, y, whole, whole), emit
+def checked(inputs: Tensor, rows: Tensor, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the flat inputs and the rows for a kernel, which checks no bounds."""
+    values, chosen = inputs.contiguous().numpy(), rows.contiguous().numpy()
+    if values.shape[1] != width or values.dtype != np.float32:
+        raise ValueError(f"the layers do not fit {values.shape[1]} inputs of {values.dtype}")
+    if len(chosen) and not 0 <= chosen.min() <= chosen.max() < len(values):
+        raise IndexError("a row lies outside the inputs")
+    return values.ravel(), chosen
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -144,17 +70,17 @@ def _forward(
     logits: np.ndarray,
 ) -> None:
     width, pitch, top = sizes[0], -(-sizes[1:].max() // LANES) * LANES, len(sizes) - 2
-    half = _BLOCK * pitch  # the layers write in the two halves of `units` by turns
-    units, starts = vectors.aligned(2 * half), np.empty(_BLOCK, np.int64)
-    for start in range(first, last, _BLOCK):
-        size = min(_BLOCK, last - start)
+    half = BLOCK * pitch  # the layers write in the two halves of `units` by turns
+    units, starts = vectors.aligned(2 * half), np.empty(BLOCK, np.int64)
+    for start in range(first, last, BLOCK):
+        size = min(BLOCK, last - start)
         for panel in range(len(plan)):
             layer, unit, count, at = plan[panel, 0], plan[panel, 1], plan[panel, 2], plan[panel, 3]
             to, source, depth = (layer & 1) * half + unit, units if layer else inputs, sizes[layer]
-            for row in range(_BLOCK):
+            for row in range(BLOCK):
                 own = rows[np.uint64(min(start + row, last - 1))] * width
                 starts[row] = (~layer & 1) * half + row * pitch if layer else own
-            for row in range(0, size, _ROWS):
+            for row in range(0, size, ROWS):
                 first_sum = to + row * pitch
                 _sum(source, starts, row, depth, panels, at, count, units, first_sum, pitch)
             for row in range(size if layer < top else 0):

@@ -1,4 +1,4 @@
-"""Sixteen floats as one value in Numba, for the two kernels that take most of a job's time.
+"""Sixteen floats as one value in Numba, for the kernels that take most of a job's time.
 
 Numba vectorises loops over arrays, but keeps nothing in vector registers from one loop to the next,
 and leaves the widest registers unused. LLVM maps these values to whatever registers a CPU has.
@@ -10,13 +10,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import njit, types
+from llvmlite import binding, ir
+from numba import config, njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
+_LISTED = (config.CPU_FEATURES or binding.get_host_cpu_features().flatten()).split(",")
+FEATURES = frozenset(name[1:] for name in _LISTED if name.startswith("+"))  # of the CPU
 FLOATS, _INTS = (ir.VectorType(kind, LANES) for kind in (ir.FloatType(), ir.IntType(32)))
+_ROUNDER = 1.5 * 2**23  # adding it leaves the nearest whole number in the last bits
 Value = Any  # of LLVM while compiling, and a vector, array or number in a kernel
 
 
@@ -47,7 +50,7 @@ def emit_load(builder: Any, pointer: Value, count: int = LANES) -> Value:
 
 
 def emit_store(builder: Any, pointer: Value, vector: Value) -> None:
-    builder.store(vector, builder.bitcast(pointer, FLOATS.as_pointer()), align=1)
+    builder.store(vector, builder.bitcast(pointer, vector.type.as_pointer()), align=1)
 
 
 def emit_spread(builder: Any, number: Value) -> Value:
@@ -61,6 +64,17 @@ def emit_multiply_add(builder: Any, a: Value, b: Value, c: Value) -> Value:
     return builder.call(function, [a, b, c])
 
 
+def emit_add_pairs(builder: Any, a: Value, b: Value, c: Value) -> Value:
+    """Take each lane of a and b as two int16, and add their two products to an int32 of c."""
+    shorts, ints = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
+    products = builder.mul(*(builder.sext(builder.bitcast(x, shorts), ints) for x in (a, b)))
+    even, odd = (
+        builder.shuffle_vector(products, products, ir.Constant(_INTS, [*range(k, 2 * LANES, 2)]))
+        for k in (0, 1)
+    )
+    return builder.bitcast(builder.add(builder.add(even, odd), builder.bitcast(c, _INTS)), FLOATS)
+
+
 def _emit_clip(builder: Any, x: Value, least: Value, most: Value) -> Value:
     x = builder.select(builder.fcmp_ordered(">", least, x), least, x)
     return builder.select(builder.fcmp_ordered("<", most, x), most, x)
@@ -69,7 +83,7 @@ def _emit_clip(builder: Any, x: Value, least: Value, most: Value) -> Value:
 def _emit_sigmoid(builder: Any, x: Value) -> Value:
     """exp(-x) is 2**n exp(r), with n whole and r small enough for six terms of its series."""
     x = _emit_clip(builder, x, _constant(-80.0), _constant(80.0))
-    rounder = _constant(1.5 * 2**23)  # adding it leaves the nearest whole number in the last bits
+    rounder = _constant(_ROUNDER)
     marked = emit_multiply_add(builder, x, _constant(-1.4426950408889634), rounder)
     n = builder.fsub(marked, rounder)
     r = emit_multiply_add(builder, n, _constant(-0.6931471805599453), builder.fneg(x))
@@ -101,6 +115,32 @@ def store(_: Any, array: Value, at: Value, vector: Value) -> Any:
         emit_store(builder, emit_start(context, builder, array, *args[:2]), args[2])
 
     return types.void(array, types.intp, vector), emit
+
+
+@intrinsic
+def store_rounded(_: Any, array: Value, at: Value, vector: Value) -> Any:
+    """Write the nearest integers, which must fit the int16 array, and return them as floats."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Value:
+        marked = builder.fadd(args[2], _constant(_ROUNDER))
+        shorts = builder.trunc(builder.bitcast(marked, _INTS), ir.VectorType(ir.IntType(16), LANES))
+        emit_store(builder, emit_start(context, builder, array, *args[:2]), shorts)
+        return builder.fsub(marked, _constant(_ROUNDER))
+
+    return _VECTOR(array, types.intp, vector), emit
+
+
+@intrinsic
+def total(_: Any, x: Value) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Value:
+        sums = args[0]
+        while half := sums.type.count // 2:
+            kind = ir.VectorType(ir.IntType(32), half)
+            orders = (ir.Constant(kind, [*range(k, k + half)]) for k in (0, half))
+            sums = builder.fadd(*(builder.shuffle_vector(sums, sums, order) for order in orders))
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return types.float32(x), emit
 
 
 @intrinsic
@@ -215,6 +255,7 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
 
 

@@ -6,23 +6,32 @@ networks is padded, because torch rounds the remainder of a vector in another wa
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from palmap.kernels.screening import UNSURE, Screen
 from palmap.models.classifier import Classifier, averaged
 from palmap.models.networks import BATCH, Member, padded
 from palmap.models.series import Series
 from palmap.models.voting import Decision
 
 _DECIDED_AT_ONCE = 2**19  # members times pixels
+_SCREENED_FROM = 2**16  # pixels that repay the making of screens
 _KEPT = 16  # members that stay ready, each of which may hold a copy of its weights
 
 
 class Predictor:
-    """Serves one thread, for as long as the classifier's weights stay the same."""
+    """Serves one thread, for as long as the classifier's weights stay the same.
 
-    def __init__(self, classifier: Classifier) -> None:
+    Args:
+        pixels: About how many it will see. It changes only the speed.
+    """
+
+    def __init__(self, classifier: Classifier, pixels: int = 0) -> None:
         self.classifier = classifier
+        self._screened = pixels >= _SCREENED_FROM and len(classifier.networks) == 1
+        self._screens: dict[int, Screen | None] = {}
         self._ready: dict[int, list[Member]] = {}
         self._members = {tuple(task): n for n, task in enumerate(classifier.tasks.tolist())}
 
@@ -54,7 +63,7 @@ class Predictor:
         if not len(rows):
             return Decision(rows, rows, nothing)
         if not self.classifier.pairwise:
-            best = self._logits(series, rows, 0).max(dim=0).indices
+            best = self._best(series, rows, 0)
             return Decision(best, best, nothing)
         order, votes = list(order or range(classes)), torch.empty_like(rows)
         unseeded = torch.ones_like(rows, dtype=torch.bool)
@@ -76,8 +85,7 @@ class Predictor:
             if not len(which):
                 return which, which
             member = self._members[min(one, other), max(one, other)]
-            first, second = self._logits(series, rows.index_select(0, which), member)
-            won = first >= second if one < other else first < second
+            won = self._best(series, rows.index_select(0, which), member) == int(one > other)
             return _kept(which, won), _kept(which, ~won)
 
         if not len(rows):
@@ -98,6 +106,24 @@ class Predictor:
                 held = torch.cat([_kept(held, met), won])
             winners.index_fill_(0, held, leader)
         return winners
+
+    def _best(self, series: Series, rows: Tensor, member: int) -> Tensor:
+        """Return a member's largest output, or the first of equal ones."""
+
+        def exactly(own: Tensor) -> Tensor:
+            logits = self._logits(series, own, member)
+            return (logits[0] < logits[1]).long() if len(logits) == 2 else logits.max(dim=0).indices
+
+        if self._screened and member not in self._screens and len(self._screens) < _KEPT:
+            self._screens[member] = next(self.classifier.committee()).screen(member)
+        screen = self._screens.get(member)
+        if screen is None or not screen.pays():
+            return exactly(rows)
+        best = screen(series.values.flatten(1), rows)
+        unsure = torch.from_numpy(np.flatnonzero(best.numpy() == UNSURE))
+        if len(unsure):
+            best.index_copy_(0, unsure, exactly(rows.index_select(0, unsure)))
+        return best
 
     def _logits(self, series: Series, rows: Tensor, member: int) -> Tensor:
         committee = self._ready.get(member) or [

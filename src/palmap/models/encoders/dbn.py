@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from palmap.kernels.dense import SigmoidNetwork
+from palmap.kernels.screening import Screen
+from palmap.kernels.vectors import LANES
 from palmap.models.networks import ALL, Member, Network
 from palmap.models.series import Series
 
@@ -44,11 +46,19 @@ class Dbn(Network):
         return x
 
     def ready(self, member: int) -> Member:
-        own = self.tensors_of(member)
-        if own[0].is_cuda or torch.is_autocast_enabled("cpu"):
+        if not self._in_kernels():
             return super().ready(member)
+        own = self.tensors_of(member)
         network = SigmoidNetwork(own[::2], own[1::2])
         return lambda series, rows: network(series.values.flatten(1), rows)
+
+    def screen(self, member: int) -> Screen | None:
+        own = self.tensors_of(member)
+        fits = self._in_kernels() and own[0].shape[1] >= LANES
+        return Screen(own[::2], own[1::2]) if fits else None
+
+    def _in_kernels(self) -> bool:
+        return not (self.weights[0].is_cuda or torch.is_autocast_enabled("cpu"))
 
     def tensors_of(self, member: int) -> list[Tensor]:
         layers = zip(self.weights, self.biases, strict=True)

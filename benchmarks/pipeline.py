@@ -40,6 +40,8 @@ def race(folder, kind, size):
     small = generated_tiles.tile(folder, kind, 256, 256, 3, 1)
     measure(*prediction(model, small, ours))  # compiles the kernels
     shutil.rmtree(theirs, ignore_errors=True)
+    for file in imagery.iterdir():  # or whoever reads it first would wait for the disk alone
+        file.read_bytes()
     peers = ("stock", imagery, model, theirs), ("decoding", imagery), ("products",)
     jobs = zip(TURNS[kind], (prediction(model, imagery, ours), *peers), strict=True)
     palmap, stock, decoding, products = in_turns([(turn, *job) for turn, job in jobs])

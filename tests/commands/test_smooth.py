@@ -6,6 +6,8 @@ import pytest
 import rasterio
 from hmmlearn.hmm import CategoricalHMM
 
+from palmap.data.plantation_maps import PlantationMap
+from palmap.report.land_cover import read_panels
 from tests.builders import palmap, read_tif, write_tif
 
 YEARS = range(2010, 2020)
@@ -78,6 +80,21 @@ def test_the_sieve_touches_only_the_named_classes(smooth):
     assert left("sieve.min_pixels=2") == left("sieve.min_ha=1.5", "hmm.enabled=false") == 2
     assert left("sieve.min_pixels=2", "sieve.connectivity=4") == 0
     assert left("sieve.min_pixels=0") == left("sieve.enabled=false") == 3
+
+
+def test_an_unfinished_runs_folder_is_not_taken_for_a_tile(smooth, tmp_path, capsys):
+    maps, out = np.full((10, 9, 8), 3, "uint8"), tmp_path / "out"
+    maps[:, :4] = 9
+    smooth(maps)
+    assert "also holds" not in capsys.readouterr().err
+    (out / ".partial-killed").mkdir()
+    for name in ("classes.tif", "species.tif"):
+        (out / ".partial-killed" / name).write_bytes(b"II*")
+    assert len(read_panels(out)) == 1
+    write_tif(out / "classes.tif", maps[:1], ["2010"], 0)
+    write_tif(out / "conversion_year.tif", maps[:1], ["2010"], 0)
+    (found,) = PlantationMap("mask", str(out), None).maps
+    assert [layer.path.name for layer in found.layers] == ["classes.tif"]
 
 
 def test_a_long_gap_between_maps_allows_more_change(smooth):

@@ -13,6 +13,7 @@ from palmap.data.class_maps import find_maps
 from palmap.data.class_reader import ClassReader
 from palmap.data.imagery.footprints import overlaps
 from palmap.data.map_sets import codes_on, map_sets
+from palmap.data.paths import find_files
 
 
 class PlantationMap:
@@ -25,7 +26,8 @@ class PlantationMap:
 
     def __init__(self, key: str, location: str, wanted: Sequence[str] | None) -> None:
         self.key, self.location, folder = key, location, Path(location).expanduser()
-        by_species = wanted is None and folder.is_dir() and any(folder.glob("**/species.tif"))
+        inside = find_files(location, key) if wanted is None and folder.is_dir() else []
+        by_species = any(file.name == "species.tif" for file in inside)
         found = find_maps(location, key, prefer="species.tif" if by_species else "classes.tif")
         self.maps, names = map_sets(found, location, undated=True), found.names
         if wanted is None and names:

@@ -113,7 +113,7 @@ def write_maps(
 def _warn_of_other_tiles(job: Job, tiles: Sequence[Tile]) -> None:
     """Their imagery may be gone, so their maps are not removed."""
     out, own = job.unfinished.parent, {*(tile.name for tile in tiles), *job.omissions.tiles}
-    if others := sorted({item.parent.name for item in out.glob("*/item.json")} - own):
+    if others := sorted({item.parent.name for item in out.glob("[!.]*/item.json")} - own):
         log.warning(
             "%s also holds the maps of %s, from an earlier run. The mosaics and areas leave them "
             "out. Move them away before another command reads the folder",

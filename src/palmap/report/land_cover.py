@@ -71,7 +71,7 @@ class Simulation:
 
 def read_panels(run: Path) -> list[Panel]:
     """Read the maps in the output folder of `predict`, a panel a tile, or in that of `smooth`."""
-    paths = sorted(run.glob("*/classes.tif")) or list(run.glob("classes.tif"))
+    paths = sorted(run.glob("[!.]*/classes.tif")) or list(run.glob("classes.tif"))
     if not (paths and (run / "areas.csv").is_file()):
         raise InputError(
             f"run: {run} has no classes.tif and areas.csv. Give the output folder of "

@@ -6,6 +6,7 @@ import pytest
 import rasterio
 from hmmlearn.hmm import CategoricalHMM
 
+from palmap.core.errors import InputError
 from palmap.data.plantation_maps import PlantationMap
 from palmap.report.land_cover import read_panels
 from tests.builders import palmap, read_tif, write_tif
@@ -95,6 +96,13 @@ def test_an_unfinished_runs_folder_is_not_taken_for_a_tile(smooth, tmp_path, cap
     write_tif(out / "conversion_year.tif", maps[:1], ["2010"], 0)
     (found,) = PlantationMap("mask", str(out), None).maps
     assert [layer.path.name for layer in found.layers] == ["classes.tif"]
+
+
+def test_a_fault_in_a_plantation_map_names_its_own_key(tmp_path):
+    for name in ("a.tif", "b.tif"):
+        write_tif(tmp_path / name, np.ones((1, 4, 4), "uint8"), ["2010"], 0)
+    with pytest.raises(InputError, match=r"^mask has 2 maps of 2010"):
+        PlantationMap("mask", str(tmp_path), None)
 
 
 def test_a_long_gap_between_maps_allows_more_change(smooth):

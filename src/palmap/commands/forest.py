@@ -146,7 +146,8 @@ def _classify(
         existing_file(config.matching.regions, "matching.regions")
     )
     dated = config.subzones.path
-    subzones = map_sets(find_maps(dated, "subzones.path"), dated) if dated else []
+    key = "subzones.path"
+    subzones = map_sets(find_maps(dated, key), dated, key=key) if dated else []
 
     tiles = {tile.name: tile for tile in composite_tiles(job, cubes, plan, bands, config.composite)}
     if sites is not None:  # a tile that is left out shifts the numbers of those after it

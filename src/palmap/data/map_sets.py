@@ -67,7 +67,11 @@ class MapSet:
 
 
 def map_sets(
-    found: MapFiles, location: str, first_year: int | None = None, undated: bool = False
+    found: MapFiles,
+    location: str,
+    first_year: int | None = None,
+    undated: bool = False,
+    key: str = "maps.path",
 ) -> list[MapSet]:
     """Sort layers into tiles. Maps that mostly overlap are of one tile, and must share a grid.
 
@@ -106,11 +110,11 @@ def map_sets(
             layers = [layer._replace(year=first_year + i) for i, layer in enumerate(layers)]
         if undated and len(layers) == 1 and layers[0].year is None:
             layers = [layers[0]._replace(year=0)]
-        by_year = MapFiles(layers, {}).by_year(", or set maps.first_year")
+        by_year = MapFiles(layers, {}).by_year(", or set maps.first_year" * (key == "maps.path"))
         year_range(min(by_year), max(by_year), location)
         if twice := next((layers for layers in by_year.values() if len(layers) > 1), None):
             raise InputError(
-                f"maps.path has {len(twice)} maps of {twice[0].year}, in "
+                f"{key} has {len(twice)} maps of {twice[0].year}, in "
                 f"{listing(dict.fromkeys(layer.path for layer in twice))}. Give one map a year."
             )
         ordered = tuple(layer._replace(path=layer.path.absolute()) for (layer,) in by_year.values())

@@ -120,3 +120,11 @@ def test_evidence_lookup_equals_indexing(monkeypatch, gpu_path):
     table, symbols = rng.random((3, 256), np.float32), rng.integers(256, size=(70, 5), dtype="u1").T
     evidence = look_up(torch.tensor(table), torch.from_numpy(symbols))
     np.testing.assert_array_equal(evidence, table[:, symbols].swapaxes(0, 1))
+
+
+def test_evidence_far_behind_the_leader_keeps_double_precision():
+    behind = -torch.linspace(0, 600, 5000)
+    evidence = torch.stack([torch.zeros_like(behind), behind])[None]
+    chain = Chain(torch.tensor([-650.0, 0.0]), torch.zeros(0, 2, 2))
+    found = forward_backward(evidence, chain).log_likelihood
+    np.testing.assert_allclose(found, np.logaddexp(-650, behind.double().numpy()), 0, 1e-12)

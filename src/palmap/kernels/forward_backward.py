@@ -7,6 +7,7 @@ a class where log space needs one a pair of classes. A class that falls more tha
 behind the leader counts as impossible.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ from palmap.kernels.threads import in_parallel
 
 _CHUNK = 256
 _TINY, _SAFE = 1e-300, 1e-200
+_ROUNDER = 1.5 * 2**52  # adding it leaves the nearest whole number in the last bits
+_SERIES = tuple(1 / math.factorial(k) for k in range(11, -1, -1))
 
 
 class Posterior(NamedTuple):
@@ -98,6 +101,18 @@ def _predict(belief: np.ndarray, step: np.ndarray, predicted: np.ndarray) -> Non
                 out[p] += row[p] * chance
 
 
+@njit(cache=True, inline="always")
+def _exp(x: float) -> float:
+    """For x up to zero, as 2**n exp(r). A call to the C library would keep its loop scalar."""
+    marked = np.float64(x * 1.4426950408889634 + _ROUNDER)
+    r = x - (marked - _ROUNDER) * 0.6931471805599453
+    series = 0.0
+    for term in _SERIES:
+        series = series * r + term
+    power = np.int64((marked.view(np.int64) + 1023) << 52).view(np.float64)
+    return float(series * power) if x > -708 else 0.0
+
+
 @njit(cache=True, error_model="numpy")
 def _forward(
     evidence: np.ndarray,
@@ -127,11 +142,9 @@ def _forward(
         for k in range(classes):
             row, seen = belief[k], evidence[year, k, start:stop]
             for p in range(size):
-                possible = row[p] > _TINY and seen[p] > -np.inf
-                if not possible:
-                    row[p] = 0.0
-                elif seen[p] < peak[p]:
-                    row[p] *= np.exp(seen[p] - peak[p])
+                possible = (row[p] > _TINY) & (seen[p] > -np.inf)
+                weighed = row[p] * _exp(seen[p] - peak[p] if seen[p] < peak[p] else 0.0)
+                row[p] = weighed if possible else 0.0
                 total[p] += row[p]
         for p in range(size):
             log_likelihood[p] += peak[p]
@@ -140,6 +153,7 @@ def _forward(
                 product[p] *= total[p]
             else:
                 log_likelihood[p] += np.log(total[p])
+        for p in range(size):
             total[p] = 1 / total[p] if total[p] > 0 else 0.0
         for k in range(classes):
             row = belief[k]

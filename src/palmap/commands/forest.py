@@ -146,8 +146,7 @@ def _classify(
         existing_file(config.matching.regions, "matching.regions")
     )
     dated = config.subzones.path
-    key = "subzones.path"
-    subzones = map_sets(find_maps(dated, key), dated, key=key) if dated else []
+    subzones = map_sets(find_maps(dated, "subzones.path"), dated) if dated else []
 
     tiles = {tile.name: tile for tile in composite_tiles(job, cubes, plan, bands, config.composite)}
     if sites is not None:  # a tile that is left out shifts the numbers of those after it

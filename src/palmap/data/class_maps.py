@@ -37,10 +37,11 @@ class MapLayer(NamedTuple):
 
 @dataclass(frozen=True)
 class MapFiles:
-    """The layers of a set of class rasters, and the names that they give their codes."""
+    """The layers of a set of class rasters, their codes' names, and the key that asked for them."""
 
     layers: list[MapLayer]
     names: dict[int, str]
+    key: str
 
     def by_year(self, remedy: str = "") -> dict[int, list[MapLayer]]:
         years: dict[int, list[MapLayer]] = {}
@@ -79,7 +80,7 @@ def find_maps(
             if faults is None:
                 raise
             faults[path] = str(error)
-    return MapFiles(layers, {int(code): name for code, name in names.items()})
+    return MapFiles(layers, {int(code): name for code, name in names.items()}, key)
 
 
 def onto_grid(layers: Sequence[MapLayer], grid: Grid) -> tuple[np.ndarray, np.ndarray]:

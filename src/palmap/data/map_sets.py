@@ -1,7 +1,7 @@
 """The yearly class maps of one tile, read window by window."""
 
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 
@@ -67,11 +67,7 @@ class MapSet:
 
 
 def map_sets(
-    found: MapFiles,
-    location: str,
-    first_year: int | None = None,
-    undated: bool = False,
-    key: str = "maps.path",
+    found: MapFiles, location: str, first_year: int | None = None, undated: bool = False
 ) -> list[MapSet]:
     """Sort layers into tiles. Maps that mostly overlap are of one tile, and must share a grid.
 
@@ -110,11 +106,12 @@ def map_sets(
             layers = [layer._replace(year=first_year + i) for i, layer in enumerate(layers)]
         if undated and len(layers) == 1 and layers[0].year is None:
             layers = [layers[0]._replace(year=0)]
-        by_year = MapFiles(layers, {}).by_year(", or set maps.first_year" * (key == "maps.path"))
+        remedy = ", or set maps.first_year" if found.key == "maps.path" else ""
+        by_year = replace(found, layers=layers).by_year(remedy)
         year_range(min(by_year), max(by_year), location)
         if twice := next((layers for layers in by_year.values() if len(layers) > 1), None):
             raise InputError(
-                f"{key} has {len(twice)} maps of {twice[0].year}, in "
+                f"{found.key} has {len(twice)} maps of {twice[0].year}, in "
                 f"{listing(dict.fromkeys(layer.path for layer in twice))}. Give one map a year."
             )
         ordered = tuple(layer._replace(path=layer.path.absolute()) for (layer,) in by_year.values())
@@ -135,9 +132,8 @@ def probability_sets(settings: MapSettings, names: Sequence[str]) -> list[MapSet
                 f"{location} has the probabilities of {listing(dict.fromkeys(classes))}. Name the "
                 "one of forest as base.forest."
             )
-        found = MapFiles(
-            [layer for layer, name in zip(found.layers, classes, strict=True) if name in own], {}
-        )
+        chosen = [layer for layer, name in zip(found.layers, classes, strict=True) if name in own]
+        found = replace(found, layers=chosen)
     return map_sets(found, location, settings.first_year)
 
 

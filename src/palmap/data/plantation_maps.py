@@ -29,7 +29,7 @@ class PlantationMap:
         inside = find_files(location, key) if wanted is None and folder.is_dir() else []
         by_species = any(file.name == "species.tif" for file in inside)
         found = find_maps(location, key, prefer="species.tif" if by_species else "classes.tif")
-        self.maps, names = map_sets(found, location, undated=True, key=key), found.names
+        self.maps, names = map_sets(found, location, undated=True), found.names
         if wanted is None and names:
             of_species = found.layers[0].path.name == "species.tif"
             wanted = list(names.values()) if of_species else ["plantation"]

@@ -50,7 +50,7 @@ class Screen:
             raise ValueError(f"a screen takes at least {LANES} inputs")
         # For each unit, what its sum is multiplied by, and what is added.
         terms = np.zeros((len(weights), 2, -(-max(sizes[1:]) // LANES) * LANES), np.float32)
-        # A sigmoid less a half, times this, is no longer than `_INPUTS` and fits an int16.
+        # Sigmoids less a half, times this, each fit an int16, at a length of at most `_INPUTS`.
         gains = [2 * _INPUTS / max(2, size**0.5) for size in sizes[:-1]]
         # The first layer's inputs take this length, at which five standard deviations still fit.
         gains[0] = min(_INPUTS, _MOST * sizes[0] ** 0.5 / 5)

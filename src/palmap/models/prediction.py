@@ -6,7 +6,6 @@ networks is padded, because torch rounds the remainder of a vector in another wa
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -120,7 +119,7 @@ class Predictor:
         if screen is None or not screen.pays():
             return exactly(rows)
         best = screen(series.values.flatten(1), rows)
-        unsure = torch.from_numpy(np.flatnonzero(best.numpy() == UNSURE))
+        unsure = _where(best == UNSURE)
         if len(unsure):
             best.index_copy_(0, unsure, exactly(rows.index_select(0, unsure)))
         return best

@@ -11,14 +11,15 @@ from rasterio.windows import Window
 
 from palmap.cli import main as palmap
 from palmap.data.bands import MODIS_LAYERS
-from palmap.data.imagery import hdf4, sensors
-from palmap.data.imagery.files import File
+from palmap.data.rasters import hdf4
+from palmap.data.rasters.files import File
+from palmap.data.sensors import sensor
 from palmap.data.simulator.granules import write_granule
 from palmap.data.simulator.study import TILE, simulate
 
 EDGE, STAGGER = 256, 25
-LAYERS = (*MODIS_LAYERS.values(), sensors.MODIS_STATE_LAYER)
-FILLS = (*[sensors.MODIS_FILL] * 7, sensors.MODIS_STATE_FILL)
+LAYERS = (*MODIS_LAYERS.values(), sensor.MODIS_STATE_LAYER)
+FILLS = (*[sensor.MODIS_FILL] * 7, sensor.MODIS_STATE_FILL)
 
 
 def made(path, make):

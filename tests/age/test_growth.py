@@ -8,7 +8,7 @@ from palmap.age.likelihood import Rates, learn_rates, tables_of
 from palmap.age.settings import GrowthSettings
 from palmap.core.errors import InputError
 from palmap.core.season import Season
-from palmap.data.composites import composite
+from palmap.data.imagery.composites import composite
 from palmap.kernels import growth
 
 PAPER = GrowthSettings().ranges("")

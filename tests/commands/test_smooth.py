@@ -7,7 +7,7 @@ import rasterio
 from hmmlearn.hmm import CategoricalHMM
 
 from palmap.core.errors import InputError
-from palmap.data.plantation_maps import PlantationMap
+from palmap.data.maps.plantation_maps import PlantationMap
 from palmap.report.land_cover import read_panels
 from tests.builders import palmap, read_tif, write_tif
 

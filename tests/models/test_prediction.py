@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from palmap.kernels import screening
+from palmap.kernels.simd import screening
 from palmap.models.classifier import Classifier
 from palmap.models.encoders import Spec
 from palmap.models.prediction import Predictor

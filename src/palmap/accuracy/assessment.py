@@ -8,7 +8,7 @@ from palmap.accuracy.results import Assessment
 from palmap.accuracy.sample_file import yearly_columns
 from palmap.core.errors import InputError, listing
 from palmap.core.limits import MAX_CLASSES
-from palmap.data.legends import number_then_name
+from palmap.data.labels.legends import number_then_name
 
 SIMPLE, POST_STRATIFIED = "simple random", "post-stratified"
 OLOFSSON, STEHMAN = (

@@ -14,7 +14,7 @@ from palmap.core.legend import name_key
 from palmap.data.json_files import check_version, read_json, write_json
 from palmap.data.paths import existing_file
 from palmap.data.settings import LegendSettings, MapSettings
-from palmap.data.tables import read_table, write_table
+from palmap.data.tables.table import read_table, write_table
 
 log = logging.getLogger(__name__)
 

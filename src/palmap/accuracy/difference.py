@@ -12,10 +12,10 @@ from palmap.accuracy.inventory import strata_at, units_under
 from palmap.accuracy.settings import CompareSettings, MillSettings
 from palmap.core.errors import InputError
 from palmap.core.maps import MISSING
+from palmap.data.labels.shapes import read_shapes
+from palmap.data.maps.plantation_maps import PlantationMap
 from palmap.data.paths import existing_file, required
-from palmap.data.plantation_maps import PlantationMap
 from palmap.data.settings import DataSettings, LegendSettings, MapSettings
-from palmap.data.shapes import read_shapes
 
 _ROUNDS = 50  # of drawing around the mills
 _GEOD = pyproj.Geod(ellps="WGS84")

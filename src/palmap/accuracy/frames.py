@@ -16,12 +16,12 @@ from palmap.core.errors import InputError, listing
 from palmap.core.grid import Grid
 from palmap.core.legend import name_key
 from palmap.core.maps import MISSING
-from palmap.data.class_maps import NO_CODE, MapLayer, find_maps
-from palmap.data.class_reader import ClassReader
-from palmap.data.imagery.footprints import overlaps, within
-from palmap.data.legends import classes_of
-from palmap.data.map_sets import MapSet, check_class_count, map_sets
+from palmap.data.labels.legends import classes_of
+from palmap.data.maps.class_maps import NO_CODE, MapLayer, find_maps
+from palmap.data.maps.class_reader import ClassReader
+from palmap.data.maps.map_sets import MapSet, check_class_count, map_sets
 from palmap.data.paths import required
+from palmap.data.rasters.footprints import overlaps, within
 from palmap.data.settings import LegendSettings, MapSettings
 from palmap.kernels.tally import block_majority
 

@@ -17,8 +17,8 @@ from palmap.accuracy.frames import Frame
 from palmap.core.grid import centres_in, locate_in
 from palmap.core.maps import MISSING
 from palmap.core.progress import progress
-from palmap.data.legends import number_then_name
-from palmap.data.zones import Zones
+from palmap.data.labels.legends import number_then_name
+from palmap.data.labels.zones import Zones
 from palmap.kernels.tally import count_by_row
 
 Item = TypeVar("Item")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from palmap.accuracy.estimators import Estimate, Z
 from palmap.data.json_files import write_json
-from palmap.data.tables import write_table
+from palmap.data.tables.table import write_table
 
 FORMAT_VERSION = 1
 COLUMNS = ["measure", "class", "estimate", "standard_error", "ci95_half_width"]

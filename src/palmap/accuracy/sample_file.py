@@ -11,9 +11,9 @@ from palmap.accuracy.settings import SampleSettings
 from palmap.core.errors import InputError, listing
 from palmap.core.legend import name_key
 from palmap.data.bands import slug
-from palmap.data.legends import classes_of, one_spelling
+from palmap.data.labels.legends import classes_of, one_spelling
+from palmap.data.labels.point_files import read_points
 from palmap.data.paths import existing_file, required
-from palmap.data.point_files import read_points
 from palmap.data.settings import DataSettings, LegendSettings
 
 _PLACE = ["longitude", "latitude"]

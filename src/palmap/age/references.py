@@ -9,8 +9,8 @@ import pandas as pd
 
 from palmap.age.settings import Ranges
 from palmap.core.errors import InputError
+from palmap.data.labels.point_files import read_points
 from palmap.data.paths import existing_file
-from palmap.data.point_files import read_points
 from palmap.data.settings import DataSettings, ShapeSettings
 from palmap.kernels.growth import LEAST_YEARS, fit_curves
 

@@ -7,18 +7,18 @@ from pathlib import Path
 import pandas as pd
 
 from palmap.commands.config import Config
-from palmap.commands.legend_file import resolve_legend
 from palmap.commands.report import PAGE, add_page
 from palmap.commands.run_folder import run_folder
 from palmap.core.calendar import Calendar
 from palmap.core.errors import InputError, listing
 from palmap.core.legend import name_key
 from palmap.core.samples import Samples
+from palmap.data.labels.legend_file import resolve_legend
 from palmap.data.paths import required
-from palmap.data.tables import write_table
-from palmap.data.training_set import Request
+from palmap.data.samples.training_set import Request
+from palmap.data.tables.table import write_table
+from palmap.kernels.devices import choose_device, choose_precision
 from palmap.models import checkpoint
-from palmap.models.devices import choose_device, choose_precision
 from palmap.models.encoders import specs_of
 from palmap.models.features import Features
 from palmap.models.fitting import Fitter

@@ -21,13 +21,13 @@ from palmap.core.errors import InputError, listing
 from palmap.core.grid import locate_in
 from palmap.core.legend import name_key
 from palmap.data.bands import ROLES, HasBands
-from palmap.data.composites import composite, times_by_year
+from palmap.data.imagery.composites import composite, times_by_year
 from palmap.data.imagery.cube import SceneCube
-from palmap.data.imagery.survey import survey
+from palmap.data.imagery.discovery import survey
 from palmap.data.json_files import write_json
-from palmap.data.plantation_maps import PlantationMap
-from palmap.data.series import SeriesTable, read_series
-from palmap.data.tables import write_table
+from palmap.data.maps.plantation_maps import PlantationMap
+from palmap.data.tables.series import SeriesTable, read_series
+from palmap.data.tables.table import write_table
 from palmap.inference.ageing import RASTERS, Stands, date_tiles, segment_tiles, within_range
 from palmap.inference.cells import random_pixels, raster_names, values_at
 from palmap.inference.compositing import composite_tiles, plan_years

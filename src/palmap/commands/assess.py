@@ -14,11 +14,11 @@ from palmap.accuracy.comparison import PRODUCTS, compare
 from palmap.accuracy.design_file import Design, find_design, read_strata
 from palmap.accuracy.sample_file import read_sample, spelt_alike, usable
 from palmap.commands.config import Config
-from palmap.commands.legend_file import resolve_legend
 from palmap.commands.report import PAGE, add_page
 from palmap.commands.run_folder import run_folder
 from palmap.core.errors import InputError, listing
 from palmap.core.legend import name_key
+from palmap.data.labels.legend_file import resolve_legend
 from palmap.data.settings import LegendSettings, MapSettings
 
 log = logging.getLogger(__name__)
@@ -140,7 +140,7 @@ def _with_map(survey: _Survey, design: Design | None, config: Config) -> _Survey
     # A table alone is assessed before these are imported.
     from palmap.accuracy.frames import open_frame
     from palmap.accuracy.inventory import Inventory, strata_at, units_under
-    from palmap.data.zones import read_zones
+    from palmap.data.labels.zones import read_zones
 
     (samples, strata, faults, _), maps, unit, change = (
         survey,

@@ -11,7 +11,7 @@ from palmap.commands.config import Config
 from palmap.commands.demo_steps import SIMULATED, for_training, name_final_places, sample_and_assess
 from palmap.commands.run_folder import out_of, run_folder
 from palmap.data.json_files import write_json
-from palmap.data.map_sets import read_maps
+from palmap.data.maps.map_sets import read_maps
 from palmap.data.simulator.study import TILE, Study, simulate
 from palmap.report import provenance
 from palmap.report.land_cover import Panel, Simulation, land_cover, read_panels

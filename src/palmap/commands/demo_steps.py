@@ -18,7 +18,7 @@ from palmap.data.settings import (
     MapSettings,
 )
 from palmap.data.simulator.study import Study
-from palmap.data.tables import read_frame, write_table
+from palmap.data.tables.table import read_frame, write_table
 from palmap.inference.settings import EvidenceSettings
 
 SIMULATED = (

@@ -5,17 +5,17 @@ import logging
 import numpy as np
 
 from palmap.commands.config import Config
-from palmap.commands.legend_file import resolve_legend
 from palmap.commands.run_folder import run_folder
 from palmap.core.errors import InputError, listing
 from palmap.data.bands import select_bands
-from palmap.data.extraction import read_observations
-from palmap.data.label_maps import are_maps
-from palmap.data.map_samples import pure_map_pixels
+from palmap.data.labels.label_maps import are_maps
+from palmap.data.labels.legend_file import resolve_legend
+from palmap.data.labels.places import read_places
 from palmap.data.paths import existing_file, required
-from palmap.data.places import read_places
+from palmap.data.samples.extraction import read_observations
+from palmap.data.samples.map_samples import pure_map_pixels
 from palmap.data.sources import open_imagery
-from palmap.data.tables import write_table
+from palmap.data.tables.table import write_table
 
 log = logging.getLogger(__name__)
 

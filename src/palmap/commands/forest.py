@@ -14,19 +14,19 @@ from palmap.commands.run_folder import run_folder
 from palmap.core.errors import InputError, listing
 from palmap.core.legend import name_key
 from palmap.data.bands import in_order, require_model_bands, select_bands, slug
-from palmap.data.class_maps import find_maps
 from palmap.data.fingerprint import digest_of
 from palmap.data.imagery.cube import SceneCube
-from palmap.data.imagery.survey import survey
+from palmap.data.imagery.discovery import survey
 from palmap.data.json_files import read_json, write_json
-from palmap.data.map_sets import MapSet, map_sets, probability_sets
-from palmap.data.masks import Mask
+from palmap.data.labels.places import read_places
+from palmap.data.labels.zones import read_outline, read_zones
+from palmap.data.maps.class_maps import find_maps
+from palmap.data.maps.map_sets import MapSet, map_sets, probability_sets
+from palmap.data.maps.masks import Mask
+from palmap.data.maps.plantation_maps import PlantationMap
 from palmap.data.paths import existing_file, required
-from palmap.data.places import read_places
-from palmap.data.plantation_maps import PlantationMap
-from palmap.data.tables import write_table
+from palmap.data.tables.table import write_table
 from palmap.data.text import read_text
-from palmap.data.zones import read_outline, read_zones
 from palmap.forest.change import NO_DATA
 from palmap.forest.rules import parse_rules, read_rules, rules_text
 from palmap.inference import forest_base

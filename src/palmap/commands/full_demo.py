@@ -17,7 +17,7 @@ from palmap.data.settings import DataSettings, LabelSettings, PlantationSettings
 from palmap.data.simulator.field_work import FieldWork
 from palmap.data.simulator.landscape import YEARS
 from palmap.data.simulator.study import Study, simulate_landsat
-from palmap.data.tables import write_table
+from palmap.data.tables.table import write_table
 from palmap.forest.settings import BaseSettings
 from palmap.models.settings import ModelSettings
 from palmap.report import story

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from palmap.commands.config import Config
 from palmap.core.errors import InputError
-from palmap.data.imagery.survey import survey
+from palmap.data.imagery.discovery import survey
 from palmap.data.inspection import describe_imagery, describe_table
 
 
@@ -15,7 +15,7 @@ def run(config: Config) -> None:
     with _collected_warnings() as warned:
         found = survey(config.data)
         if isinstance(found, Path):
-            from palmap.data.series import read_series  # pandas is slow to import
+            from palmap.data.tables.series import read_series  # pandas is slow to import
 
             described = describe_table(read_series(found, config.data), config.data)
         else:

@@ -10,17 +10,17 @@ from pathlib import Path
 import numpy as np
 
 from palmap.commands.config import Config
-from palmap.commands.legend_file import resolve_legend
 from palmap.commands.run_folder import run_folder
 from palmap.core.errors import InputError
 from palmap.core.maps import MISSING
 from palmap.data.bands import require_model_bands
 from palmap.data.imagery.cube import SceneCube
-from palmap.data.imagery.survey import survey
+from palmap.data.imagery.discovery import survey
 from palmap.data.json_files import write_json
+from palmap.data.labels.legend_file import resolve_legend
 from palmap.data.paths import existing_file, required
-from palmap.data.series import SeriesTable, read_series
-from palmap.data.tables import write_table
+from palmap.data.tables.series import SeriesTable, read_series
+from palmap.data.tables.table import write_table
 from palmap.inference.census import Census, take_census
 from palmap.inference.classification import Classification
 from palmap.inference.decoding import Smoothing
@@ -32,8 +32,8 @@ from palmap.inference.sheets import Tile, distinct, sheets_of
 from palmap.inference.sieve_curve import read_references
 from palmap.inference.sieving import classes_to_sieve
 from palmap.inference.verification import verify_files
+from palmap.kernels.devices import choose_device
 from palmap.models.checkpoint import checksum, load_model
-from palmap.models.devices import choose_device
 from palmap.models.hmm import Hmm
 from palmap.models.hmm_file import hmm_for_codes, write_hmm
 from palmap.models.palm import Palm

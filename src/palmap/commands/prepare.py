@@ -23,8 +23,8 @@ from palmap.data.imagery.grids import choose_grid
 from palmap.data.imagery.scene import UNDATED
 from palmap.data.imagery.tiles import check_limits
 from palmap.data.json_files import read_json, write_json
-from palmap.data.masks import Mask
-from palmap.data.tables import write_table
+from palmap.data.maps.masks import Mask
+from palmap.data.tables.table import write_table
 from palmap.inference.job import Job, Omissions, open_job
 from palmap.inference.preparation import mosaicking, scene
 from palmap.inference.preparation.kept import Kept, Record, link

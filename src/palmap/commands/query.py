@@ -11,26 +11,26 @@ import numpy as np
 import pandas as pd
 
 from palmap.commands.config import Config
-from palmap.commands.legend_file import resolve_legend
 from palmap.commands.run_folder import run_folder
 from palmap.core.errors import InputError
 from palmap.core.samples import Samples
 from palmap.data.bands import require_model_bands
 from palmap.data.imagery.cube import SceneCube
-from palmap.data.imagery.footprints import metres_a_pixel
-from palmap.data.imagery.survey import survey
+from palmap.data.imagery.discovery import survey
 from palmap.data.imagery.years import YearReader
-from palmap.data.legends import classes_of
+from palmap.data.labels.legend_file import resolve_legend
+from palmap.data.labels.legends import classes_of
+from palmap.data.labels.point_files import write_points
 from palmap.data.paths import existing_file, required
-from palmap.data.point_files import write_points
-from palmap.data.series import read_series
+from palmap.data.rasters.footprints import metres_a_pixel
 from palmap.data.settings import ShapeSettings
 from palmap.data.sources import years_to_map
-from palmap.data.tables import write_table
+from palmap.data.tables.series import read_series
+from palmap.data.tables.table import write_table
 from palmap.inference.job import Omissions, open_job
 from palmap.inference.uncertainty import score_tiles
+from palmap.kernels.devices import choose_device
 from palmap.models import checkpoint
-from palmap.models.devices import choose_device
 from palmap.models.palm import Palm
 from palmap.transfer import field, ledger
 from palmap.transfer.answers import from_imagery, from_table, read_answers

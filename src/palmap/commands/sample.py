@@ -14,11 +14,16 @@ from palmap.accuracy.design_file import Design
 from palmap.accuracy.frames import Frame, open_frame
 from palmap.accuracy.inventory import Inventory, with_places
 from palmap.commands.config import Config
-from palmap.commands.legend_file import resolve_legend
 from palmap.commands.report import PAGE, add_page
 from palmap.commands.run_folder import run_folder
 from palmap.core.errors import InputError, listing
-from palmap.data.point_files import holds_labels, write_collect_earth, write_points, write_shapes
+from palmap.data.labels.legend_file import resolve_legend
+from palmap.data.labels.point_files import (
+    holds_labels,
+    write_collect_earth,
+    write_points,
+    write_shapes,
+)
 
 log = logging.getLogger(__name__)
 

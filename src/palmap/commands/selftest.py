@@ -5,7 +5,7 @@ import torch
 from palmap.commands.config import Config
 from palmap.core.errors import InputError
 from palmap.kernels.comparison import compare_kernels
-from palmap.models.devices import choose_device
+from palmap.kernels.devices import choose_device
 
 
 def run(config: Config) -> None:

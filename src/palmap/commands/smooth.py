@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from palmap.commands.config import Config
-from palmap.commands.legend_file import resolve_legend
 from palmap.commands.run_folder import run_folder
 from palmap.core.errors import InputError, listing
-from palmap.data.class_maps import find_maps
-from palmap.data.imagery.blame import tiles_at_fault
-from palmap.data.legends import plantation_class
-from palmap.data.map_sets import MapSet, check_class_count, map_sets
+from palmap.data.imagery.bad_files import tiles_at_fault
+from palmap.data.labels.legend_file import resolve_legend
+from palmap.data.labels.legends import plantation_class
+from palmap.data.maps.class_maps import find_maps
+from palmap.data.maps.map_sets import MapSet, check_class_count, map_sets
 from palmap.data.paths import existing_file, required
 from palmap.inference.census import take_census
 from palmap.inference.decoding import Smoothing

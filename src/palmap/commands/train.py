@@ -12,20 +12,20 @@ import pandas as pd
 import torch
 
 from palmap.commands.config import Config
-from palmap.commands.legend_file import resolve_legend
 from palmap.commands.resuming import require_inputs, resume_folder, run_id
 from palmap.commands.run_folder import default_out, run_folder, run_identity
 from palmap.commands.tracking import Tracker, open_tracker
 from palmap.core.errors import InputError, listing
 from palmap.data.fingerprint import digest_of
 from palmap.data.json_files import write_json
-from palmap.data.legends import build_legend
-from palmap.data.sample_cache import content_digest, extracted, load_samples
-from palmap.data.tables import write_table
-from palmap.data.training_set import Request, TrainingSet
+from palmap.data.labels.legend_file import resolve_legend
+from palmap.data.labels.legends import build_legend
+from palmap.data.samples.cache import content_digest, extracted, load_samples
+from palmap.data.samples.training_set import Request, TrainingSet
+from palmap.data.tables.table import write_table
 from palmap.data.value_checks import value_problems
+from palmap.kernels.devices import choose_device, choose_precision
 from palmap.models import checkpoint
-from palmap.models.devices import choose_device, choose_precision
 from palmap.models.encoders import specs_of
 from palmap.models.evaluation import cross_validate, held_out_table, score
 from palmap.models.fitting import Fitter

@@ -1,7 +1,7 @@
 """A torchgeo dataset for each sensor. docs/imagery.md shows their use."""
 
-from palmap.data.imagery.sensors import MOD09, MOD13, OLI, SENTINEL2
-from palmap.data.patches import ImageryDataset
+from palmap.data.sensors.sensor import MOD09, MOD13, OLI, SENTINEL2
+from palmap.data.torchgeo_dataset import ImageryDataset
 
 __all__ = ["Landsat", "Modis", "RasterStack", "Sentinel2"]
 

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
-from palmap.data.imagery.remote import is_url
 from palmap.data.paths import RASTER_SUFFIXES, find_files
+from palmap.data.rasters.remote import is_url
 
 # What a reader may pick up beside a raster that it was given: masks, metadata and lists of dates.
 _BESIDE_RASTERS = re.compile(r"\.(tiff?|jp2|xml|json)$|_MTL|dates|timeline", re.IGNORECASE)

@@ -15,15 +15,15 @@ from palmap.core.progress import progress
 from palmap.data.bands import select_bands
 from palmap.data.encoding import Encoding
 from palmap.data.imagery.cube import SceneCube
-from palmap.data.imagery.files import File
-from palmap.data.imagery.storage import Header, decode_whole
-from palmap.data.imagery.survey import Survey
-from palmap.data.legends import one_spelling
+from palmap.data.imagery.discovery import Survey
+from palmap.data.labels.legends import one_spelling
+from palmap.data.rasters.files import File
+from palmap.data.rasters.storage import Header, decode_whole
 from palmap.data.settings import DataSettings
 from palmap.data.value_checks import value_lines, value_problems
 
 if TYPE_CHECKING:  # pandas is slow to import, and imagery does not need it
-    from palmap.data.series import SeriesTable
+    from palmap.data.tables.series import SeriesTable
 
 _DATES_READ, _SIDE = 24, 128  # at most, and of a window
 _SAMPLING_SECONDS, _DECODING_SECONDS = 0.4, 0.3

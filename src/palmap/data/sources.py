@@ -10,9 +10,9 @@ from palmap.core.calendar import Calendar
 from palmap.core.cube import Cube
 from palmap.core.errors import InputError, listing
 from palmap.data.imagery.cube import SceneCube
-from palmap.data.imagery.survey import survey
-from palmap.data.series import SeriesTable, read_series
+from palmap.data.imagery.discovery import survey
 from palmap.data.settings import DataSettings
+from palmap.data.tables.series import SeriesTable, read_series
 
 log = logging.getLogger(__name__)
 

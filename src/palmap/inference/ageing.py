@@ -12,8 +12,8 @@ from palmap.age.settings import SegmentSettings
 from palmap.age.stands import NONE, STATUSES, Dating
 from palmap.core.blocks import grown, slices_in
 from palmap.core.maps import MISSING
-from palmap.data.plantation_maps import PlantationMap
-from palmap.data.rasters import Bands
+from palmap.data.maps.plantation_maps import PlantationMap
+from palmap.data.rasters.geotiff import Bands
 from palmap.inference.cells import Hectares, Rasters, cells_of
 from palmap.inference.compositing import Yearly
 from palmap.inference.job import Block, Job

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from palmap.core.maps import MISSING
-from palmap.data.imagery.footprints import overlaps, within
+from palmap.data.rasters.footprints import overlaps, within
 from palmap.inference.job import Block
 from palmap.inference.sheets import Tile
 

@@ -14,8 +14,8 @@ from shapely.affinity import translate
 from shapely.geometry import mapping
 
 from palmap.core.grid import Grid
-from palmap.data.imagery.footprints import WGS84, crosses_antimeridian, lattice
 from palmap.data.json_files import write_json
+from palmap.data.rasters.footprints import WGS84, crosses_antimeridian, lattice
 from palmap.inference.products import Product
 from palmap.inference.sheets import Sheet, Tile
 

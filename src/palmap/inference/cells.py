@@ -9,8 +9,8 @@ import numpy as np
 from rasterio.windows import Window
 
 from palmap.core.grid import Grid
-from palmap.data.imagery.footprints import within
-from palmap.data.rasters import Bands
+from palmap.data.rasters.footprints import within
+from palmap.data.rasters.geotiff import Bands
 from palmap.inference.job import Block
 from palmap.inference.products import Product, write_products
 from palmap.inference.runner import Runner, Step

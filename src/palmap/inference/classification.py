@@ -16,8 +16,8 @@ from rasterio.windows import Window
 from palmap.core.blocks import overlap
 from palmap.core.errors import InputError
 from palmap.core.maps import MISSING
-from palmap.data.imagery.hdf4 import kept_open
 from palmap.data.imagery.years import DatesReader, YearReader
+from palmap.data.rasters.hdf4 import kept_open
 from palmap.inference.job import Job
 from palmap.inference.runner import Runner, Step
 from palmap.inference.sheets import CHANGED, ENSEMBLE, SYMBOL

@@ -32,7 +32,7 @@ from palmap.inference.runner import (
     usual_threads,
 )
 from palmap.inference.settings import Execution
-from palmap.models.devices import choose_device
+from palmap.kernels.devices import choose_device
 
 _LOOPBACK = "127.0.0.1"
 _SECONDS_BETWEEN_LOOKS = 5

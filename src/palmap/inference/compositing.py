@@ -8,10 +8,10 @@ import numpy as np
 from rasterio.windows import Window
 
 from palmap.core.grid import Grid
-from palmap.data.composites import composite, times_by_year
+from palmap.data.imagery.composites import composite, times_by_year
 from palmap.data.imagery.cube import SceneCube
-from palmap.data.imagery.hdf4 import kept_open
 from palmap.data.imagery.years import DatesReader
+from palmap.data.rasters.hdf4 import kept_open
 from palmap.data.settings import Compositing
 from palmap.inference.classification import in_runs
 from palmap.inference.job import Job

@@ -12,9 +12,9 @@ from rasterio.windows import Window
 
 from palmap.core.errors import InputError, listing
 from palmap.core.legend import name_key
-from palmap.data.map_sets import MapSet, codes_on
-from palmap.data.places import labelled_years
-from palmap.data.zones import Zones
+from palmap.data.labels.places import labelled_years
+from palmap.data.labels.zones import Zones
+from palmap.data.maps.map_sets import MapSet, codes_on
 from palmap.forest.base_map import Sites
 from palmap.forest.rules import Rule
 from palmap.forest.settings import Monitoring

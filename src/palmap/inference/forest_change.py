@@ -12,10 +12,10 @@ import torch
 from palmap.core.blocks import grown, slices_in
 from palmap.core.changes import CHANGES, WITH_PLANTATIONS
 from palmap.core.maps import MISSING
-from palmap.data.masks import Mask
-from palmap.data.plantation_maps import PlantationMap
-from palmap.data.rasters import Bands, write_geographic
-from palmap.data.zones import Zones
+from palmap.data.labels.zones import Zones
+from palmap.data.maps.masks import Mask
+from palmap.data.maps.plantation_maps import PlantationMap
+from palmap.data.rasters.geotiff import Bands, write_geographic
 from palmap.forest import change
 from palmap.forest.change import NO_DATA
 from palmap.forest.network import refine

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from rasterio.windows import Window
 
 from palmap.core.errors import InputError
-from palmap.data.class_maps import NO_CODE
-from palmap.data.map_sets import MapSet, check_class_count
+from palmap.data.maps.class_maps import NO_CODE
+from palmap.data.maps.map_sets import MapSet, check_class_count
 from palmap.inference.job import Block, Job
 from palmap.inference.runner import Step
 from palmap.inference.sheets import Tile

@@ -14,7 +14,7 @@ from rasterio.windows import Window
 
 from palmap.core.errors import Incomplete, InputError, listing
 from palmap.data.fingerprint import code_version, digest_of
-from palmap.data.imagery.survey import Survey
+from palmap.data.imagery.discovery import Survey
 from palmap.data.json_files import write_json
 from palmap.inference.runner import Runner, local_runner
 from palmap.inference.settings import Execution

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from palmap.core.errors import listing
-from palmap.data.rasters import Bands
-from palmap.data.tables import write_table
+from palmap.data.rasters.geotiff import Bands
+from palmap.data.tables.table import write_table
 from palmap.inference.areas import Areas
 from palmap.inference.catalogue import write_catalogue, write_mosaic
 from palmap.inference.decoding import PROBABILITIES, STAGES, Smoothing, decode_tiles

@@ -9,7 +9,7 @@ import numpy as np
 from rasterio.windows import Window
 
 from palmap.core.grid import Grid
-from palmap.data.rasters import Bands, write_raster
+from palmap.data.rasters.geotiff import Bands, write_raster
 from palmap.inference.runner import Runner, Step
 from palmap.inference.store import whole_or_absent
 

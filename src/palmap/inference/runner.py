@@ -22,7 +22,7 @@ from palmap.core.errors import InputError
 from palmap.core.progress import progress
 from palmap.core.stopping import obey
 from palmap.inference.settings import Execution
-from palmap.models.devices import choose_device
+from palmap.kernels.devices import choose_device
 
 log = logging.getLogger(__name__)
 Item = TypeVar("Item")

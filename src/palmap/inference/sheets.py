@@ -9,7 +9,7 @@ from rasterio.windows import Window, union
 from palmap.core.blocks import moved, overlap, slices_in
 from palmap.core.grid import Grid
 from palmap.core.maps import MISSING
-from palmap.data.imagery.footprints import same_crs
+from palmap.data.rasters.footprints import same_crs
 from palmap.inference.store import Store
 
 # The layers of a year's votes. Other people's maps have only the first.

@@ -12,8 +12,8 @@ from rasterio.windows import Window
 
 from palmap.core.blocks import cut, overlap, slices_in
 from palmap.core.errors import InputError
-from palmap.data.label_maps import read_label_maps
-from palmap.data.legends import classes_of, find_name
+from palmap.data.labels.label_maps import read_label_maps
+from palmap.data.labels.legends import classes_of, find_name
 from palmap.data.settings import LabelSettings, LegendSettings
 from palmap.inference.runner import Runner, Step
 from palmap.inference.sheets import Sheet

@@ -11,9 +11,9 @@ from rasterio.windows import Window
 
 from palmap.core.grid import centres_in
 from palmap.core.samples import Samples
-from palmap.data.imagery.hdf4 import kept_open
 from palmap.data.imagery.years import YearReader
-from palmap.data.rasters import Bands
+from palmap.data.rasters.geotiff import Bands
+from palmap.data.rasters.hdf4 import kept_open
 from palmap.inference.classification import in_runs, year_windows
 from palmap.inference.job import Job
 from palmap.inference.products import Product, write_products

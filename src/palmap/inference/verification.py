@@ -1,7 +1,7 @@
 """Decodes every file before any work, to find the damage that no header shows."""
 
-from palmap.data.imagery.files import File
-from palmap.data.imagery.storage import Header, decode_whole
+from palmap.data.rasters.files import File
+from palmap.data.rasters.storage import Header, decode_whole
 from palmap.inference.classification import TileYear, Year
 from palmap.inference.job import Job
 from palmap.inference.runner import Step

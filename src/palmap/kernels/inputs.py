@@ -13,8 +13,7 @@ from numba import njit
 from torch import Tensor
 
 from palmap.kernels import cuda
-from palmap.kernels.threads import in_parallel
-from palmap.kernels.vectors import (
+from palmap.kernels.simd.vectors import (
     LANES,
     aligned,
     all_nan,
@@ -29,6 +28,7 @@ from palmap.kernels.vectors import (
     store,
     transpose,
 )
+from palmap.kernels.threads import in_parallel
 
 # Pixels that are fetched together, and a row that holds them. A power of two crowds the cache.
 _WIDTH, _PITCH = 256, 288

@@ -10,10 +10,10 @@ from sklearn.metrics import confusion_matrix, precision_recall_fscore_support
 
 from palmap.core.errors import InputError
 from palmap.core.samples import Samples
-from palmap.data.legends import build_legend, find_name
+from palmap.data.labels.legends import build_legend, find_name
+from palmap.data.samples.splits import same_place
+from palmap.data.samples.training_set import TrainingSet
 from palmap.data.settings import LegendSettings
-from palmap.data.splits import same_place
-from palmap.data.training_set import TrainingSet
 from palmap.models.calibration import calibration_error
 from palmap.models.fitting import Fitter
 from palmap.models.palm import Palm, Votes

@@ -11,10 +11,10 @@ from palmap.core.errors import InputError, listing
 from palmap.core.legend import Legend
 from palmap.core.limits import MAX_CLASSES
 from palmap.core.samples import Samples
-from palmap.data.legends import build_legend, is_bare_soil
+from palmap.data.labels.legends import build_legend, is_bare_soil
+from palmap.data.samples.splits import spatial_split
+from palmap.data.samples.training_set import TrainingSet
 from palmap.data.settings import LegendSettings
-from palmap.data.splits import spatial_split
-from palmap.data.training_set import TrainingSet
 from palmap.models.sample_tables import indices
 from palmap.models.settings import Recipe
 

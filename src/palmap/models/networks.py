@@ -7,7 +7,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from palmap.kernels.screening import Screen
+from palmap.kernels.simd.screening import Screen
 from palmap.models.series import Series
 
 ALL = slice(None)

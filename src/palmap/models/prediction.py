@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from palmap.kernels.screening import UNSURE, Screen
+from palmap.kernels.simd.screening import UNSURE, Screen
 from palmap.models.classifier import Classifier, averaged
 from palmap.models.networks import BATCH, Member, padded
 from palmap.models.series import Series

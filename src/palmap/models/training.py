@@ -10,9 +10,9 @@ import torch
 from palmap.core.errors import InputError
 from palmap.core.maps import MISSING
 from palmap.core.samples import Samples
+from palmap.data.samples.splits import same_place
+from palmap.data.samples.training_set import TrainingSet
 from palmap.data.settings import LegendSettings
-from palmap.data.splits import same_place
-from palmap.data.training_set import TrainingSet
 from palmap.models.calibration import calibration_error, fit_temperature, with_temperature
 from palmap.models.classifier import Classifier
 from palmap.models.crf import Crf

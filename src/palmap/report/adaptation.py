@@ -6,7 +6,7 @@ import pandas as pd
 
 from palmap.core.legend import colours_for
 from palmap.data.paths import existing_file
-from palmap.data.tables import read_frame
+from palmap.data.tables.table import read_frame
 from palmap.report.figures import add_legend, new_axes, render
 from palmap.report.page import Cells, Heading, Part, Picture, Pictures, Text, shown, with_interval
 

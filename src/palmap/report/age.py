@@ -8,8 +8,8 @@ import pandas as pd
 
 from palmap.data.json_files import read_json
 from palmap.data.paths import existing_file
-from palmap.data.rasters import read_thinned
-from palmap.data.tables import read_frame
+from palmap.data.rasters.geotiff import read_thinned
+from palmap.data.tables.table import read_frame
 from palmap.report.figures import bar_chart, new_axes, render
 from palmap.report.land_cover import species_colours
 from palmap.report.maps import MOST_PIXELS, coded_image, ramp, scale_of

@@ -9,10 +9,10 @@ from matplotlib.patches import Rectangle
 
 from palmap.core.maps import MISSING
 from palmap.data.json_files import read_json
-from palmap.data.map_sets import read_maps
+from palmap.data.maps.map_sets import read_maps
 from palmap.data.paths import existing_file
-from palmap.data.rasters import read_thinned
-from palmap.data.tables import read_frame
+from palmap.data.rasters.geotiff import read_thinned
+from palmap.data.tables.table import read_frame
 from palmap.forest.rules import Rule, read_rules
 from palmap.report.figures import add_legend, bar_chart, new_axes, render
 from palmap.report.maps import MOST_PIXELS, map_image, ramp, scale_of

@@ -11,8 +11,8 @@ import pandas as pd
 from palmap.core.errors import InputError, listing
 from palmap.core.legend import colours_for, name_key
 from palmap.core.maps import MISSING, Maps
-from palmap.data.map_sets import read_maps
-from palmap.data.tables import read_table
+from palmap.data.maps.map_sets import read_maps
+from palmap.data.tables.table import read_table
 from palmap.report.assessment import read_assessment
 from palmap.report.figures import area_chart, sieve_chart
 from palmap.report.maps import MOST_PIXELS, map_image, scale_of

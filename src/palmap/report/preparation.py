@@ -10,8 +10,8 @@ from palmap.core.grid import Grid
 from palmap.core.legend import colours_for
 from palmap.data.json_files import read_json
 from palmap.data.paths import existing_file
-from palmap.data.rasters import open_raster, read_thinned
-from palmap.data.tables import read_frame
+from palmap.data.rasters.geotiff import open_raster, read_thinned
+from palmap.data.tables.table import read_frame
 from palmap.report.figures import add_legend, as_image, new_axes, render
 from palmap.report.maps import coded_image, scale_of
 from palmap.report.page import Cells, Heading, Part, Picture, Pictures, Text, shown

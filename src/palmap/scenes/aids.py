@@ -14,11 +14,11 @@ from palmap.core.blocks import moved, overlap, slices_in
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.data.fingerprint import raster_stamps
-from palmap.data.imagery.files import File
-from palmap.data.imagery.footprints import overlaps, same_crs
 from palmap.data.imagery.scene import Layer
-from palmap.data.imagery.storage import Header, opened, read_header
 from palmap.data.paths import RASTER_SUFFIXES, find_files, with_suffix
+from palmap.data.rasters.files import File
+from palmap.data.rasters.footprints import overlaps, same_crs
+from palmap.data.rasters.storage import Header, opened, read_header
 
 _VOID = -1000  # metres; SRTM marks its voids with -32768, and not always in the file's tag
 

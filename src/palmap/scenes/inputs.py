@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from palmap.core.errors import InputError
-from palmap.data.imagery.survey import survey
+from palmap.data.imagery.discovery import survey
 from palmap.data.settings import DataSettings
 from palmap.scenes.products import raw_scene, scene_names
 from palmap.scenes.raw import RawScene

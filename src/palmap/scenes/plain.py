@@ -11,9 +11,9 @@ from rasterio.windows import Window
 from palmap.core.blocks import grown, overlap
 from palmap.core.errors import InputError, listing
 from palmap.data.bands import INDICES, LARGEST_PHYSICAL, ROLES
-from palmap.data.imagery.mtl import per_radiance
 from palmap.data.imagery.scene import Band
-from palmap.data.imagery.sensors import LANDSATS, THERMAL_CONSTANTS, USUAL_RADIANCE
+from palmap.data.sensors.mtl import per_radiance
+from palmap.data.sensors.sensor import LANDSATS, THERMAL_CONSTANTS, USUAL_RADIANCE
 from palmap.scenes.raw import THERMAL, Heat, RawScene, Sun
 from palmap.scenes.settings import Preparing
 

@@ -12,11 +12,11 @@ from palmap.data.bands import INDICES
 from palmap.data.encoding import Encoding
 from palmap.data.imagery.cube import SceneCube
 from palmap.data.imagery.grids import choose_grid
-from palmap.data.imagery.mtl import Mtl
 from palmap.data.imagery.scene import ANGLES, Band, Layer, Scene
-from palmap.data.imagery.sensors import PLAIN, SURFACE_TEMPERATURE, THERMAL_CONSTANTS
-from palmap.data.imagery.sentinel2 import read_xml, xml_number
-from palmap.data.imagery.storage import read_header
+from palmap.data.rasters.storage import read_header
+from palmap.data.sensors.mtl import Mtl
+from palmap.data.sensors.sensor import PLAIN, SURFACE_TEMPERATURE, THERMAL_CONSTANTS
+from palmap.data.sensors.sentinel2 import read_xml, xml_number
 from palmap.data.settings import DataSettings
 from palmap.scenes.plain import as_plain
 from palmap.scenes.raw import THERMAL, Heat, RawScene, Sun

@@ -11,11 +11,11 @@ from palmap.core.grid import Grid
 from palmap.data.encoding import Encoding
 from palmap.data.fingerprint import raster_stamps
 from palmap.data.imagery.area import Area
-from palmap.data.imagery.files import File
-from palmap.data.imagery.footprints import pixel_indices, project
 from palmap.data.imagery.resampling import WindowReader
 from palmap.data.imagery.scene import UNDATED, Band, Layer, Mask
-from palmap.data.imagery.storage import Header, read_thumbnail
+from palmap.data.rasters.files import File
+from palmap.data.rasters.footprints import pixel_indices, project
+from palmap.data.rasters.storage import Header, read_thumbnail
 
 # The bits of a scene's flags.
 MARKED, FAULTY = 1, 2  # by the product as cloud or shadow; saturated, or otherwise unusable

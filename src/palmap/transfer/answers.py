@@ -11,8 +11,8 @@ from palmap.core.cube import Cube
 from palmap.core.errors import InputError, listing
 from palmap.core.grid import locate_in
 from palmap.core.samples import Samples
-from palmap.data.extraction import in_memory, read_samples
-from palmap.data.point_files import metres_from, read_points
+from palmap.data.labels.point_files import metres_from, read_points
+from palmap.data.samples.extraction import in_memory, read_samples
 from palmap.data.settings import DataSettings, ShapeSettings
 from palmap.models.features import Features
 

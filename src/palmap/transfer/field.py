@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from palmap.core.samples import Samples
-from palmap.data.point_files import metres_from
+from palmap.data.labels.point_files import metres_from
 from palmap.models.palm import Palm
 from palmap.transfer.strategies import choose
 

@@ -10,9 +10,9 @@ from palmap.core.errors import InputError, listing
 from palmap.core.legend import Legend
 from palmap.core.limits import MAX_CLASSES
 from palmap.core.samples import Samples
-from palmap.data.legends import build_legend, find_name, number_then_name
+from palmap.data.labels.legends import build_legend, find_name, number_then_name
+from palmap.data.samples.training_set import TrainingSet
 from palmap.data.settings import LegendSettings
-from palmap.data.training_set import TrainingSet
 from palmap.models.encoders import Spec
 from palmap.models.encoders.forest import Forest
 from palmap.models.fitting import Fitter

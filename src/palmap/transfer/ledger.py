@@ -13,8 +13,8 @@ from palmap.core.errors import InputError, listing
 from palmap.core.legend import name_key
 from palmap.core.samples import Samples
 from palmap.data.json_files import check_version, read_json, write_json
-from palmap.data.point_files import metres_from
-from palmap.data.tables import write_table
+from palmap.data.labels.point_files import metres_from
+from palmap.data.tables.table import write_table
 
 log = logging.getLogger(__name__)
 

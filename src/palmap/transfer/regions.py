@@ -12,14 +12,14 @@ from palmap.core.errors import InputError
 from palmap.core.legend import name_key
 from palmap.core.samples import Samples
 from palmap.data.bands import require_model_bands
-from palmap.data.extraction import in_memory
-from palmap.data.legends import classes_of
-from palmap.data.series import SeriesTable
+from palmap.data.labels.legends import classes_of
+from palmap.data.samples.extraction import in_memory
+from palmap.data.samples.splits import spatial_split
+from palmap.data.samples.training_set import Request
+from palmap.data.samples.training_sources import extract
 from palmap.data.settings import DataSettings
 from palmap.data.sources import open_data
-from palmap.data.splits import spatial_split
-from palmap.data.training_set import Request
-from palmap.data.training_sources import extract
+from palmap.data.tables.series import SeriesTable
 from palmap.models.features import Features
 from palmap.transfer.settings import RegionSettings
 

@@ -8,9 +8,9 @@ from affine import Affine
 from palmap.core.blocks import cut
 from palmap.core.grid import Grid
 from palmap.data.crs import SINUSOIDAL
-from palmap.data.imagery.blame import tiles_at_fault
-from palmap.data.imagery.hdf4 import kept_open
+from palmap.data.imagery.bad_files import tiles_at_fault
 from palmap.data.imagery.years import YearReader
+from palmap.data.rasters.hdf4 import kept_open
 from palmap.data.settings import DataSettings
 from palmap.data.simulator.granules import write_granule
 from palmap.data.sources import open_imagery

@@ -10,8 +10,8 @@ from rasterio.windows import Window
 
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
-from palmap.data.imagery.footprints import WGS84, crosses_antimeridian, lattice, project_shape
 from palmap.data.paths import existing_file
+from palmap.data.rasters.footprints import WGS84, crosses_antimeridian, lattice, project_shape
 from palmap.data.settings import DataSettings, LabelSettings
 
 _STEP, _MARGIN = 0.005, 0.5  # degrees
@@ -65,7 +65,7 @@ def read_area(settings: DataSettings) -> Area | None:
         spans = [(west, east)] if west < east else [(west, 180), (-180, east)]
         shapes.append(shapely.union_all([shapely.box(w, south, e, north) for w, e in spans]))
     if settings.area:
-        from palmap.data.shapes import read_shapes  # geopandas is slow to import
+        from palmap.data.labels.shapes import read_shapes  # geopandas is slow to import
 
         path = existing_file(settings.area, "data.area")
         _, outlines = read_shapes(path, DataSettings(), LabelSettings())

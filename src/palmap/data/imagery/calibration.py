@@ -8,11 +8,11 @@ from rasterio.windows import Window
 
 from palmap.data.bands import LARGEST_PHYSICAL
 from palmap.data.encoding import Encoding
-from palmap.data.imagery.files import File
-from palmap.data.imagery.footprints import share_inside
 from palmap.data.imagery.scene import Band, Layer, Scene
-from palmap.data.imagery.sensors import SENTINEL2_OFFSET, SENTINEL2_OFFSET_SINCE
-from palmap.data.imagery.storage import Header, read_stored, read_thumbnail
+from palmap.data.rasters.files import File
+from palmap.data.rasters.footprints import share_inside
+from palmap.data.rasters.storage import Header, read_stored, read_thumbnail
+from palmap.data.sensors.sensor import SENTINEL2_OFFSET, SENTINEL2_OFFSET_SINCE
 
 log = logging.getLogger(__name__)
 

@@ -12,12 +12,12 @@ from palmap.core.cube import Cube
 from palmap.data.encoding import Encoding
 from palmap.data.imagery.area import Area
 from palmap.data.imagery.calibration import Calibration
-from palmap.data.imagery.files import File
-from palmap.data.imagery.footprints import lattice, within
 from palmap.data.imagery.resampling import WindowReader, averaged
 from palmap.data.imagery.scene import Layer, Mask, Scene
-from palmap.data.imagery.storage import Header
 from palmap.data.indices import derivable, ingredients, with_indices
+from palmap.data.rasters.files import File
+from palmap.data.rasters.footprints import lattice, within
+from palmap.data.rasters.storage import Header
 
 
 @dataclass(frozen=True, eq=False)

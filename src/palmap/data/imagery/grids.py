@@ -9,9 +9,9 @@ from affine import Affine
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.data.crs import parse_crs
-from palmap.data.imagery.footprints import extent, pixel_size, same_crs
 from palmap.data.paths import existing_file
-from palmap.data.rasters import checked_grid, open_raster
+from palmap.data.rasters.footprints import extent, pixel_size, same_crs
+from palmap.data.rasters.geotiff import checked_grid, open_raster
 from palmap.data.settings import DataSettings
 
 _SLACK = 0.01  # of a pixel

@@ -8,11 +8,11 @@ import numpy as np
 from rasterio.windows import Window
 
 from palmap.core.grid import Grid
-from palmap.data.imagery.deflated_tiles import Put
-from palmap.data.imagery.files import File
-from palmap.data.imagery.footprints import pixel_indices, pixel_size, project
 from palmap.data.imagery.scene import Layer
-from palmap.data.imagery.storage import Header, read_directly, read_stored, with_nodata
+from palmap.data.rasters.direct.deflated_tiles import Put
+from palmap.data.rasters.files import File
+from palmap.data.rasters.footprints import pixel_indices, pixel_size, project
+from palmap.data.rasters.storage import Header, read_directly, read_stored, with_nodata
 
 _MOST_SUBPIXELS = 8  # along each side
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from palmap.data.bands import INDICES
 from palmap.data.encoding import Encoding
-from palmap.data.imagery.files import File
-from palmap.data.imagery.sensors import ON_REQUEST, Sensor
-from palmap.data.quality import Flags
+from palmap.data.rasters.files import File
+from palmap.data.sensors.quality import Flags
+from palmap.data.sensors.sensor import ON_REQUEST, Sensor
 
 UNDATED = np.datetime64("0001-01-01")
 ANGLES = "sza", "saa", "vza", "vaa"  # the zenith and azimuth of the sun, and of the view

@@ -11,12 +11,12 @@ import numpy as np
 from palmap.core.calendar import year_and_day
 from palmap.core.errors import InputError
 from palmap.data.bands import role_within, slug
-from palmap.data.columns import find_header
 from palmap.data.dates import date_within, parse_dates, period_within
-from palmap.data.imagery.files import File
 from palmap.data.imagery.scene import UNDATED
 from palmap.data.paths import existing_file
+from palmap.data.rasters.files import File
 from palmap.data.settings import DataSettings
+from palmap.data.tables.columns import find_header
 from palmap.data.text import read_text, table_kind
 
 log = logging.getLogger(__name__)
@@ -167,7 +167,7 @@ def read_dates(path: Path, day_first: bool | None) -> DateList:
     """Read a date a line, or a table with a `date` column and perhaps `band` and `file`."""
     text = read_text(path) if table_kind(path) == "text" else None
     if text is None or find_header(text, ("date",)):
-        from palmap.data.tables import read_table  # pandas is slow to import
+        from palmap.data.tables.table import read_table  # pandas is slow to import
 
         table = read_table(path, ("date",), day_first)
         dates = table.dates("date")

@@ -13,16 +13,16 @@ from palmap.core.grid import Grid
 from palmap.data.bands import AUXILIARY, role_within, slug
 from palmap.data.dates import date_within, period_within
 from palmap.data.encoding import Encoding
-from palmap.data.imagery.files import File
-from palmap.data.imagery.findings import Findings
-from palmap.data.imagery.footprints import share_inside
-from palmap.data.imagery.recognition import UNKNOWN, Recognised, recognise
+from palmap.data.imagery.scan import Findings
 from palmap.data.imagery.scene import ANGLES, Band, Layer, Mask, Offset, Scene
-from palmap.data.imagery.sensors import MOD09, MOD13, PLAIN, SENTINEL2, Sensor
 from palmap.data.imagery.stack_dates import Dating, LayerDates, Undated
-from palmap.data.imagery.storage import Header
 from palmap.data.imagery.tiles import name_words, tile_names
-from palmap.data.quality import Flags, flags_within
+from palmap.data.rasters.files import File
+from palmap.data.rasters.footprints import share_inside
+from palmap.data.rasters.storage import Header
+from palmap.data.sensors.quality import Flags, flags_within
+from palmap.data.sensors.recognition import UNKNOWN, Recognised, recognise
+from palmap.data.sensors.sensor import MOD09, MOD13, PLAIN, SENTINEL2, Sensor
 from palmap.data.settings import DataSettings
 
 log = logging.getLogger(__name__)

@@ -18,11 +18,11 @@ from palmap.data.dates import date_within
 from palmap.data.imagery.area import Area
 from palmap.data.imagery.calibration import Calibration
 from palmap.data.imagery.cube import SceneCube
-from palmap.data.imagery.files import File
-from palmap.data.imagery.footprints import extent, overlaps, share_inside
 from palmap.data.imagery.grids import choose_grid
 from palmap.data.imagery.scene import Scene
-from palmap.data.imagery.storage import Header
+from palmap.data.rasters.files import File
+from palmap.data.rasters.footprints import extent, overlaps, share_inside
+from palmap.data.rasters.storage import Header
 from palmap.data.settings import DataSettings
 
 log = logging.getLogger(__name__)

@@ -14,12 +14,12 @@ from palmap.core.calendar import year_and_day
 from palmap.data.encoding import Encoding
 from palmap.data.fingerprint import raster_stamps
 from palmap.data.imagery.cube import SceneCube
-from palmap.data.imagery.files import File
-from palmap.data.imagery.footprints import extent, pixel_size, same_crs
-from palmap.data.imagery.inflation import STREAM_BYTES
 from palmap.data.imagery.resampling import WindowReader
 from palmap.data.imagery.scene import Band, Scene
-from palmap.kernels.vectors import prefetch
+from palmap.data.rasters.direct.decompression import STREAM_BYTES
+from palmap.data.rasters.files import File
+from palmap.data.rasters.footprints import extent, pixel_size, same_crs
+from palmap.kernels.simd.vectors import prefetch
 
 _SCRATCH_BYTES = 48  # for each point that is looked up, while one scene is read
 

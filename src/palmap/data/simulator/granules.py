@@ -8,7 +8,7 @@ from pyhdf.SD import SD, SDC
 from palmap.core.grid import Grid
 from palmap.data import crs
 from palmap.data.bands import MODIS_LAYERS
-from palmap.data.imagery import sensors
+from palmap.data.sensors import sensor
 
 _GRID_NAME = "MOD_Grid_500m_Surface_Reflectance"
 _TYPES = {"int16": SDC.INT16, "uint16": SDC.UINT16, "uint32": SDC.UINT32}
@@ -30,18 +30,18 @@ def write_granule(
         if scale:
             layer.setcal(scale, 0.0, 0.0, 0.0, SDC.FLOAT32)
         if name in MODIS_LAYERS.values():
-            layer.setrange(*sensors.MOD09.encoding.valid)
+            layer.setrange(*sensor.MOD09.encoding.valid)
         layer.setcompress(SDC.COMP_DEFLATE, 1)
         layer[:] = np.ascontiguousarray(values)
         layer.endaccess()
 
     try:
         for name, band in sorted(zip(MODIS_LAYERS.values(), range(len(counts)), strict=True)):
-            add(name, counts[band], sensors.MODIS_FILL, sensors.MOD09.encoding.scale)
+            add(name, counts[band], sensor.MODIS_FILL, sensor.MOD09.encoding.scale)
         add("sur_refl_qc_500m", np.full(grid.shape, _BEST_QUALITY, np.uint32), 2**32 - 1)
         for name, hundredths in (("szen", 2500), ("vzen", 1500), ("raz", 9000)):
             add(f"sur_refl_{name}", np.full(grid.shape, hundredths, np.int16), 0, 0.01)
-        add(sensors.MODIS_STATE_LAYER, state, sensors.MODIS_STATE_FILL)
+        add(sensor.MODIS_STATE_LAYER, state, sensor.MODIS_STATE_FILL)
         add("sur_refl_day_of_year", np.full(grid.shape, day, np.uint16), 65535)
         file.attr("StructMetadata.0").set(SDC.CHAR8, _grid_metadata(grid))
         file.attr("Comment").set(SDC.CHAR8, "Simulated by palmap. These are not observations.")

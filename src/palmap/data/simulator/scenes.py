@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from palmap.core.grid import Grid
 from palmap.data.bands import MODIS_LAYERS
-from palmap.data.imagery.sensors import THERMAL_CONSTANTS, TM, USUAL_RADIANCE
+from palmap.data.sensors.sensor import THERMAL_CONSTANTS, TM, USUAL_RADIANCE
 from palmap.data.simulator.landscape import YEARS, Landscape, smooth_noise
 from palmap.data.simulator.sensor import CLOUD, site_noise, spectra
 

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from palmap.data import quality
-from palmap.data.imagery import sensors
+from palmap.data.sensors import quality, sensor
 from palmap.data.simulator.landscape import (
     PLANTED,
     SUBPIXELS,
@@ -92,12 +91,12 @@ def observe(landscape: Landscape, rng: np.random.Generator) -> Iterator[Composit
             cloudiness = 0.2 + 0.25 * (1 - dryness) - 0.9 * dry + rng.normal(0, 0.4)
             seen, state = _through_the_air(surface, cloudiness, dry * dryness, overcast, rng)
             counts = (
-                (seen / sensors.MOD09.encoding.scale)
+                (seen / sensor.MOD09.encoding.scale)
                 .round()
-                .clip(*sensors.MOD09.encoding.valid)
+                .clip(*sensor.MOD09.encoding.valid)
                 .astype(np.int16)
             )
-            counts[:, sea], state[sea] = sensors.MODIS_FILL, sensors.MODIS_STATE_FILL
+            counts[:, sea], state[sea] = sensor.MODIS_FILL, sensor.MODIS_STATE_FILL
             yield Composite(year, day, counts, state)
 
 

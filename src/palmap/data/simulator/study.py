@@ -10,9 +10,9 @@ from rasterio.crs import CRS
 from palmap.core.grid import Grid
 from palmap.core.maps import MISSING, Maps
 from palmap.core.progress import progress
-from palmap.data import crs, quality
-from palmap.data.imagery import sensors
-from palmap.data.rasters import Bands, write_raster
+from palmap.data import crs
+from palmap.data.rasters.geotiff import Bands, write_raster
+from palmap.data.sensors import quality, sensor
 from palmap.data.simulator import interpreters
 from palmap.data.simulator.field_work import FieldWork
 from palmap.data.simulator.granules import write_granule
@@ -59,7 +59,7 @@ def simulate(folder: Path, size: int, seed: int) -> tuple[Study, float]:
         for year, day, counts, state in observe(landscape, rng):
             write_granule(study.imagery, TILE, year, day, grid, counts, state)
             cloudy.append(
-                1 - quality.MODIS_STATE.clear(state[state != sensors.MODIS_STATE_FILL]).mean()
+                1 - quality.MODIS_STATE.clear(state[state != sensor.MODIS_STATE_FILL]).mean()
             )
             advance()
     for name, maps in (("true_classes.tif", study.classes), ("true_species.tif", study.species)):

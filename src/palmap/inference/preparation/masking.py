@@ -12,7 +12,7 @@ from rasterio.windows import Window
 from palmap.core.blocks import grown, slices_in
 from palmap.core.grid import Grid
 from palmap.core.maps import MISSING
-from palmap.data.masks import Mask
+from palmap.data.maps.masks import Mask
 from palmap.inference.preparation.kept import Record
 from palmap.inference.preparation.pixels import CELL, Pixels
 from palmap.inference.preparation.radiometry import judged, sea_level_kelvin, spectral_bits

@@ -14,12 +14,12 @@ from rasterio.windows import Window
 from palmap.core.blocks import Chunks
 from palmap.core.grid import Grid
 from palmap.data.bands import in_order
-from palmap.data.imagery.files import File
-from palmap.data.imagery.footprints import overlaps, project_shape
 from palmap.data.imagery.resampling import WindowReader, averaged
 from palmap.data.imagery.scene import Layer
-from palmap.data.imagery.storage import Header, read_header
-from palmap.data.rasters import Bands
+from palmap.data.rasters.files import File
+from palmap.data.rasters.footprints import overlaps, project_shape
+from palmap.data.rasters.geotiff import Bands
+from palmap.data.rasters.storage import Header, read_header
 from palmap.inference.preparation.kept import Record
 from palmap.inference.preparation.scene import FLOATS
 from palmap.inference.products import Product, write_products

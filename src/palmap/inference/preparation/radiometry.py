@@ -8,7 +8,7 @@ from rasterio.windows import Window
 
 from palmap.core.errors import InputError, listing
 from palmap.data.bands import INDICES
-from palmap.data.masks import Mask
+from palmap.data.maps.masks import Mask
 from palmap.inference.preparation.kept import Record
 from palmap.inference.preparation.pixels import Pixels
 from palmap.inference.runner import Runner, Step

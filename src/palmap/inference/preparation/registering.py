@@ -11,7 +11,7 @@ from rasterio.windows import Window, union
 from palmap.core.blocks import grown, overlap
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
-from palmap.data.imagery.footprints import extent
+from palmap.data.rasters.footprints import extent
 from palmap.inference.preparation.kept import Record
 from palmap.inference.preparation.pixels import Pixels
 from palmap.inference.runner import Runner, Step

@@ -13,9 +13,9 @@ from scipy import ndimage
 from palmap.core.grid import Grid
 from palmap.data.fingerprint import files_at, stamps
 from palmap.data.json_files import as_json
-from palmap.data.masks import Mask
-from palmap.data.rasters import Bands
-from palmap.data.tables import write_table
+from palmap.data.maps.masks import Mask
+from palmap.data.rasters.geotiff import Bands
+from palmap.data.tables.table import write_table
 from palmap.inference.preparation import masking, radiometry
 from palmap.inference.preparation.kept import Record
 from palmap.inference.preparation.pixels import Pixels, copy_heights, copy_scene

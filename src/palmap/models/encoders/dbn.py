@@ -6,9 +6,9 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from palmap.kernels.dense import SigmoidNetwork
-from palmap.kernels.screening import Screen
-from palmap.kernels.vectors import LANES
+from palmap.kernels.simd.dense import SigmoidNetwork
+from palmap.kernels.simd.screening import Screen
+from palmap.kernels.simd.vectors import LANES
 from palmap.models.networks import ALL, Member, Network
 from palmap.models.series import Series
 

@@ -1,0 +1,1 @@
+"""Labelled points, polygons and maps, and the legend that turns labels into classes."""

@@ -1,0 +1,1 @@
+"""Yearly class maps, palmap's or anyone's."""

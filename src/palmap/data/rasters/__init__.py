@@ -1,0 +1,1 @@
+"""Raster files wherever they lie: their headers, their stored numbers, and writing COGs."""

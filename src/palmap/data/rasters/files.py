@@ -1,0 +1,79 @@
+"""A file of a product, wherever it lies: on disk, in an archive, or on a server."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from palmap.core.errors import InputError
+from palmap.core.limits import MAX_METADATA_BYTES
+from palmap.data.paths import RASTER_SUFFIXES
+from palmap.data.rasters.file_layout import checked_signature
+
+
+@dataclass(frozen=True)
+class File:
+    """A file on disk.
+
+    Attributes:
+        where: What messages call it. For a member of an archive, the archive stands as a folder.
+    """
+
+    where: str
+
+    def __str__(self) -> str:
+        return self.where
+
+    @cached_property
+    def path(self) -> PurePosixPath:
+        """The names of the file and of all the folders around it."""
+        return PurePosixPath(os.path.abspath(self.where))  # noqa: PTH100
+
+    @property
+    def is_raster(self) -> bool:
+        return self.path.suffix.lower() in RASTER_SUFFIXES
+
+    @property
+    def is_hdf(self) -> bool:
+        return self.path.suffix.lower() == ".hdf"
+
+    @property
+    def holder(self) -> str:
+        """The file on disk: itself, or its archive."""
+        return str(self.path)
+
+    def location(self) -> str:
+        """Return what GDAL or HDF4 opens."""
+        return str(self.path)
+
+    def gdal_options(self) -> dict[str, Any]:
+        # Side files are still found, but a folder of thousands is not listed for each of them.
+        return {"GDAL_DISABLE_READDIR_ON_OPEN": "TRUE"}
+
+    def signature(self) -> bytes | None:
+        """Refuse a truncated raster, and return what it shares with files of the same header."""
+        with self._stream() as (stream, size):
+            return checked_signature(stream, size, self)
+
+    def metadata(self) -> bytes:
+        """Return the whole of a file that describes a product."""
+        with self._stream() as (stream, size):
+            content = b"" if size > MAX_METADATA_BYTES else stream.read(MAX_METADATA_BYTES + 1)
+        if max(size, len(content)) > MAX_METADATA_BYTES:
+            raise InputError(
+                f"{self} is larger than {MAX_METADATA_BYTES >> 20} MiB, the limit for metadata. "
+                "Check that it is the right file."
+            )
+        return content
+
+    @contextmanager
+    def _stream(self) -> Iterator[tuple[IO[bytes], int]]:
+        """Yield the file's bytes, and their number."""
+        try:
+            with Path(self.location()).open("rb") as stream:
+                yield stream, os.fstat(stream.fileno()).st_size
+        except OSError as error:
+            raise InputError(f"{self} cannot be read: {error.strerror or error}.") from error

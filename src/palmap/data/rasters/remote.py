@@ -1,0 +1,117 @@
+"""Files on web servers: retries, and the hook that signs their addresses."""
+
+import io
+import pkgutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import PurePosixPath
+from typing import IO, TYPE_CHECKING, Any
+from urllib.parse import unquote, urlsplit
+
+from palmap.core.errors import InputError, without_queries
+from palmap.core.limits import MAX_METADATA_BYTES
+from palmap.data.rasters.files import File
+
+if TYPE_CHECKING:
+    from pystac_client.stac_api_io import StacApiIO
+
+_TIMEOUT = 60  # seconds without an answer
+_FIRST_WAIT = 0.25  # seconds; each later wait is about twice as long
+_BUSY = (429, 500, 502, 503, 504)
+
+
+def is_url(text: str) -> bool:
+    return text.lower().startswith(("http://", "https://"))
+
+
+@dataclass(frozen=True)
+class RemoteFile(File):
+    """A STAC asset. `where` is its address without the query, which may hold a secret."""
+
+    url: str
+    retries: int
+    sign: str | None
+
+    @cached_property
+    def path(self) -> PurePosixPath:
+        # Under the host's name, so that no file on disk can pass for one that lies beside it.
+        parts = urlsplit(self.url)
+        return PurePosixPath("/", f"{parts.scheme}:{parts.hostname}", unquote(parts.path)[1:])
+
+    def location(self) -> str:
+        signed = self._signed()
+        return f"/vsicurl/{signed}" if is_url(signed) else signed
+
+    def gdal_options(self) -> dict[str, Any]:
+        return {
+            "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
+            "GDAL_HTTP_MAX_RETRY": self.retries,
+            "GDAL_HTTP_RETRY_DELAY": str(_FIRST_WAIT),
+            "GDAL_HTTP_CONNECTTIMEOUT": _TIMEOUT,
+            "GDAL_HTTP_LOW_SPEED_TIME": _TIMEOUT,
+            "GDAL_HTTP_LOW_SPEED_LIMIT": 1,
+        }
+
+    def _signed(self) -> str:
+        """Sign at every opening, because signatures expire."""
+        if self.sign is None:
+            if not is_url(self.url):
+                raise InputError(
+                    f"{self} is no http or https address. Give a function that turns it into "
+                    "one, or into a path that GDAL opens, as data.sign=MODULE.FUNCTION."
+                )
+            return self.url
+        hook = signing_hook(self.sign)
+        try:
+            signed = hook(self.url)
+        except Exception as error:
+            raise InputError(
+                f"data.sign={self.sign} failed on {self}: {without_queries(repr(error))}"
+            ) from error
+        if not isinstance(signed, str):
+            raise InputError(f"data.sign={self.sign} must return an address, as a string.")
+        return signed
+
+    def signature(self) -> None:
+        return None  # it would cost as many requests as opening the file
+
+    @contextmanager
+    def _stream(self) -> Iterator[tuple[IO[bytes], int]]:
+        session = client(self.retries).session
+        try:
+            with session.get(self._signed(), timeout=_TIMEOUT, stream=True) as response:
+                response.raise_for_status()
+                content = bytearray()
+                for chunk in response.iter_content(2**20):
+                    content += chunk
+                    if len(content) > MAX_METADATA_BYTES:
+                        break
+        except OSError as error:
+            reason = without_queries(str(error))
+            raise InputError(f"{self} cannot be read from its server ({reason}).") from None
+        yield io.BytesIO(content), len(content)
+
+
+@cache
+def signing_hook(name: str) -> Callable[[str], object]:
+    try:
+        hook = pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"data.sign={name} cannot be imported ({error}). Install it, or add its folder to "
+            "PYTHONPATH."
+        ) from error
+    if not callable(hook):
+        raise InputError(f"data.sign={name} is no function. Write it as MODULE.FUNCTION.")
+    return hook
+
+
+def client(retries: int) -> "StacApiIO":
+    """Return a client that tries again, with growing waits, when a server is busy or away."""
+    from pystac_client.stac_api_io import StacApiIO  # slow to import, and seldom needed
+    from urllib3 import Retry
+
+    retry = Retry(retries, backoff_factor=_FIRST_WAIT, status_forcelist=_BUSY, allowed_methods=None)
+    return StacApiIO(timeout=_TIMEOUT, max_retries=retry)

@@ -1,0 +1,1 @@
+"""Training samples: which pixel-years to read, their cache, and their splits."""

@@ -1,0 +1,1 @@
+"""CPU kernels written in explicit vectors."""

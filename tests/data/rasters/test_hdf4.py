@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from pyhdf.SD import SD, SDC
+from rasterio.windows import Window
+
+from palmap.core.errors import InputError
+from palmap.data.rasters import hdf4
+from palmap.data.rasters.direct import decompression
+from palmap.data.rasters.files import File
+
+SHAPE = 90, 70
+WINDOWS = [Window(0, 0, 70, 90), Window(3, 5, 20, 30), Window(0, 35, 70, 1), Window(9, 50, 61, 40)]
+
+
+def written(path, dtype="int16", coder=SDC.COMP_DEFLATE, values=True):
+    file = SD(str(path), SDC.WRITE | SDC.CREATE)
+    layer = file.create("layer", getattr(SDC, dtype.upper()), SHAPE)
+    layer.setfillvalue(7)
+    if coder:
+        layer.setcompress(coder, 6)
+    if values:
+        layer[:] = np.random.default_rng(0).integers(-999, 9999, SHAPE).astype(dtype)
+    layer.endaccess()
+    file.end()
+    return path
+
+
+def assert_read_as_pyhdf_reads(path, name, windows):
+    whole = SD(str(path)).select(name).get()
+    with hdf4.kept_open():
+        for window in windows:
+            (image,) = hdf4.read_layers(File(str(path)), [name], window)
+            np.testing.assert_array_equal(image, whole[window.toslices()], strict=True)
+
+
+@pytest.mark.parametrize(
+    "stored",
+    [
+        *({"dtype": dtype} for dtype in ("int8", "int16", "uint32", "float32")),
+        {"coder": None},
+        {"coder": SDC.COMP_RLE},
+        {"values": False},
+    ],
+    ids=str,
+)
+def test_windows_in_any_order_are_those_of_pyhdf(tmp_path, stored, monkeypatch):
+    monkeypatch.setattr(decompression, "_PIECE", 1001)
+    monkeypatch.setattr(decompression, "_AT_ONCE", 1000)
+    path = written(tmp_path / "a.hdf", **stored)
+    assert_read_as_pyhdf_reads(path, "layer", [*WINDOWS, *WINDOWS[::-1]])
+
+
+def test_every_layer_of_a_real_granule_is_decoded_outside_the_library(shared, monkeypatch):
+    (path,) = (shared / "scenes/modis_mod09a1_hdf").glob("*.hdf")
+    monkeypatch.setattr(hdf4._LIBRARY, "SDreaddata", None)
+    for name in SD(str(path)).datasets():
+        assert_read_as_pyhdf_reads(path, name, [Window(0, 0, 66, 73), Window(5, 9, 30, 40)])
+
+
+@pytest.mark.parametrize("place", [3000, 6000, 9000, 12000])
+def test_one_changed_bit_is_named(tmp_path, place):
+    content = bytearray((path := written(tmp_path / "a.hdf")).read_bytes())
+    content[place] ^= 4
+    path.write_bytes(content)
+    with pytest.raises(InputError, match=r"a\.hdf cannot be read as HDF4.*damaged"):
+        hdf4.read_layers(File(str(path)), ["layer"], WINDOWS[0])

@@ -19,8 +19,8 @@ from affine import Affine
 from measuring import measure
 from real_data import run
 
-from palmap.forest.network import refine
-from palmap.forest.settings import CpnSettings
+from palmap.methods.forest_change.network import refine
+from palmap.methods.forest_change.settings import CpnSettings
 
 SEEDS = 0, 1, 2
 

@@ -16,16 +16,16 @@ from rich.console import Console
 from rich.table import Table
 from scipy import ndimage
 
-from palmap.age.likelihood import Rates, tables_of
-from palmap.age.settings import GrowthSettings
-from palmap.forest.network import refine
-from palmap.forest.settings import CpnSettings
-from palmap.kernels import growth
 from palmap.kernels.forward_backward import forward_backward
 from palmap.kernels.inputs import Preparation, prepare
 from palmap.kernels.viterbi import viterbi
+from palmap.methods.age import growth_curves
+from palmap.methods.age.likelihood import Rates, tables_of
+from palmap.methods.age.settings import GrowthSettings
+from palmap.methods.forest_change.network import refine
+from palmap.methods.forest_change.settings import CpnSettings
+from palmap.methods.landcover.sieve.patches import Patches
 from palmap.models.hmm import prior_hmm
-from palmap.models.sieve import Patches
 
 ROUNDS = 7
 YEARS, PIXELS, PEER_PIXELS = 14, 500_000, 10_000
@@ -137,11 +137,15 @@ def stand_age():
     tables, some = tables_of(GrowthSettings().ranges(""), Rates()), ndvi[::100]
 
     def ours():
-        return growth.fit_curves(ndvi, growth.likeliest_starts(ndvi, tables)[0], robust=True)
+        return growth_curves.fit_curves(
+            ndvi, growth_curves.likeliest_starts(ndvi, tables)[0], robust=True
+        )
 
     mine, theirs, _, expected = race(ours, lambda: [*map(simulated_stands.by_polyfit, some)])
     limits = np.array([0.4, 0.18, 0.34, 0.21, 0.38, 0.03])
-    np.testing.assert_array_equal(growth.published_starts(some, limits), np.array(expected)[:, 0])
+    np.testing.assert_array_equal(
+        growth_curves.published_starts(some, limits), np.array(expected)[:, 0]
+    )
     return len(ndvi) / mine, len(some) / theirs
 
 

@@ -15,12 +15,12 @@ from affine import Affine
 from measuring import measure
 from scipy import ndimage
 
-from palmap.accuracy import drawing
-from palmap.accuracy.assessment import assess
-from palmap.accuracy.frames import ClassFrame
-from palmap.accuracy.inventory import Inventory
-from palmap.accuracy.settings import Sampling
 from palmap.data.settings import LegendSettings, MapSettings
+from palmap.methods.accuracy.estimation.assessment import assess
+from palmap.methods.accuracy.sampling import drawing
+from palmap.methods.accuracy.sampling.frames import ClassFrame
+from palmap.methods.accuracy.sampling.inventory import Inventory
+from palmap.methods.accuracy.settings import Sampling
 
 SHARES, SIZE, REPEATS = (0.5, 0.33, 0.15, 0.02), 500, 1000
 DESIGNS = [("random", "proportional"), ("systematic", "proportional")] + [

@@ -7,7 +7,8 @@ from scipy.spatial.distance import pdist
 from skimage.color import rgb2lab
 
 from palmap.core.legend import colours_for
-from palmap.report import forest, land_cover
+from palmap.methods.forest_change import report as forest
+from palmap.methods.landcover import report as land_cover
 
 # Machado, Oliveira and Fernandes (2009), at full severity, for linear RGB.
 VISIONS = {

@@ -24,8 +24,8 @@ from palmap.commands import sweeps
 from palmap.commands.config import COMMANDS, Config, conf_folder
 from palmap.commands.keys import LIST_KEY, PATH_KEY, check_key, explain
 from palmap.commands.messages import showing_messages
-from palmap.commands.run_folder import default_out
 from palmap.core.errors import InputError
+from palmap.engine.run_folder import default_out
 
 log = logging.getLogger(__name__)
 

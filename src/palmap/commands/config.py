@@ -4,8 +4,6 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from palmap.accuracy.settings import Sampling
-from palmap.age.settings import Ageing
 from palmap.core.errors import check_choice, check_range
 from palmap.data.settings import (
     CacheSettings,
@@ -17,11 +15,13 @@ from palmap.data.settings import (
     PlantationSettings,
     ZoneSettings,
 )
-from palmap.forest.settings import Monitoring
-from palmap.inference.settings import EvidenceSettings, Execution
+from palmap.engine.settings import EvidenceSettings, Execution
+from palmap.methods.accuracy.settings import Sampling
+from palmap.methods.active_learning.settings import Transfer
+from palmap.methods.age.settings import Ageing
+from palmap.methods.forest_change.settings import Monitoring
+from palmap.methods.prepare.settings import Preparing
 from palmap.models.settings import Recipe, SieveSettings, TrainerSettings
-from palmap.scenes.settings import Preparing
-from palmap.transfer.settings import Transfer
 
 
 @dataclass

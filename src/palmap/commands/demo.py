@@ -6,15 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from palmap.commands import predict, train
 from palmap.commands.config import Config
 from palmap.commands.demo_steps import SIMULATED, for_training, name_final_places, sample_and_assess
-from palmap.commands.run_folder import out_of, run_folder
 from palmap.data.json_files import write_json
 from palmap.data.maps.map_sets import read_maps
 from palmap.data.simulator.study import TILE, Study, simulate
+from palmap.engine.run_folder import out_of, run_folder
+from palmap.methods.landcover import pipeline as predict
+from palmap.methods.landcover import training_run
+from palmap.methods.landcover.report import Panel, Simulation, land_cover, read_panels
 from palmap.report import provenance
-from palmap.report.land_cover import Panel, Simulation, land_cover, read_panels
 from palmap.report.page import Text, write_page
 from palmap.report.scores import score_maps, score_species
 
@@ -48,7 +49,7 @@ _LINE = (
 
 
 def run(config: Config) -> None:
-    train.check(config)
+    training_run.check(config)
     out = out_of("demo", config)
     with run_folder("demo", replace(config, out=str(out)), _PRODUCTS) as folder:
         if config.full:
@@ -64,7 +65,7 @@ def _run_in(folder: Path, config: Config) -> None:
     study, cloudy_share = simulate(folder / "simulated", config.demo.size, config.seed)
     inputs, maps = for_training(config, study, study.imagery), folder / "predict"
     crf = replace(config.crf, enabled=config.crf.enabled is not False)
-    train.run(replace(inputs, crf=crf, out=str(folder / "train")))
+    training_run.run(replace(inputs, crf=crf, out=str(folder / "train")))
     # The final maps are PALM's. The CRF's are kept as a stage, to stand beside the HMM's.
     inputs = replace(inputs, crf=replace(crf, enabled=False), keep_stages=True)
     predict.run(replace(inputs, out=str(maps), checkpoint=str(folder / "train" / "model")))

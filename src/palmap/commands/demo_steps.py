@@ -6,8 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from palmap.accuracy.settings import SampleSettings
-from palmap.commands import assess, sample
 from palmap.commands.config import Config, conf_folder
 from palmap.core.grid import Grid
 from palmap.data.settings import (
@@ -19,7 +17,10 @@ from palmap.data.settings import (
 )
 from palmap.data.simulator.study import Study
 from palmap.data.tables.table import read_frame, write_table
-from palmap.inference.settings import EvidenceSettings
+from palmap.engine.settings import EvidenceSettings
+from palmap.methods.accuracy import pipeline as assess
+from palmap.methods.accuracy.sampling import steps
+from palmap.methods.accuracy.settings import SampleSettings
 
 SIMULATED = (
     "These data are simulated. The landscape resembles Kalimantan but is no real place, and the "
@@ -45,7 +46,7 @@ def sample_and_assess(
 ) -> None:
     """Draw a sample of a map, fill in its columns from the (y, x) `truth`, and assess it."""
     design = replace(config, size=_SAMPLES, allocation="minimum", min_per_stratum=_SAMPLES // 8)
-    sample.run(replace(design, maps=MapSettings(str(maps)), out=str(folder / "sample")))
+    steps.run(replace(design, maps=MapSettings(str(maps)), out=str(folder / "sample")))
     points = read_frame(
         path := folder / "sample" / "samples.csv", ("sample_id", "stratum", "map", "reference")
     )

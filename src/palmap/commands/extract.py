@@ -5,7 +5,6 @@ import logging
 import numpy as np
 
 from palmap.commands.config import Config
-from palmap.commands.run_folder import run_folder
 from palmap.core.errors import InputError, listing
 from palmap.data.bands import select_bands
 from palmap.data.labels.label_maps import are_maps
@@ -16,6 +15,7 @@ from palmap.data.samples.extraction import read_observations
 from palmap.data.samples.map_samples import pure_map_pixels
 from palmap.data.sources import open_imagery
 from palmap.data.tables.table import write_table
+from palmap.engine.run_folder import run_folder
 
 log = logging.getLogger(__name__)
 

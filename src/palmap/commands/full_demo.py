@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from palmap.commands import adapt, age, forest, predict, prepare, report, train
+from palmap.commands import report
 from palmap.commands.config import Config
 from palmap.commands.demo_steps import SIMULATED, for_training, name_final_places, sample_and_assess
 from palmap.core.settings import PathSettings
@@ -18,11 +18,17 @@ from palmap.data.simulator.field_work import FieldWork
 from palmap.data.simulator.landscape import YEARS
 from palmap.data.simulator.study import Study, simulate_landsat
 from palmap.data.tables.table import write_table
-from palmap.forest.settings import BaseSettings
+from palmap.methods.active_learning import pipeline as adapt
+from palmap.methods.active_learning.settings import RegionSettings
+from palmap.methods.age import pipeline as age
+from palmap.methods.forest_change import pipeline as forest
+from palmap.methods.forest_change.settings import BaseSettings
+from palmap.methods.landcover import pipeline as predict
+from palmap.methods.landcover import training_run
+from palmap.methods.prepare import pipeline as prepare
 from palmap.models.settings import ModelSettings
 from palmap.report import story
 from palmap.report.page import Text, write_page
-from palmap.transfer.settings import RegionSettings
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +68,7 @@ def _map(study: Study, config: Config, folder: Path) -> None:
     prepare.run(replace(raw, out=str(folder / "prepare")))
     shutil.rmtree(folder / "prepare" / ".prepared")
     inputs = for_training(config, study, folder / "prepare" / "mosaics")
-    train.run(replace(inputs, out=str(folder / "train")))
+    training_run.run(replace(inputs, out=str(folder / "train")))
     model = str(folder / "train" / "model")
     predict.run(mapping := replace(inputs, checkpoint=model, out=str(folder / "predict")))
     report.add_page("predict", mapping, folder / "predict")

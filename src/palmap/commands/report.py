@@ -4,22 +4,22 @@ from importlib import import_module
 from pathlib import Path
 
 from palmap.commands.config import Config
-from palmap.commands.run_folder import config_text, run_folder
 from palmap.core.errors import InputError
 from palmap.data.paths import required
+from palmap.engine.run_folder import config_text, run_folder
 from palmap.report import provenance
 from palmap.report.page import write_page
 
 PAGE = "report.html"
-# A command's title, and the module of palmap.report that describes its output folder.
-_MAPS = "Land cover", "land_cover"
+# A command's title, and the module of palmap.methods that describes its output folder.
+_MAPS = "Land cover", "landcover.report"
 _PAGES = {
-    "adapt": ("Carrying a model to a new region", "adaptation"),
-    "age": ("Stand age", "age"),
-    "forest": ("Forest extent and change", "forest"),
-    "prepare": ("Scene preparation", "preparation"),
-    "sample": ("A sample for assessment", "sample"),
-    "assess": ("Accuracy and area", "assessment"),
+    "adapt": ("Carrying a model to a new region", "active_learning.report"),
+    "age": ("Stand age", "age.report"),
+    "forest": ("Forest extent and change", "forest_change.report"),
+    "prepare": ("Scene preparation", "prepare.report"),
+    "sample": ("A sample for assessment", "accuracy.sample_report"),
+    "assess": ("Accuracy and area", "accuracy.report"),
 }
 
 
@@ -47,5 +47,5 @@ def _write(
         raise InputError(f"assessment adds intervals to yearly class maps, and {source} has none.")
     title, module = _PAGES.get(command, _MAPS)
     more = [Path(assessment).expanduser()] if assessment else []
-    parts = import_module(f"palmap.report.{module}").describe(source, *more)
+    parts = import_module(f"palmap.methods.{module}").describe(source, *more)
     write_page(folder / PAGE, title, [*parts, *provenance.of_run(record, source)])

@@ -68,10 +68,8 @@ def code_version(
         "kernels",
         "data",
         "models",
-        "age",
-        "forest",
-        "scenes",
-        "inference",
+        "engine",
+        "methods",
     ),
 ) -> str:
     """Digest the code of some packages, so that what an older one made is not used again."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from palmap.core.maps import MISSING, Maps
-from palmap.models.species import conversion_year
+from palmap.methods.landcover.species import conversion_year
 
 
 def by_name(maps: Maps, names: tuple[str, ...]) -> np.ndarray:

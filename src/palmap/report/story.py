@@ -8,7 +8,11 @@ import pandas as pd
 from palmap.core.changes import WITH_PLANTATIONS
 from palmap.data.json_files import read_json
 from palmap.data.tables.table import read_frame
-from palmap.report import age, assessment, forest, land_cover, provenance
+from palmap.methods.accuracy import report as assessment
+from palmap.methods.age import report as age
+from palmap.methods.forest_change import report as forest
+from palmap.methods.landcover import report as land_cover
+from palmap.report import provenance
 from palmap.report.figures import area_chart, bar_chart
 from palmap.report.page import Cells, Heading, Part, Picture, Pictures, Text, shown, with_interval
 

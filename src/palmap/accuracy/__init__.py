@@ -1,1 +1,0 @@
-"""Sampling designs, and the estimators of accuracy and area. Nothing here imports torch."""

@@ -1,1 +1,0 @@
-"""The age of planted stands, from yearly NDVI."""

@@ -1,1 +1,0 @@
-"""Running a model over tiles and tables, and writing its products."""

@@ -1,1 +1,0 @@
-"""The steps of `prepare`, on the block runner."""

@@ -1,0 +1,1 @@
+"""One package for each method, with its settings, pipeline, report and numerics."""

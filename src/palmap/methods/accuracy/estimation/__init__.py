@@ -1,0 +1,1 @@
+"""Estimating accuracy and area from a labelled sample."""

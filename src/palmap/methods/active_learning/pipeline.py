@@ -1,0 +1,108 @@
+"""`palmap adapt`."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from palmap.commands.config import Config
+from palmap.commands.report import PAGE, add_page
+from palmap.core.calendar import Calendar
+from palmap.core.errors import InputError, listing
+from palmap.core.legend import name_key
+from palmap.core.samples import Samples
+from palmap.data.labels.legend_file import resolve_legend
+from palmap.data.paths import required
+from palmap.data.samples.training_set import Request
+from palmap.data.tables.table import write_table
+from palmap.engine.run_folder import run_folder
+from palmap.kernels.devices import choose_device, choose_precision
+from palmap.methods.active_learning.curves import against_random, mean_curves
+from palmap.methods.active_learning.learner import Learner
+from palmap.methods.active_learning.regions import read_region, read_regions, spelt_as
+from palmap.methods.active_learning.study import Study
+from palmap.models import checkpoint
+from palmap.models.encoders import specs_of
+from palmap.models.features import Features
+from palmap.models.fitting import Fitter
+
+log = logging.getLogger(__name__)
+
+_TABLES = "curve.csv", "curve_mean.csv", "classes.csv", "chosen.csv", "stops.csv", "wilcoxon.csv"
+_FIRST = ["strategy", "repeat", "labels_added", "domain", "overall_accuracy", "macro_f1"]
+
+
+def check(config: Config) -> None:
+    specs_of(config.model)
+    if config.objective == "plantation_f1":
+        raise InputError("`palmap adapt` takes objective=macro_f1 or objective=overall_accuracy.")
+
+
+def run(config: Config) -> None:
+    check(config)
+    required(config.data.path, "data.path", "the source's series table or imagery")
+    required(config.target.path, "target.path", "the labelled series of the new region")
+    config = replace(config, legend=resolve_legend(config.legend))
+    products = *_TABLES, *(f"model/{name}" for name in checkpoint.FILES), PAGE
+    with run_folder("adapt", config, products) as folder:
+        study = Study(*_regions(config), config, learner_of(config), config.objective)
+        study.run()
+        assert study.model is not None
+        checkpoint.save_model(study.model, folder / "model")
+        curve = pd.DataFrame(study.curve)[[*_FIRST, "stage", "region"]]
+        means, lists = mean_curves(curve), (study.classes, study.chosen, study.stops)
+        tables = curve, means, *map(pd.DataFrame, lists), against_random(curve)
+        for name, table in zip(_TABLES, tables, strict=True):
+            write_table(folder / name, table.round(6))
+        add_page("adapt", config, folder)
+        for (region, strategy), own in means.query("domain == 'target'").groupby(
+            ["region", "strategy"], sort=False
+        ):
+            (before, after), labels = own[config.objective].iloc[[0, -1]], own["labels_added"].max()
+            log.info(
+                "%s, %s: %s %.3f, and %.3f with %d labels",
+                region,
+                strategy,
+                config.objective,
+                before,
+                after,
+                labels,
+            )
+
+
+def learner_of(config: Config) -> Learner:
+    device = choose_device(config.device)
+    precision = choose_precision(config.trainer.mixed_precision, device)
+    fitter = Fitter(device, config.seed, precision, shown=False)
+    return Learner(config, config.legend, config.round_epochs, fitter)
+
+
+def request_of(config: Config) -> Request:
+    labels = replace(config.labels, unlabelled_pixels=0)
+    return Request(config.data, labels, config.legend, config.block.for_samples)
+
+
+def _regions(config: Config) -> tuple[dict[str, Samples], Calendar]:
+    request = request_of(config)
+    source, calendar = read_region(request)
+    features = Features(source.bands, calendar)
+    features.fit(source.at_most(5000, 0), whiten=False)
+    features.checks_scale = config.data.check_scale
+    parts = [source, *read_regions(request, config.target, "target", features)]
+    every = Samples.stack([part.assign({"part": number}) for number, part in enumerate(parts)])
+    every = spelt_as(every, ())
+    if unknown := set(map(name_key, config.mixed)) - set(map(name_key, set(every.column("class")))):
+        raise InputError(
+            f"mixed names {listing(sorted(unknown))}, but the classes are "
+            f"{listing(sorted(set(every.column('class'))), 20)}."
+        )
+    paths = [str(config.data.path), *(path for path, _ in config.target.each("target"))]
+    names = [Path(path).name for path in paths]
+    if len(set(names)) < len(names):
+        names = [f"{number}: {Path(*Path(path).parts[-2:])}" for number, path in enumerate(paths)]
+    regions = {name: every.take(every.column("part") == n) for n, name in enumerate(names)}
+    known, *others = (set(samples.column("class")) for samples in regions.values())
+    if new := set.union(*others) - known:
+        log.info("The source lacks %s, which the labels must discover", listing(sorted(new)))
+    return regions, calendar

@@ -1,0 +1,1 @@
+"""Stand age: planting years from yearly NDVI (Chen and others 2018)."""

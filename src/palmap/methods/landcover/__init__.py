@@ -1,0 +1,1 @@
+"""PALM: yearly land cover maps from a trained model."""

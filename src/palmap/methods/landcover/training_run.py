@@ -1,0 +1,225 @@
+"""`palmap train`."""
+
+import logging
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from palmap.commands.config import Config
+from palmap.commands.resuming import require_inputs, resume_folder, run_id
+from palmap.commands.tracking import Tracker, open_tracker
+from palmap.core.errors import InputError, listing
+from palmap.data.fingerprint import digest_of
+from palmap.data.json_files import write_json
+from palmap.data.labels.legend_file import resolve_legend
+from palmap.data.labels.legends import build_legend
+from palmap.data.samples.cache import content_digest, extracted, load_samples
+from palmap.data.samples.training_set import Request, TrainingSet
+from palmap.data.tables.table import write_table
+from palmap.data.value_checks import value_problems
+from palmap.engine.run_folder import default_out, run_folder, run_identity
+from palmap.kernels.devices import choose_device, choose_precision
+from palmap.models import checkpoint
+from palmap.models.encoders import specs_of
+from palmap.models.evaluation import cross_validate, held_out_table, score
+from palmap.models.fitting import Fitter
+from palmap.models.palm import Palm
+from palmap.models.team import Team, joined, team_size, torchrun_team, with_helpers
+from palmap.models.training import Trained, train_model
+
+log = logging.getLogger(__name__)
+
+_PRODUCTS = (
+    *(f"model/{name}" for name in checkpoint.FILES),
+    "metrics.json",
+    "predictions.csv",
+    "logs/metrics.csv",
+)
+_CHECKED_SAMPLES = 5000
+
+
+@dataclass(frozen=True)
+class _Job:
+    """All that a process needs to do its part of the training.
+
+    Attributes:
+        entry: The extracted samples.
+        stages: The folder of the stages' saved states.
+    """
+
+    config: Config
+    device: torch.device
+    entry: Path
+    stages: Path
+
+    def inputs(self) -> tuple[TrainingSet, Palm | None]:
+        location = self.config.checkpoint
+        saved = checkpoint.load_model(location) if location else None
+        return load_samples(self.entry).with_classes(_request(self.config)), saved
+
+    def fitter(self, team: Team) -> Fitter:
+        precision = choose_precision(self.config.trainer.mixed_precision, self.device)
+        return Fitter(team.device(self.device), self.config.seed, precision, team, self.stages)
+
+    def train(
+        self, data: TrainingSet, saved: Palm | None, fitter: Fitter
+    ) -> tuple[Trained, pd.DataFrame | None]:
+        """Return the model, and the predictions of the cross-validation if there is one."""
+        arguments = data, self.config.legend, self.config, fitter, saved
+        return train_model(*arguments), cross_validate(
+            *arguments
+        ) if self.config.data.folds else None
+
+
+def check(config: Config) -> None:
+    """Refuse what the config's own checks cannot see. A sweep calls this before its first job."""
+    specs_of(config.model)
+    resolve_legend(config.legend)
+
+
+def run(config: Config) -> float | None:
+    """Train, and return the `objective` on the validation split, for a sweeper to maximise."""
+    check(config)
+    device, given = choose_device(config.device), torchrun_team()
+    with ExitStack() as stack:
+        if given:
+            stack.enter_context(joined(given, device))
+            if given.rank:
+                logging.disable(logging.WARNING)
+                _help(_shared(None), given)
+                return None
+        size = team_size(config.trainer.devices, device)
+        out = Path(config.out or default_out("train")).expanduser()
+        config = replace(_continued(config), out=str(out), legend=resolve_legend(config.legend))
+        folder = stack.enter_context(run_folder("train", config, _PRODUCTS))
+        stages = stack.enter_context(resume_folder(out, run_identity("train", config)))
+        tracker = stack.enter_context(open_tracker(config, out, run_id(stages)))
+        (scratch := folder / ".samples").mkdir()
+
+        job = _Job(config, device, extracted(_request(config), config.cache, scratch), stages)
+        data, saved = job.inputs()
+        _look_at(data, saved, config)
+        require_inputs(stages, _inputs_digest(job, data))
+        if given:
+            _shared(job)
+        team = given or stack.enter_context(with_helpers(size, device, partial(_help, job)))
+        fitter = replace(job.fitter(team), watch=tracker.log_epoch)
+        trained, folds = job.train(data, saved, fitter)
+        write_table(_curves_file(folder), pd.DataFrame(fitter.curves, dtype=object))
+        return _report(trained, folds, data, config, folder, tracker)
+
+
+def _help(job: _Job, team: Team) -> None:
+    job.train(*job.inputs(), job.fitter(team))
+
+
+def _shared(job: _Job | None) -> _Job:
+    """Hand the first process's job to the others that torchrun started."""
+    box: list[Any] = [job]
+    torch.distributed.broadcast_object_list(box)
+    return box[0]
+
+
+def _request(config: Config) -> Request:
+    return Request(
+        config.data, config.labels, config.legend, config.block.for_samples, config.crf.in_use
+    )
+
+
+def _continued(config: Config) -> Config:
+    """Take over what a `checkpoint` fixes: its encoders, bands and years."""
+    if not config.checkpoint:
+        return config
+    saved, data = checkpoint.load_model(config.checkpoint), config.data
+    if not list(saved.ensemble.parameters()):
+        raise InputError(
+            f"checkpoint: {config.checkpoint} is a forest, which cannot be fine-tuned."
+        )
+    fixed = {"bands": list(saved.features.bands), "year_start": saved.features.calendar.year_start}
+    for key, value in fixed.items():
+        if getattr(data, key) not in (None, value):
+            raise InputError(
+                f"data.{key}={getattr(data, key)}, but the checkpoint has {value}. Leave it out."
+            )
+    first, *others = saved.specs
+    model = replace(
+        config.model,
+        encoder=first.encoder,
+        ensemble="pairwise" if saved.ensemble.pairwise else "softmax",
+        hidden=None,
+        options=first.options,
+        committee=[spec.encoder for spec in others],
+    )
+    log.info("Starting from the checkpoint's %s", listing(spec.encoder for spec in saved.specs))
+    if data.folds:
+        log.warning("The cross-validation is flattered if the checkpoint saw any of these places")
+    return replace(config, model=model, data=replace(data, **fixed))  # type: ignore[arg-type]
+
+
+def _look_at(data: TrainingSet, saved: Palm | None, config: Config) -> None:
+    """Say what the samples are, and what is wrong with them, before any training."""
+    counts = data.labelled.info["class"].value_counts()
+    log.info("Samples: %s", listing((f"{name} {n}" for name, n in counts.items()), 20))
+    legend = build_legend(counts.index, config.legend)
+    if config.objective == "plantation_f1" and legend.plantation is None:
+        raise InputError(
+            "objective=plantation_f1, but no class is plantation. Set legend.plantation."
+        )
+    values = data.labelled.at_most(_CHECKED_SAMPLES, 0).values
+    for problem in value_problems(np.concatenate(values, axis=1), data.labelled.bands, {}):
+        log.warning("%s", problem)
+    if saved and config.data.check_scale:
+        saved.features.check_scale(values, config.data.path)
+
+
+def _inputs_digest(job: _Job, data: TrainingSet) -> str:
+    info, location = data.labelled.info, job.config.checkpoint
+    chosen = info[[name for name in ("sample_id", "class", "fold") if name in info]].to_csv()
+    return digest_of(
+        [content_digest(job.entry), chosen, location and checkpoint.checksum(location)]
+    )
+
+
+def _curves_file(folder: Path) -> Path:
+    (folder / "logs").mkdir()
+    return folder / "logs" / "metrics.csv"
+
+
+def _report(
+    trained: Trained,
+    folds: pd.DataFrame | None,
+    data: TrainingSet,
+    config: Config,
+    folder: Path,
+    tracker: Tracker,
+) -> float:
+    model, samples, _ = trained
+    legend, method, table = model.legend, "validation split", held_out_table(*trained)
+    figures = score(table, legend.classes)
+    if config.objective == "plantation_f1":
+        objective = figures["classes"][legend.plantation]["f1"] or 0.0
+    else:
+        objective = figures[config.objective]
+    if folds is not None:
+        method, table, samples = "cross-validation", folds, data.labelled
+        figures = score(table, legend.classes)
+    types = data.labelled.info["label"].value_counts().sort_index().to_dict()
+    metrics = {"format_version": 1, "held_out_by": method, **figures}
+    metrics |= {"objective": float(objective), "samples_by_label": types}
+    checkpoint.save_model(model, folder / "model")
+    write_json(folder / "metrics.json", metrics)
+    write_table(folder / "predictions.csv", table)
+    placed = table.assign(**{name: samples.column(name) for name in ("longitude", "latitude")})
+    tracker.log_result(model, folder / "model", metrics, placed, data.preview)
+    log.info(
+        "Held out by %s: overall accuracy %.3f, macro F1 %.3f, calibration error %.3f",
+        method,
+        *(figures[name] for name in ("overall_accuracy", "macro_f1", "calibration_error")),
+    )
+    return float(objective)

@@ -1,0 +1,1 @@
+"""The classifiers' votes for each tile and year."""

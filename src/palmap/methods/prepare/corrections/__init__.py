@@ -1,0 +1,1 @@
+"""The numerics of each correction, as functions on arrays."""

@@ -1,0 +1,1 @@
+"""The raw scenes, and the reference image and DEM that correct them."""

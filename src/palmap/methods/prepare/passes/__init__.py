@@ -1,0 +1,1 @@
+"""The passes over a scene's blocks that apply the corrections."""

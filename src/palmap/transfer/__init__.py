@@ -1,1 +1,0 @@
-"""Carries a model to a new region with few labels, by active learning."""

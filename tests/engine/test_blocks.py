@@ -1,0 +1,162 @@
+"""The result depends neither on how the work is cut, nor on how the land is."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pystac
+import pytest
+import rasterio
+from affine import Affine
+from rasterio.crs import CRS
+from scipy import ndimage
+
+from tests.builders import ORIGIN, palmap, read_tif, write_tif
+
+QUARTERS = {
+    "nw": ((0, 13), (0, 20)),
+    "ne": ((0, 13), (20, 44)),
+    "sw": ((13, 30), (0, 25)),
+    "se": ((13, 30), (20, 44)),
+}
+
+
+@pytest.mark.parametrize(
+    "settings", [("block.size=6", "workers=3"), ("block.size=17", "workers=1")]
+)
+def test_every_file_is_the_same_whatever_the_blocks_and_workers(ragged, tmp_path, settings):
+    ragged.assert_as_reference(ragged.run(tmp_path, *settings))
+    assert ragged.summary(tmp_path)["blocks"]["votes"]["computed"] >= 20
+
+
+def test_so_are_the_networks_own_probabilities_and_their_votes(ragged, tmp_path):
+    keys = "hmm.enabled=false", "keep_stages=true"
+    whole, cut = (
+        ragged.run(tmp_path / "a", *keys),
+        ragged.run(tmp_path / "b", *keys, "block.size=11"),
+    )
+    assert ragged.products(whole) == ragged.products(cut)
+    hard = ragged.run(tmp_path / "c", "keep_stages=true")
+    name = "whole/stages/filtered.tif"
+    assert ragged.products(hard)[name] == ragged.products(whole)[name]
+    smoothed, final = (
+        read_tif(hard / "whole" / name) for name in ("stages/smoothed.tif", "classes.tif")
+    )
+    assert (smoothed != final).sum() > 20 and (final == 1).sum() > 200
+    np.testing.assert_array_equal(read_tif(hard / "whole/species.tif") > 0, final == 1)
+
+
+def test_four_tiles_give_the_mosaic_and_the_areas_of_one(ragged, tmp_path):
+    for name, (rows, cols) in QUARTERS.items():
+        ragged.write(tmp_path / "tiles" / name, rows=rows, cols=cols)
+    given = f"hmm.path={ragged.reference}/hmm.json"
+    out = ragged.run(tmp_path / "B", given, "block.size=16", data=tmp_path / "tiles")
+    for name in ("classes", "species", "probabilities", "conversion_year"):
+        with (
+            rasterio.open(out / f"{name}.vrt") as mosaic,
+            rasterio.open(ragged.reference / f"whole/{name}.tif") as one,
+        ):
+            np.testing.assert_array_equal(mosaic.read(), one.read())
+            assert (mosaic.transform, mosaic.crs, mosaic.descriptions) == (
+                one.transform,
+                one.crs,
+                one.descriptions,
+            )
+    assert (out / "areas.csv").read_text() == (ragged.reference / "areas.csv").read_text()
+
+    items = {
+        item.id: item
+        for item in pystac.Catalog.from_file(
+            out.rename(tmp_path / "moved") / "catalog.json"
+        ).get_items()
+    }
+    assert items.keys() == QUARTERS.keys()
+    with rasterio.open(items["se"].assets["classes"].get_absolute_href()) as raster:
+        expected = rasterio.warp.transform_bounds(raster.crs, "EPSG:4326", *raster.bounds)
+    np.testing.assert_allclose(items["se"].bbox, expected, atol=1e-5)
+    assert items["se"].properties["end_datetime"] == "2004-12-31T23:59:59Z"
+
+
+@pytest.mark.parametrize("growing", [False, True])
+@pytest.mark.parametrize("connectivity", [4, 8])
+def test_smooth_sieves_across_tiles_and_blocks_as_scipy_does_the_whole(
+    tmp_path, connectivity, growing
+):
+    maps = np.random.default_rng(1).choice(np.uint8([3, 5, 9]), (3, 30, 44))
+    for name, (rows, cols) in QUARTERS.items():
+        place, part = (
+            ORIGIN @ Affine.translation(cols[0], rows[0]),
+            maps[:, slice(*rows), slice(*cols)],
+        )
+        write_tif(tmp_path / "maps" / name / "classes.tif", part, [2001, 2002, 2005], 0, place)
+    sieve = "sieve.classes=[5,9]", "sieve.min_pixels=8", f"sieve.connectivity={connectivity}"
+    keys = (
+        *sieve,
+        f"sieve.keep_growing={growing}",
+        "hmm.enabled=false",
+        "hmm.fit=false",
+        "block.size=9",
+    )
+    assert palmap("smooth", f"maps.path={tmp_path}/maps", *keys, f"out={tmp_path}/B") == 0
+
+    expected = maps.copy()
+    for code in (5, 9):
+        for year in (2, 1, 0):
+            labels, _ = ndimage.label(
+                maps[year] == code, np.ones((3, 3)) if connectivity == 8 else None
+            )
+            small = np.bincount(labels.ravel()) < 8
+            if growing and year < 2:
+                small[labels[expected[year + 1] == code]] = False
+            expected[year][small[labels] & (labels > 0)] = 3
+    np.testing.assert_array_equal(read_tif(tmp_path / "B/classes.vrt"), expected)
+    np.testing.assert_array_equal(read_tif(tmp_path / "B/se/classes.tif"), expected[:, 13:, 20:])
+    areas = pd.read_csv(tmp_path / "B/areas.csv")
+    assert areas["pixels"].tolist() == [
+        (year == code).sum() for year in expected for code in (3, 5, 9)
+    ]
+
+
+def test_tiles_on_other_grids_get_a_mosaic_each_and_an_outline_can_cross_the_date_line(tmp_path):
+    maps = np.ones((2, 10, 10), "uint8")
+    write_tif(tmp_path / "maps/borneo.tif", maps, [2001, 2002])
+    fiji = Affine(9000, 0, 780_000, 0, -9000, 8_150_000)
+    write_tif(tmp_path / "maps/fiji.tif", maps, [2002, 2003], None, fiji, CRS.from_epsg(32760))
+    assert palmap("smooth", f"maps.path={tmp_path}/maps", f"out={tmp_path}/B") == 0
+    assert sorted(p.name for p in (tmp_path / "B").glob("*.vrt")) == [
+        "classes-borneo.vrt",
+        "classes-fiji.vrt",
+    ]
+    assert pd.read_csv(tmp_path / "B/areas.csv")["pixels"].tolist() == [100, 200, 100]
+    item = json.loads((tmp_path / "B/fiji/item.json").read_text())
+    assert (
+        item["geometry"]["type"] == "MultiPolygon"
+        and item["bbox"][0] > 179
+        and item["bbox"][2] < -179
+    )
+
+
+def test_memory_sets_the_block_size_or_is_refused(ragged, refused, tmp_path, monkeypatch):
+    assert "Give at least memory=" in refused(*ragged.command(tmp_path, "memory=200MB")[:-1])
+    monkeypatch.setattr("palmap.engine.runner.held_bytes", lambda: 10**9)
+    path, counts = (
+        write_tif(tmp_path / "m.tif", np.ones((40, 300, 300), "uint8"), range(1981, 2021)),
+        [],
+    )
+    hmm = {"classes": list(range(1, 6)), "initial": [0.2] * 5, "transition": np.eye(5).tolist()}
+    (tmp_path / "h.json").write_text(json.dumps(hmm | {"emission": hmm["transition"]}))
+    for memory in ("4GB", "1.5GB"):
+        keys = f"maps.path={path}", f"hmm.path={tmp_path}/h.json", f"memory={memory}"
+        assert palmap("smooth", *keys, f"out={tmp_path}/B") == 0
+        counts.append(ragged.summary(tmp_path / "B")["blocks"]["smoothing"]["computed"])
+    assert counts[0] < counts[1]
+
+
+def test_reduced_precision_counts_the_votes_that_it_changes(ragged, tmp_path):
+    exact, rough = (
+        ragged.run(tmp_path / kind, f"precision={kind}", "keep_stages=true")
+        for kind in ("float32", "bfloat16")
+    )
+    one, other = (read_tif(out / "whole/stages/filtered.tif") for out in (exact, rough))
+    expected = {"votes_checked": (one > 0).sum(), "votes_changed": (one != other).sum()}
+    assert ragged.summary(rough)["precision"] == expected and 0 < expected["votes_changed"] < 100

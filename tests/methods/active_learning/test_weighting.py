@@ -1,0 +1,49 @@
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.neighbors import NearestNeighbors
+
+from palmap.core import samples
+from palmap.core.calendar import Calendar
+from palmap.core.samples import Samples
+from palmap.methods.active_learning.weighting import weighted
+from palmap.models.features import Features
+
+
+def learnt_from(strategy, levels, classes, labels):
+    """Count how often each flat series is learnt from. The last `labels` are the target's."""
+    values = np.broadcast_to(np.float32(levels), (2, 1, len(levels)))
+    every = Samples(values, np.array([0, 100]), ("nir",), pd.DataFrame({"class": classes}))
+    is_label = np.arange(len(levels)) >= len(levels) - labels
+    parts = every.take(~is_label), every.take(is_label)
+    joined = weighted(strategy, Features(["nir"], Calendar(1, (0, 100))), *parts)
+    return np.bincount(joined.stored_at, minlength=len(levels))
+
+
+@pytest.mark.parametrize("strategy", ["auto", "weighted_random"])
+def test_labels_weigh_as_much_as_the_source_and_outvote_their_neighbours(strategy, monkeypatch):
+    monkeypatch.setattr(samples, "_CHUNK", 7)
+    rng = np.random.default_rng(0)
+    levels, classes = rng.random(80), rng.choice(["oak", "ash", "elm", "fir"], 80)
+    classes[-5:] = "yew"
+    oracle = NearestNeighbors(n_neighbors=5).fit(levels[:60, None])
+    against = Counter()
+    for label, near in enumerate(oracle.kneighbors(levels[60:, None])[1], 60):
+        against.subtract(one for one in near if classes[one] == classes[label])
+        if classes[label] not in [*classes[near], "yew"]:
+            against.update(near)
+    expected = [int(against[one] <= 0) for one in range(60)] + [3] * 20
+    assert 0 in expected and learnt_from(strategy, levels, classes, 20).tolist() == expected
+
+
+def test_no_class_of_the_source_is_dropped_whole():
+    levels, classes = [0, 0, 0, 0, 0, 1, 2, 0], [*["oak"] * 3, *["ash"] * 3, "elm", "elm"]
+    assert learnt_from("auto", levels, classes, 1).tolist() == [1, 1, 1, 0, 0, 1, 1, 7]
+
+
+@pytest.mark.parametrize("strategy", ["random", "margin"])
+def test_the_papers_strategies_learn_from_each_sample_once(strategy):
+    classes = ["oak"] * 20 + ["poplar"]
+    assert learnt_from(strategy, np.linspace(0, 1, 21), classes, 1).tolist() == [1] * 21

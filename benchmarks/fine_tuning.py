@@ -20,13 +20,13 @@ from torch.nn.functional import cross_entropy
 
 from palmap.core.calendar import Calendar
 from palmap.core.samples import Samples
-from palmap.models import fine_tuning
 from palmap.models.encoders import specs_of
 from palmap.models.features import Features
-from palmap.models.fitting import Fitter
-from palmap.models.series_store import SeriesStore
+from palmap.models.lightning_modules import fine_tuning
 from palmap.models.settings import Recipe, TrainerSettings
 from palmap.models.voting import class_pairs
+from palmap.training.fitter import Fitter
+from palmap.training.series_store import SeriesStore
 
 SAMPLES, EPOCHS, STEPS, CLASSES = 20_000, 20, 80, 3
 DAYS, BANDS = np.arange(0, 365, 8), tuple("abcdefg")

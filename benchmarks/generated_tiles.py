@@ -14,8 +14,8 @@ from palmap.data.bands import MODIS_LAYERS
 from palmap.data.rasters import hdf4
 from palmap.data.rasters.files import File
 from palmap.data.sensors import sensor
-from palmap.data.simulator.granules import write_granule
-from palmap.data.simulator.study import TILE, simulate
+from palmap.simulation.granules import write_granule
+from palmap.simulation.study import TILE, simulate
 
 EDGE, STAGGER = 256, 25
 LAYERS = (*MODIS_LAYERS.values(), sensor.MODIS_STATE_LAYER)

@@ -24,8 +24,8 @@ from rasterio.windows import Window
 from palmap.core.grid import Grid
 from palmap.data.crs import SINUSOIDAL
 from palmap.data.settings import DataSettings
-from palmap.data.simulator.granules import write_granule
 from palmap.data.sources import open_data
+from palmap.simulation.granules import write_granule
 
 RNG = np.random.default_rng(0)
 WINDOW, DATES_READ = Window(1024, 1024, 512, 512), 6

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 from palmap import api
-from palmap.commands import composition
-from palmap.commands.config import COMMANDS, conf_folder
-from palmap.commands.plain_config import config_of
+from palmap.config import composition
+from palmap.config.plain_config import config_of
+from palmap.config.schema import COMMANDS, conf_folder
 from tests.builders import palmap, read_tif
 
 GROUPS = [

@@ -9,8 +9,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from palmap.commands import composition, keys
-from palmap.commands.config import COMMANDS, Config
+from palmap.config import composition, keys
+from palmap.config.schema import COMMANDS, Config
 from tests.builders import palmap
 
 ROOT = Path(__file__).parents[1]

@@ -9,9 +9,9 @@ from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
 
-from palmap.commands.messages import showing_messages
-from palmap.commands.plain_config import config_of
+from palmap.config.plain_config import config_of
 from palmap.core.errors import Incomplete, InputError
+from palmap.core.messages import showing_messages
 
 __all__ = [
     "Incomplete", "InputError", "adapt", "age", "assess", "extract", "forest", "predict", "prepare",

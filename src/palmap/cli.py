@@ -16,9 +16,9 @@ from types import ModuleType
 
 import yaml
 
-from palmap.commands.config import COMMANDS
-from palmap.commands.messages import showing_messages
+from palmap.config.schema import COMMANDS
 from palmap.core.errors import Incomplete, InputError
+from palmap.core.messages import showing_messages
 
 BAD_INPUT, INCOMPLETE, INTERRUPTED = 2, 3, 130
 
@@ -74,7 +74,7 @@ def _dispatch(command: str, arguments: list[str]) -> None:
     if command not in COMMANDS:
         near = "".join(f" Did you mean {name}?" for name in get_close_matches(command, COMMANDS, 1))
         raise InputError(f'There is no command "{command}".{near} `palmap --help` lists them.')
-    from palmap.commands import composition
+    from palmap.config import composition
 
     if {"-h", "--help"} & set(arguments):
         summary, example, _ = COMMANDS[command]

@@ -8,7 +8,7 @@ from shapely.affinity import affine_transform
 
 from palmap.core.grid import Grid
 from palmap.data.crs import SINUSOIDAL
-from palmap.data.simulator.granules import write_granule
+from palmap.simulation.granules import write_granule
 from tests.builders import ORIGIN, UTM, palmap
 
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from palmap.commands import composition
+from palmap.config import composition
 from palmap.methods.landcover import pipeline as predict
 from palmap.methods.landcover.outputs import maps
 from palmap.models.checkpoint import load_model, save_model

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from palmap.commands.config import Config
+from palmap.config.schema import Config
 from palmap.core.errors import InputError
 from palmap.engine.run_folder import run_folder
 

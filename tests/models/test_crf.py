@@ -8,9 +8,9 @@ from palmap.core.maps import MISSING
 from palmap.kernels.chain import Chain
 from palmap.kernels.partition import log_partition
 from palmap.models.crf import Crf
-from palmap.models.crf_training import CrfTraining
-from palmap.models.fitting import Batches, Fitter
+from palmap.models.lightning_modules.crf_training import CrfTraining
 from palmap.models.settings import Recipe
+from palmap.training.fitter import Batches, Fitter
 
 YEARS, SIZE, PIXELS = 4, 3, 6
 PATHS = torch.tensor(list(itertools.product(range(SIZE), repeat=YEARS)))

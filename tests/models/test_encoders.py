@@ -5,10 +5,10 @@ from sklearn.ensemble import ExtraTreesClassifier, RandomForestClassifier
 
 from palmap.models.encoders import Spec, ltae
 from palmap.models.encoders.forest import forest_inputs
-from palmap.models.fitting import Batches, Fitter
-from palmap.models.pretraining import MaskedDates, hide_dates
+from palmap.models.lightning_modules.masked_dates import MaskedDates, hide_dates
 from palmap.models.series import Series
 from palmap.models.settings import PretrainSettings
+from palmap.training.fitter import Batches, Fitter
 
 DAYS = tuple(range(0, 365, 30))
 

@@ -5,7 +5,6 @@ from hmmlearn.hmm import CategoricalHMM
 
 from palmap.core.maps import MISSING
 from palmap.models import hmm as module
-from palmap.models.fitting import Fitter
 from palmap.models.hmm import (
     baum_welch_step,
     count_emissions,
@@ -14,8 +13,9 @@ from palmap.models.hmm import (
     distinct_sequences,
     prior_hmm,
 )
-from palmap.models.hmm_tuning import tune_hmm
+from palmap.models.lightning_modules.hmm_tuning import tune_hmm
 from palmap.models.settings import HmmSettings
+from palmap.training.fitter import Fitter
 
 CPU = Fitter(torch.device("cpu"))
 TRANSITION = np.array([[0.97, 0.01, 0.02], [0.04, 0.9, 0.06], [0.1, 0.02, 0.88]])

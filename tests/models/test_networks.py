@@ -8,19 +8,19 @@ import torch
 from palmap.core.calendar import Calendar
 from palmap.core.legend import Legend
 from palmap.core.samples import Samples
-from palmap.models.augmentation import Augmentation
 from palmap.models.encoders import Spec
 from palmap.models.encoders.dbn import Dbn
 from palmap.models.features import Features
-from palmap.models.fine_tuning import Examples, fine_tune
-from palmap.models.fitting import Batches, Fitter
+from palmap.models.lightning_modules.augmentation import Augmentation
+from palmap.models.lightning_modules.fine_tuning import Examples, fine_tune
+from palmap.models.lightning_modules.masked_dates import pretrain
+from palmap.models.lightning_modules.rbm import Rbm, train_stack
 from palmap.models.palm import Palm
-from palmap.models.pretraining import pretrain
-from palmap.models.rbm import Rbm, train_stack
 from palmap.models.series import Series
-from palmap.models.series_store import SeriesStore
 from palmap.models.settings import ModelSettings, PretrainSettings, Recipe, TrainerSettings
 from palmap.models.voting import class_pairs, majority_vote
+from palmap.training.fitter import Batches, Fitter
+from palmap.training.series_store import SeriesStore
 
 CPU = Fitter(torch.device("cpu"))
 

@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from palmap.commands.config import Config
+from palmap.config.schema import Config
 from palmap.core.errors import InputError, listing
 from palmap.data.bands import select_bands
 from palmap.data.labels.label_maps import are_maps

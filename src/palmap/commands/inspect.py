@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from palmap.commands.config import Config
+from palmap.config.schema import Config
 from palmap.core.errors import InputError
 from palmap.data.imagery.discovery import survey
 from palmap.data.inspection import describe_imagery, describe_table

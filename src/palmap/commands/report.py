@@ -3,7 +3,7 @@
 from importlib import import_module
 from pathlib import Path
 
-from palmap.commands.config import Config
+from palmap.config.schema import Config
 from palmap.core.errors import InputError
 from palmap.data.paths import required
 from palmap.engine.run_folder import config_text, run_folder

@@ -2,7 +2,7 @@
 
 import torch
 
-from palmap.commands.config import Config
+from palmap.config.schema import Config
 from palmap.core.errors import InputError
 from palmap.kernels.comparison import compare_kernels
 from palmap.kernels.devices import choose_device

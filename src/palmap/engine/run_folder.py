@@ -15,7 +15,7 @@ from typing import Any
 
 import yaml
 
-from palmap.commands.config import COMMANDS, Config
+from palmap.config.schema import COMMANDS, Config
 from palmap.core.errors import InputError, listing
 from palmap.data.fingerprint import digest_of
 

@@ -12,8 +12,8 @@ from palmap.data.imagery.bad_files import tiles_at_fault
 from palmap.data.imagery.years import YearReader
 from palmap.data.rasters.hdf4 import kept_open
 from palmap.data.settings import DataSettings
-from palmap.data.simulator.granules import write_granule
 from palmap.data.sources import open_imagery
+from palmap.simulation.granules import write_granule
 from tests.builders import ORIGIN, dates_of, write_tif
 
 

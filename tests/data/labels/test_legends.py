@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from palmap.commands.config import conf_folder
+from palmap.config.schema import conf_folder
 from palmap.core.errors import InputError
 from palmap.core.legend import Legend
 from palmap.data.labels.legend_file import resolve_legend

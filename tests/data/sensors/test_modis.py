@@ -6,7 +6,7 @@ from pyhdf.SD import SD, SDC
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.data.crs import SINUSOIDAL
-from palmap.data.simulator.granules import write_granule
+from palmap.simulation.granules import write_granule
 from tests.products import cubes_of, packed, read_all, values_of
 
 GRID = Grid(SINUSOIDAL, Affine(463.3127, 0, 12e6, 0, -463.3127, -1e5), 2, 5)

@@ -8,7 +8,7 @@ from affine import Affine
 
 from palmap.core.grid import Grid
 from palmap.data.crs import SINUSOIDAL
-from palmap.data.simulator.granules import write_granule
+from palmap.simulation.granules import write_granule
 from tests.builders import ORIGIN, QUICK, palmap, read_tif, write_tif
 
 WEST = Affine(463.3127, 0, 12e6, 0, -463.3127, -1e5)

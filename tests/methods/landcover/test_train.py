@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 import yaml
 
-from palmap.models import evaluation, training
 from palmap.models.features import Features
+from palmap.training import evaluation, model_training
 from tests.builders import QUICK, palmap
 
 
@@ -105,9 +105,9 @@ def test_too_many_species_are_refused(series, refused, tmp_path):
 def test_normalisation_and_pretraining_see_no_test_fold(estate, tmp_path, monkeypatch):
     seen, fit = [], Features.fit
     monkeypatch.setattr(Features, "fit", lambda *args: seen.append(args[1].info) or fit(*args))
-    pretrained, pretrain = [], training.pretrain
+    pretrained, pretrain = [], model_training.pretrain
     monkeypatch.setattr(
-        training, "pretrain", lambda *a: pretrained.append(len(a[1])) or pretrain(*a)
+        model_training, "pretrain", lambda *a: pretrained.append(len(a[1])) or pretrain(*a)
     )
     ids = np.arange(1, 145)
     pd.DataFrame({"sample_id": ids, "fold": ids % 2}).to_csv(tmp_path / "folds.csv", index=False)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from palmap.commands.config import Config
 from palmap.commands.report import PAGE, add_page
+from palmap.config.schema import Config
 from palmap.core.errors import InputError, listing
 from palmap.core.legend import name_key
 from palmap.data.labels.legend_file import resolve_legend

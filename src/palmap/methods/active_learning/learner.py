@@ -15,14 +15,14 @@ from palmap.data.samples.training_set import TrainingSet
 from palmap.data.settings import LegendSettings
 from palmap.models.encoders import Spec
 from palmap.models.encoders.forest import Forest
-from palmap.models.fitting import Fitter
 from palmap.models.hmm import prior_hmm
-from palmap.models.lessons import Lesson
 from palmap.models.palm import Palm
 from palmap.models.sample_tables import indices
 from palmap.models.settings import CrfSettings, HmmSettings, Recipe, Switch
-from palmap.models.training import teach, train_model
-from palmap.models.warm_start import start_from
+from palmap.training.fitter import Fitter
+from palmap.training.model_training import teach, train_model
+from palmap.training.tasks import Lesson
+from palmap.training.warm_start import start_from
 
 log = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from palmap.commands.config import Config
 from palmap.commands.report import PAGE, add_page
+from palmap.config.schema import Config
 from palmap.core.calendar import Calendar
 from palmap.core.errors import InputError, listing
 from palmap.core.legend import name_key
@@ -25,7 +25,7 @@ from palmap.methods.active_learning.study import Study
 from palmap.models import checkpoint
 from palmap.models.encoders import specs_of
 from palmap.models.features import Features
-from palmap.models.fitting import Fitter
+from palmap.training.fitter import Fitter
 
 log = logging.getLogger(__name__)
 

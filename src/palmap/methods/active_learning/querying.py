@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from palmap.commands.config import Config
+from palmap.config.schema import Config
 from palmap.core.errors import InputError
 from palmap.core.samples import Samples
 from palmap.data.bands import require_model_bands

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from rasterio.windows import Window
 
-from palmap.commands.config import Config
 from palmap.commands.report import PAGE, add_page
+from palmap.config.schema import Config
 from palmap.core.errors import InputError, listing
 from palmap.core.grid import locate_in
 from palmap.core.legend import name_key

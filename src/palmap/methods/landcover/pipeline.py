@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from palmap.commands.config import Config
+from palmap.config.schema import Config
 from palmap.core.errors import InputError
 from palmap.core.maps import MISSING
 from palmap.data.bands import require_model_bands
@@ -55,7 +55,7 @@ def run(config: Config) -> None:
             _predict_table(model.to(choose_device(config.device)), table, config, folder)
         return
     if _tunes_hmm(model, config):  # it brings Lightning, which the memory budget must count
-        import_module("palmap.models.hmm_tuning")
+        import_module("palmap.models.lightning_modules.hmm_tuning")
     omissions, cubes = Omissions.of(found, config.on_error), found.cubes
     products = *product_names([cube.name for cube in cubes]), "legend.json", "species.json"
     with (
@@ -126,7 +126,7 @@ def _final_hmm(model: Palm, symbols: np.ndarray, config: Config, folder: Path) -
     if hmm is None or (_uses_crf(model, config) and not config.keep_stages):
         return None
     if _tunes_hmm(model, config):
-        from palmap.models.hmm_tuning import tune_hmm
+        from palmap.models.lightning_modules.hmm_tuning import tune_hmm
 
         hmm = tune_hmm(hmm, symbols, config.hmm) or hmm
     write_hmm(folder / "hmm.json", hmm, model.legend.codes)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from palmap.commands.config import Config
+from palmap.config.schema import Config
 from palmap.core.errors import InputError, listing
 from palmap.data.imagery.bad_files import tiles_at_fault
 from palmap.data.labels.legend_file import resolve_legend
@@ -26,7 +26,7 @@ from palmap.methods.landcover.votes.given_maps import as_evidence, codes_in
 from palmap.methods.landcover.votes.statistics import take_census
 from palmap.models.hmm import Hmm, prior_hmm
 from palmap.models.hmm_file import read_hmm, write_hmm
-from palmap.models.hmm_tuning import tune_hmm
+from palmap.models.lightning_modules.hmm_tuning import tune_hmm
 
 log = logging.getLogger(__name__)
 

@@ -11,9 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from palmap.commands.config import Config
-from palmap.commands.resuming import require_inputs, resume_folder, run_id
-from palmap.commands.tracking import Tracker, open_tracker
+from palmap.config.schema import Config
 from palmap.core.errors import InputError, listing
 from palmap.data.fingerprint import digest_of
 from palmap.data.json_files import write_json
@@ -27,11 +25,13 @@ from palmap.engine.run_folder import default_out, run_folder, run_identity
 from palmap.kernels.devices import choose_device, choose_precision
 from palmap.models import checkpoint
 from palmap.models.encoders import specs_of
-from palmap.models.evaluation import cross_validate, held_out_table, score
-from palmap.models.fitting import Fitter
 from palmap.models.palm import Palm
-from palmap.models.team import Team, joined, team_size, torchrun_team, with_helpers
-from palmap.models.training import Trained, train_model
+from palmap.training.distributed import Team, joined, team_size, torchrun_team, with_helpers
+from palmap.training.evaluation import cross_validate, held_out_table, score
+from palmap.training.fitter import Fitter
+from palmap.training.model_training import Trained, train_model
+from palmap.training.resuming import require_inputs, resume_folder, run_id
+from palmap.training.tracking import Tracker, open_tracker
 
 log = logging.getLogger(__name__)
 

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from palmap.commands.config import Config
 from palmap.commands.report import PAGE, add_page
+from palmap.config.schema import Config
 from palmap.core.errors import InputError, listing
 from palmap.core.grid import Grid
 from palmap.core.progress import progress

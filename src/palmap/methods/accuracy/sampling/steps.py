@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from palmap.commands.config import Config
 from palmap.commands.report import PAGE, add_page
+from palmap.config.schema import Config
 from palmap.core.errors import InputError, listing
 from palmap.data.labels.legend_file import resolve_legend
 from palmap.data.labels.point_files import (

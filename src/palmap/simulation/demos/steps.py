@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from palmap.commands.config import Config, conf_folder
+from palmap.config.schema import Config, conf_folder
 from palmap.core.grid import Grid
 from palmap.data.settings import (
     CacheSettings,
@@ -15,12 +15,12 @@ from palmap.data.settings import (
     LegendSettings,
     MapSettings,
 )
-from palmap.data.simulator.study import Study
 from palmap.data.tables.table import read_frame, write_table
 from palmap.engine.settings import EvidenceSettings
 from palmap.methods.accuracy import pipeline as assess
 from palmap.methods.accuracy.sampling import steps
 from palmap.methods.accuracy.settings import SampleSettings
+from palmap.simulation.study import Study
 
 SIMULATED = (
     "These data are simulated. The landscape resembles Kalimantan but is no real place, and the "

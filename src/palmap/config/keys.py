@@ -6,7 +6,7 @@ from dataclasses import asdict
 from difflib import get_close_matches
 from typing import Any
 
-from palmap.commands.config import COMMANDS, Config, conf_folder
+from palmap.config.schema import COMMANDS, Config, conf_folder
 from palmap.core.errors import InputError
 
 PATH_KEY = re.compile(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from palmap.commands import sweeps
+from palmap.training import sweeps
 from tests.builders import QUICK, palmap, weights
 
 TRAIN = Path(__file__).parents[2] / "train.py"

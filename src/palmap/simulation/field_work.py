@@ -7,7 +7,7 @@ import pandas as pd
 
 from palmap.core.changes import CHANGES, WITH_PLANTATIONS
 from palmap.core.grid import Grid
-from palmap.data.simulator.landscape import FORESTS, PLANTED, SPECIES, YEARS, Landscape
+from palmap.simulation.landscape import FORESTS, PLANTED, SPECIES, YEARS, Landscape
 
 CONVERTED = "forest to {}"
 

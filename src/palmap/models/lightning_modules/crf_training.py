@@ -10,11 +10,11 @@ from palmap.core.errors import InputError
 from palmap.core.maps import MISSING
 from palmap.core.samples import Samples
 from palmap.models.crf import Crf
-from palmap.models.fitting import Batches, Fitter, Stage
 from palmap.models.palm import Palm
 from palmap.models.sample_tables import by_year, indices
-from palmap.models.series_store import SeriesStore
 from palmap.models.settings import Recipe
+from palmap.training.fitter import Batches, Fitter, Stage
+from palmap.training.series_store import SeriesStore
 
 _STEPS = 20  # an epoch
 _PLACES_ALONE = 1024  # a batch, when no network has to run

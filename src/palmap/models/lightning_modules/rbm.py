@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, softplus
 
-from palmap.models.fitting import Batches, Fitter, Stage
 from palmap.models.series import Series
 from palmap.models.settings import PretrainSettings
+from palmap.training.fitter import Batches, Fitter, Stage
 
 _BATCH = 256
 _MIN_STEPS, _MAX_STEPS = 20, 100  # an epoch; a small table still gets some hundreds of updates

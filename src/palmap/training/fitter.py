@@ -18,8 +18,8 @@ from pytorch_lightning.strategies import DDPStrategy
 
 from palmap.core.errors import InputError
 from palmap.core.progress import progress
-from palmap.models.saved_stages import StageState, load_stage, save_stage
-from palmap.models.team import Team, TeamEnvironment
+from palmap.training.distributed import Team, TeamEnvironment
+from palmap.training.saved_stages import StageState, load_stage, save_stage
 
 log = logging.getLogger(__name__)
 

@@ -5,9 +5,9 @@ import torch
 from torch import Tensor, nn
 
 from palmap.core.maps import MISSING
-from palmap.models.fitting import Batches, Fitter, Stage
 from palmap.models.hmm import Hmm, baum_welch_step, distinct_sequences, keep_identity, log_posterior
 from palmap.models.settings import HmmSettings
+from palmap.training.fitter import Batches, Fitter, Stage
 
 _ANCHOR = 3.0
 _CONVERGED = 1e-6  # nats a pixel-year

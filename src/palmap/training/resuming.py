@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from palmap.core.errors import InputError
-from palmap.models.saved_stages import SUFFIX
+from palmap.training.saved_stages import SUFFIX
 
 log = logging.getLogger(__name__)
 

@@ -20,12 +20,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from palmap.commands import sweeps
-from palmap.commands.config import COMMANDS, Config, conf_folder
-from palmap.commands.keys import LIST_KEY, PATH_KEY, check_key, explain
-from palmap.commands.messages import showing_messages
+from palmap.config.keys import LIST_KEY, PATH_KEY, check_key, explain
+from palmap.config.schema import COMMANDS, Config, conf_folder
 from palmap.core.errors import InputError
+from palmap.core.messages import showing_messages
 from palmap.engine.run_folder import default_out
+from palmap.training import sweeps
 
 log = logging.getLogger(__name__)
 

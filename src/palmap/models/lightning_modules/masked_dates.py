@@ -5,12 +5,12 @@ from torch import Tensor, nn
 from torch.nn.functional import smooth_l1_loss
 
 from palmap.models.encoders.dbn import Dbn
-from palmap.models.fitting import Fitter, Stage
+from palmap.models.lightning_modules.rbm import random_batches, train_stack
 from palmap.models.networks import Members
 from palmap.models.palm import Palm
-from palmap.models.rbm import random_batches, train_stack
 from palmap.models.series import Series
 from palmap.models.settings import PretrainSettings
+from palmap.training.fitter import Fitter, Stage
 
 
 class MaskedDates(Stage):

@@ -11,8 +11,8 @@ from scipy import ndimage
 from palmap.core.grid import Grid
 from palmap.data.bands import MODIS_LAYERS
 from palmap.data.sensors.sensor import THERMAL_CONSTANTS, TM, USUAL_RADIANCE
-from palmap.data.simulator.landscape import YEARS, Landscape, smooth_noise
-from palmap.data.simulator.sensor import CLOUD, site_noise, spectra
+from palmap.simulation.landscape import YEARS, Landscape, smooth_noise
+from palmap.simulation.modis import CLOUD, site_noise, spectra
 
 SCENES_A_YEAR = 3
 _NUMBERS = 1, 2, 3, 4, 5, 7

@@ -16,20 +16,20 @@ from palmap.data.settings import LegendSettings
 from palmap.models.calibration import calibration_error, fit_temperature, with_temperature
 from palmap.models.classifier import Classifier
 from palmap.models.crf import Crf
-from palmap.models.crf_training import train_crf
 from palmap.models.encoders import specs_of
 from palmap.models.encoders.forest import Forest
-from palmap.models.fine_tuning import Examples, fine_tune, outputs_of
-from palmap.models.fitting import Fitter
 from palmap.models.hmm import count_emissions, count_transitions, prior_hmm
-from palmap.models.hmm_tuning import tune_hmm
-from palmap.models.lessons import Lesson, plan_lessons
+from palmap.models.lightning_modules.crf_training import train_crf
+from palmap.models.lightning_modules.fine_tuning import Examples, fine_tune, outputs_of
+from palmap.models.lightning_modules.hmm_tuning import tune_hmm
+from palmap.models.lightning_modules.masked_dates import pretrain
 from palmap.models.palm import Palm, Votes
-from palmap.models.pretraining import pretrain
 from palmap.models.sample_tables import by_year, indices
-from palmap.models.series_store import SeriesStore
 from palmap.models.settings import Recipe
-from palmap.models.warm_start import start_from
+from palmap.training.fitter import Fitter
+from palmap.training.series_store import SeriesStore
+from palmap.training.tasks import Lesson, plan_lessons
+from palmap.training.warm_start import start_from
 
 log = logging.getLogger(__name__)
 

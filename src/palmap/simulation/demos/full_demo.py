@@ -9,14 +9,10 @@ import numpy as np
 import pandas as pd
 
 from palmap.commands import report
-from palmap.commands.config import Config
-from palmap.commands.demo_steps import SIMULATED, for_training, name_final_places, sample_and_assess
+from palmap.config.schema import Config
 from palmap.core.settings import PathSettings
 from palmap.data.json_files import write_json
 from palmap.data.settings import DataSettings, LabelSettings, PlantationSettings
-from palmap.data.simulator.field_work import FieldWork
-from palmap.data.simulator.landscape import YEARS
-from palmap.data.simulator.study import Study, simulate_landsat
 from palmap.data.tables.table import write_table
 from palmap.methods.active_learning import pipeline as adapt
 from palmap.methods.active_learning.settings import RegionSettings
@@ -27,8 +23,17 @@ from palmap.methods.landcover import pipeline as predict
 from palmap.methods.landcover import training_run
 from palmap.methods.prepare import pipeline as prepare
 from palmap.models.settings import ModelSettings
-from palmap.report import story
 from palmap.report.page import Text, write_page
+from palmap.simulation.demos import full_report
+from palmap.simulation.demos.steps import (
+    SIMULATED,
+    for_training,
+    name_final_places,
+    sample_and_assess,
+)
+from palmap.simulation.field_work import FieldWork
+from palmap.simulation.landscape import YEARS
+from palmap.simulation.study import Study, simulate_landsat
 
 log = logging.getLogger(__name__)
 
@@ -50,8 +55,8 @@ def run_in(folder: Path, config: Config) -> None:
     true = pd.DataFrame(
         {y: pd.Series(truth[f"reference_{y}"].ravel()).value_counts() * hectares for y in YEARS}
     )
-    answer = story.answer_of(folder, true.T.fillna(0))
-    parts = [Text(_NOTICE, "notice"), *story.describe(folder, answer)]
+    answer = full_report.answer_of(folder, true.T.fillna(0))
+    parts = [Text(_NOTICE, "notice"), *full_report.describe(folder, answer)]
     write_page(folder / "report.html", "How much natural forest became plantation?", parts)
     content = {"format_version": 1, "data": "simulated", "forest_to_plantation_ha": answer.totals}
     write_json(folder / "accuracy.json", content)

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from palmap.commands.config import COMMANDS, Config
+from palmap.config.schema import COMMANDS, Config
 from palmap.core.errors import InputError
 from palmap.core.samples import Samples
 from palmap.models.palm import Palm
@@ -59,7 +59,7 @@ class _Wandb(Tracker):
     ) -> None:
         import wandb
 
-        from palmap.report.previews import points_preview, window_preview
+        from palmap.training.previews import points_preview, window_preview
 
         classes = model.legend.classes
         figures = {name: value for name, value in metrics.items() if isinstance(value, float)}

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from palmap.data.simulator.landscape import PLANTED, SUBPIXELS, Cover, Landscape, smooth_noise
+from palmap.simulation.landscape import PLANTED, SUBPIXELS, Cover, Landscape, smooth_noise
 
 _CONFUSED_WITH = {
     Cover.FOREST: Cover.LOGGED_FOREST,

@@ -9,8 +9,8 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from palmap.commands.config import Config, conf_folder
-from palmap.commands.keys import LIST_KEY, check_key, explain, group_names
+from palmap.config.keys import LIST_KEY, check_key, explain, group_names
+from palmap.config.schema import Config, conf_folder
 from palmap.core.errors import InputError, check_choice
 
 

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
-from palmap.models.augmentation import Augmentation
-from palmap.models.fitting import Batches, Fitter, Stage
+from palmap.models.lightning_modules.augmentation import Augmentation
 from palmap.models.networks import Network
 from palmap.models.series import Series
-from palmap.models.series_store import SeriesStore
 from palmap.models.settings import Recipe
+from palmap.training.fitter import Batches, Fitter, Stage
+from palmap.training.series_store import SeriesStore
 
 _MIN_STEPS, _MAX_STEPS = 40, 100  # an epoch: the steps between two validations
 # Lightning's own work on a step takes as long as the step. So it is handed several at a time.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from palmap.data.sensors import quality, sensor
-from palmap.data.simulator.landscape import (
+from palmap.simulation.landscape import (
     PLANTED,
     SUBPIXELS,
     YEARS,

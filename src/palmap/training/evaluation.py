@@ -15,11 +15,11 @@ from palmap.data.samples.splits import same_place
 from palmap.data.samples.training_set import TrainingSet
 from palmap.data.settings import LegendSettings
 from palmap.models.calibration import calibration_error
-from palmap.models.fitting import Fitter
 from palmap.models.palm import Palm, Votes
 from palmap.models.sample_tables import prediction_table
 from palmap.models.settings import HmmSettings, Recipe, Switch
-from palmap.models.training import train_model
+from palmap.training.fitter import Fitter
+from palmap.training.model_training import train_model
 
 
 def held_out_table(model: Palm, samples: Samples, votes: Votes) -> pd.DataFrame:

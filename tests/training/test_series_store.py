@@ -11,7 +11,7 @@ from palmap.core.calendar import Calendar
 from palmap.core.errors import InputError
 from palmap.core.samples import Samples
 from palmap.models.features import Features
-from palmap.models.series_store import SeriesStore
+from palmap.training.series_store import SeriesStore
 
 FEATURES = Features("ab", Calendar(1, (0, 100, 200)))
 

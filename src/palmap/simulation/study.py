@@ -13,10 +13,11 @@ from palmap.core.progress import progress
 from palmap.data import crs
 from palmap.data.rasters.geotiff import Bands, write_raster
 from palmap.data.sensors import quality, sensor
-from palmap.data.simulator import interpreters
-from palmap.data.simulator.field_work import FieldWork
-from palmap.data.simulator.granules import write_granule
-from palmap.data.simulator.landscape import (
+from palmap.simulation import label_maps as interpreters
+from palmap.simulation.field_work import FieldWork
+from palmap.simulation.granules import write_granule
+from palmap.simulation.landsat import write_scenes
+from palmap.simulation.landscape import (
     FORESTS,
     PLANTED,
     SPECIES,
@@ -26,8 +27,7 @@ from palmap.data.simulator.landscape import (
     make_landscape,
     to_pixels,
 )
-from palmap.data.simulator.scenes import write_scenes
-from palmap.data.simulator.sensor import observe
+from palmap.simulation.modis import observe
 
 TILE = "h29v09"
 MAP_YEARS = (2001, 2005, 2010)

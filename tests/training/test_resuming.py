@@ -6,8 +6,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from palmap.commands.tracking import Tracker
-from palmap.models import fitting
+from palmap.training import fitter
+from palmap.training.tracking import Tracker
 from tests.builders import QUICK, palmap, weights
 from tests.wandb_files import read_runs
 
@@ -17,7 +17,7 @@ TRAIN = Path(__file__).parents[2] / "train.py"
 @pytest.fixture
 def stop_at(monkeypatch):
     """Make a run save every epoch, and be interrupted once, at the end of a stage's epoch."""
-    monkeypatch.setattr(fitting, "_SAVING_SHARE", 1e9)
+    monkeypatch.setattr(fitter, "_SAVING_SHARE", 1e9)
     stops, seen = {}, []
 
     def log_epoch(self, figures):

@@ -1,0 +1,1 @@
+"""The schema of all keys, and their composer."""

@@ -1,0 +1,1 @@
+"""The Lightning modules, one for each stage of training."""

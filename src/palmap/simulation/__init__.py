@@ -1,0 +1,1 @@
+"""Simulated landscapes, what sensors see of them, and the demos."""

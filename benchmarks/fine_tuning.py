@@ -20,22 +20,22 @@ from torch.nn.functional import cross_entropy
 
 from palmap.core.calendar import Calendar
 from palmap.core.samples import Samples
-from palmap.models.encoders import specs_of
-from palmap.models.features import Features
+from palmap.models.encoders import encoder_specs
+from palmap.models.features import Preprocessor
 from palmap.models.lightning_modules import fine_tuning
-from palmap.models.settings import Recipe, TrainerSettings
+from palmap.models.settings import TrainerSettings, TrainingConfig
 from palmap.models.voting import class_pairs
-from palmap.training.fitter import Fitter
+from palmap.training.fitter import StageTrainer
 from palmap.training.series_store import SeriesStore
 
 SAMPLES, EPOCHS, STEPS, CLASSES = 20_000, 20, 80, 3
 DAYS, BANDS = np.arange(0, 365, 8), tuple("abcdefg")
-RECIPE = Recipe(trainer=TrainerSettings(patience=None))
+RECIPE = TrainingConfig(trainer=TrainerSettings(patience=None))
 TASKS = class_pairs(CLASSES)
 
 
 def new_network():
-    return specs_of(RECIPE.model)[0].build(DAYS, len(BANDS), *TASKS.shape)
+    return encoder_specs(RECIPE.model)[0].build(DAYS, len(BANDS), *TASKS.shape)
 
 
 @contextmanager
@@ -59,7 +59,10 @@ def ours(make_store, labels):
     """Return the seconds in all, and those in the forward, backward and optimiser steps."""
     network, spent = new_network(), []
     with tempfile.TemporaryDirectory() as saved, timed_steps(spent):
-        fitter, start = Fitter(torch.device("cpu"), saved=Path(saved)), time.perf_counter()
+        fitter, start = (
+            StageTrainer(torch.device("cpu"), state_folder=Path(saved)),
+            time.perf_counter(),
+        )
         examples = fine_tuning.Examples(make_store(), *labels)
         fine_tuning.fine_tune("ensemble", network, TASKS, examples, EPOCHS, RECIPE, fitter)
         total = time.perf_counter() - start
@@ -84,7 +87,7 @@ def main():
     rng = np.random.default_rng(0)
     values = rng.normal(size=(SAMPLES, len(DAYS), len(BANDS))).astype("f").transpose(1, 2, 0)
     samples = Samples(values, DAYS, BANDS, pd.DataFrame(index=range(SAMPLES)))
-    features = Features(BANDS, Calendar(1, tuple(DAYS.tolist())))
+    features = Preprocessor(BANDS, Calendar(1, tuple(DAYS.tolist())))
     labels = torch.randint(CLASSES, (SAMPLES,)), torch.rand(SAMPLES) < 0.15
     stores = {
         "in memory": partial(SeriesStore, features, samples, 2**40),

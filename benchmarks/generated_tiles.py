@@ -12,7 +12,7 @@ from rasterio.windows import Window
 from palmap.cli import main as palmap
 from palmap.data.bands import MODIS_LAYERS
 from palmap.data.rasters import hdf4
-from palmap.data.rasters.files import File
+from palmap.data.rasters.files import ProductFile
 from palmap.data.sensors import sensor
 from palmap.simulation.granules import write_granule
 from palmap.simulation.study import TILE, simulate
@@ -60,14 +60,14 @@ def repeated(image, height, width):
 def tile(folder, kind, height, width, years=14, distinct=14):
     """Write MOD09A1 as "geotiff" or "hdf4". Past the `distinct` years, files are linked again."""
     granules = sorted((study(folder) / "modis").glob("*.hdf"))
-    small = hdf4.describe(File(str(granules[0])))[0]
+    small = hdf4.read_grid_header(ProductFile(str(granules[0])))[0]
     grid, first = replace(small, height=height, width=width), 2015 - distinct
 
     def write(draft, granule):
         year, day = int(granule.name[9:13]), int(granule.name[13:16])
         if year < first:
             return
-        images = hdf4.read_layers(File(str(granule)), LAYERS, Window(0, 0, EDGE, EDGE))
+        images = hdf4.read_layers(ProductFile(str(granule)), LAYERS, Window(0, 0, EDGE, EDGE))
         images = [repeated(image, height, width) for image in images]
         if kind == "hdf4":
             paths = [write_granule(draft, TILE, year, day, grid, np.stack(images[:7]), images[7])]

@@ -17,7 +17,7 @@ from rich.table import Table
 from scipy import ndimage
 
 from palmap.kernels.forward_backward import forward_backward
-from palmap.kernels.inputs import Preparation, prepare
+from palmap.kernels.inputs import Preprocessing, preprocess
 from palmap.kernels.viterbi import viterbi
 from palmap.methods.age import growth_curves
 from palmap.methods.age.likelihood import Rates, tables_of
@@ -106,9 +106,9 @@ def gap_filling():
     values = np.where(rng.random((46, 1, pixels)) < 0.5, np.nan, values).reshape(46, -1)
     series, axis = torch.from_numpy(values).view(46, 7, -1), torch.from_numpy(days)
     coding = torch.tensor([1, 0, torch.nan]).expand(46, 7, 3)
-    how = Preparation(axis, axis, coding, torch.eye(7), torch.zeros(7))
+    how = Preprocessing(axis, axis, coding, torch.eye(7), torch.zeros(7))
     mine, theirs, result, expected = race(
-        lambda: prepare(series, how)[0], lambda: numpy_fill(values, days)
+        lambda: preprocess(series, how)[0], lambda: numpy_fill(values, days)
     )
     np.testing.assert_allclose(result.permute(1, 2, 0).flatten(1), expected, atol=1e-5)
     return pixels / mine, pixels / theirs

@@ -20,7 +20,7 @@ from palmap.methods.accuracy.estimation.assessment import assess
 from palmap.methods.accuracy.sampling import drawing
 from palmap.methods.accuracy.sampling.frames import ClassFrame
 from palmap.methods.accuracy.sampling.inventory import Inventory
-from palmap.methods.accuracy.settings import Sampling
+from palmap.methods.accuracy.settings import AccuracySettings
 
 SHARES, SIZE, REPEATS = (0.5, 0.33, 0.15, 0.02), 500, 1000
 DESIGNS = [("random", "proportional"), ("systematic", "proportional")] + [
@@ -54,7 +54,7 @@ def coverage(folder):
     strata = inventory.strata.rename(columns={"units": "size"})
     print(f"A simulated map, {(truth == mapped).mean():.0%} right; {REPEATS} samples of {SIZE}")
     for design, rule in DESIGNS:
-        settings = Sampling(design, SIZE, rule)
+        settings = AccuracySettings(design, SIZE, rule)
         settings.goal.users_accuracy = {"1": 0.9, "2": 0.75, "3": 0.7, "4": 0.7}
         covered = []
         for _ in range(REPEATS):

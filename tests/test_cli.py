@@ -11,7 +11,7 @@ import pytest
 
 from palmap.config import composition
 from palmap.config.schema import COMMANDS, Config, conf_folder
-from palmap.models.encoders import specs_of
+from palmap.models.encoders import encoder_specs
 from tests.builders import palmap
 
 ROOT = Path(__file__).parents[1]
@@ -32,7 +32,7 @@ def test_help_shows_an_example_whose_keys_are_valid(command, capsys):
 
 @pytest.mark.parametrize("path", sorted(conf_folder().glob("*/*.yaml")), ids=lambda path: path.stem)
 def test_every_shipped_config_fits_the_schema(path):
-    assert specs_of(
+    assert encoder_specs(
         composition._typed(composition._compose([f"{path.parent.name}={path.stem}"])).model
     )
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from palmap.config.plain_config import config_of
 from palmap.core.errors import Incomplete, InputError
-from palmap.core.messages import showing_messages
+from palmap.core.messages import log_to_stderr
 
 __all__ = [
     "Incomplete", "InputError", "adapt", "age", "assess", "extract", "forest", "predict", "prepare",
@@ -109,6 +109,6 @@ def _run(command: str, out: _Place, settings: _Settings, **inputs: _Place | None
         if place is not None
     }
     config = config_of(command, {**(settings or {}), **paths, "out": out})
-    with showing_messages():
+    with log_to_stderr():
         import_module(f"palmap.commands.{command}").run(config)
     return Path(out).expanduser()

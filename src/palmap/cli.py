@@ -18,7 +18,7 @@ import yaml
 
 from palmap.config.schema import COMMANDS
 from palmap.core.errors import Incomplete, InputError
-from palmap.core.messages import showing_messages
+from palmap.core.messages import log_to_stderr
 
 BAD_INPUT, INCOMPLETE, INTERRUPTED = 2, 3, 130
 
@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not crash an ASCII terminal
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with showing_messages(), _without_library_notices(), _sigterm_as_interrupt():
+        with log_to_stderr(), _without_library_notices(), _sigterm_as_interrupt():
             _dispatch(command, rest)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)

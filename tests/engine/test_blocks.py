@@ -138,7 +138,7 @@ def test_tiles_on_other_grids_get_a_mosaic_each_and_an_outline_can_cross_the_dat
 
 def test_memory_sets_the_block_size_or_is_refused(ragged, refused, tmp_path, monkeypatch):
     assert "Give at least memory=" in refused(*ragged.command(tmp_path, "memory=200MB")[:-1])
-    monkeypatch.setattr("palmap.engine.runner.held_bytes", lambda: 10**9)
+    monkeypatch.setattr("palmap.engine.runner.resident_bytes", lambda: 10**9)
     path, counts = (
         write_tif(tmp_path / "m.tif", np.ones((40, 300, 300), "uint8"), range(1981, 2021)),
         [],

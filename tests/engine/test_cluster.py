@@ -12,7 +12,7 @@ from distributed import Client, Scheduler, SpecCluster
 
 from palmap.core.errors import InputError
 from palmap.engine import cluster
-from palmap.engine.settings import Execution
+from palmap.engine.settings import JobSettings
 
 
 @pytest.fixture
@@ -79,5 +79,5 @@ def test_each_gpu_gets_one_worker(monkeypatch):
     monkeypatch.setattr(cluster, "choose_device", lambda name: torch.device("cuda"))
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
-    plans = cluster.worker_plans(Execution(workers=12))
+    plans = cluster.worker_plans(JobSettings(workers=12))
     assert plans == [{"nthreads": 6, "env": {"CUDA_VISIBLE_DEVICES": gpu}} for gpu in "35"]

@@ -12,7 +12,7 @@ from palmap.core.errors import InputError
 from palmap.core.limits import MAX_CLASSES, MAX_YEARS
 from palmap.kernels import cuda
 from palmap.kernels.chain import Chain
-from palmap.kernels.evidence import look_up
+from palmap.kernels.evidence import look_up_evidence
 from palmap.kernels.forward_backward import forward_backward
 from palmap.kernels.viterbi import viterbi
 
@@ -118,7 +118,7 @@ def test_evidence_lookup_equals_indexing(monkeypatch, gpu_path):
     monkeypatch.setattr(cuda, "on_gpu", lambda tensor: gpu_path)
     rng = np.random.default_rng(0)
     table, symbols = rng.random((3, 256), np.float32), rng.integers(256, size=(70, 5), dtype="u1").T
-    evidence = look_up(torch.tensor(table), torch.from_numpy(symbols))
+    evidence = look_up_evidence(torch.tensor(table), torch.from_numpy(symbols))
     np.testing.assert_array_equal(evidence, table[:, symbols].swapaxes(0, 1))
 
 

@@ -9,8 +9,8 @@ from palmap.kernels.chain import Chain
 from palmap.kernels.partition import log_partition
 from palmap.models.crf import Crf
 from palmap.models.lightning_modules.crf_training import CrfTraining
-from palmap.models.settings import Recipe
-from palmap.training.fitter import Batches, Fitter
+from palmap.models.settings import TrainingConfig
+from palmap.training.fitter import Batches, StageTrainer
 
 YEARS, SIZE, PIXELS = 4, 3, 6
 PATHS = torch.tensor(list(itertools.product(range(SIZE), repeat=YEARS)))
@@ -105,11 +105,11 @@ def test_labels_of_three_years_in_eight_teach_the_rates_of_change():
     chances = torch.stack([-odds, odds]).mul(2).softmax(dim=0)  # four times too sure
     labels = torch.full_like(truth, MISSING)
     labels[[0, 3, 7]] = truth[[0, 3, 7]]
-    crf, recipe, rows = Crf(2), Recipe(), torch.arange(truth.numel()).view_as(truth)
+    crf, recipe, rows = Crf(2), TrainingConfig(), torch.arange(truth.numel()).view_as(truth)
     recipe.crf.label_error = 1e-6
     before = (crf.decode(chances[:, rows].transpose(0, 1))[0] == truth).float().mean()
     module = CrfTraining(crf, lambda which: chances[:, which], None, 4000, recipe)
-    Fitter(torch.device("cpu")).fit("crf", module, 1, Batches(lambda: (rows, labels), 150))
+    StageTrainer(torch.device("cpu")).fit("crf", module, 1, Batches(lambda: (rows, labels), 150))
     after = (crf.decode(chances[:, rows].transpose(0, 1))[0] == truth).float().mean()
     assert after > before + 0.02
     assert crf.chain.transition[1, 0].exp() < 0.06 and crf.chain.initial[0].exp() > 0.95

@@ -3,12 +3,12 @@ import pytest
 import torch
 from sklearn.ensemble import ExtraTreesClassifier, RandomForestClassifier
 
-from palmap.models.encoders import Spec, ltae
+from palmap.models.encoders import EncoderSpec, ltae
 from palmap.models.encoders.forest import forest_inputs
 from palmap.models.lightning_modules.masked_dates import MaskedDates, hide_dates
 from palmap.models.series import Series
 from palmap.models.settings import PretrainSettings
-from palmap.training.fitter import Batches, Fitter
+from palmap.training.fitter import Batches, StageTrainer
 
 DAYS = tuple(range(0, 365, 30))
 
@@ -39,7 +39,7 @@ def test_attention_ignores_invalid_dates_and_follows_days_not_positions(series):
     ("name", "peer"), [("forest", RandomForestClassifier), ("extra_trees", ExtraTreesClassifier)]
 )
 def test_a_forest_from_its_arrays_equals_scikit_learn(series, name, peer):
-    grown, loaded = (Spec(name, {"trees": 7}).build(DAYS, 2, 2, 3) for _ in range(2))
+    grown, loaded = (EncoderSpec(name, {"trees": 7}).build(DAYS, 2, 2, 3) for _ in range(2))
     targets = torch.randint(-1, 3, (2, 200))
     grown.grow(series[:200], targets, balance=0, seed=5)
     loaded.load_state_dict(grown.state_dict())
@@ -53,7 +53,7 @@ def test_a_forest_from_its_arrays_equals_scikit_learn(series, name, peer):
 
 @pytest.mark.parametrize(("column", "value"), [(0, 10**6), (1, 0), (2, 10**6)])
 def test_nodes_that_form_no_trees_are_refused(series, column, value):
-    forest = Spec("forest", {"trees": 2}).build(DAYS, 2, 1, 2)
+    forest = EncoderSpec("forest", {"trees": 2}).build(DAYS, 2, 1, 2)
     forest.grow(series, torch.randint(2, (1, 300)), balance=0, seed=0)
     forest.nodes[0, column] = value
     with pytest.raises(ValueError, match="do not form trees"):
@@ -71,11 +71,11 @@ def test_nothing_of_a_hidden_date_shows(series):
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
 @pytest.mark.parametrize("name", ["tempcnn", "ltae"])
 def test_pretraining_learns_to_fill_hidden_dates(series, name, precision):
-    network = Spec(name, {"hidden": [16, 16], "dropout": 0}).build(DAYS, 2, 1, 2)
+    network = EncoderSpec(name, {"hidden": [16, 16], "dropout": 0}).build(DAYS, 2, 1, 2)
     module = MaskedDates(
         network.encoders[0], 16, 2 * len(DAYS), PretrainSettings(learning_rate=0.02)
     )
-    fitter = Fitter(torch.device("cpu"), precision=precision)
+    fitter = StageTrainer(torch.device("cpu"), precision=precision)
     fitter.fit("masked", module, 4, Batches(lambda: series[:64], 20))
     # Guessing the mean would give 0.25.
     assert fitter.curves[-1]["masked/reconstruction_error"] < 0.05

@@ -15,9 +15,9 @@ from palmap.models.hmm import (
 )
 from palmap.models.lightning_modules.hmm_tuning import tune_hmm
 from palmap.models.settings import HmmSettings
-from palmap.training.fitter import Fitter
+from palmap.training.fitter import StageTrainer
 
-CPU = Fitter(torch.device("cpu"))
+CPU = StageTrainer(torch.device("cpu"))
 TRANSITION = np.array([[0.97, 0.01, 0.02], [0.04, 0.9, 0.06], [0.1, 0.02, 0.88]])
 EMISSION = np.array([[0.8, 0.1, 0.05, 0.05], [0.1, 0.85, 0.03, 0.02], [0.1, 0.1, 0.75, 0.05]])
 

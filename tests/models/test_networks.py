@@ -8,21 +8,21 @@ import torch
 from palmap.core.calendar import Calendar
 from palmap.core.legend import Legend
 from palmap.core.samples import Samples
-from palmap.models.encoders import Spec
+from palmap.models.encoders import EncoderSpec
 from palmap.models.encoders.dbn import Dbn
-from palmap.models.features import Features
+from palmap.models.features import Preprocessor
 from palmap.models.lightning_modules.augmentation import Augmentation
 from palmap.models.lightning_modules.fine_tuning import Examples, fine_tune
 from palmap.models.lightning_modules.masked_dates import pretrain
 from palmap.models.lightning_modules.rbm import Rbm, train_stack
 from palmap.models.palm import Palm
 from palmap.models.series import Series
-from palmap.models.settings import ModelSettings, PretrainSettings, Recipe, TrainerSettings
+from palmap.models.settings import ModelSettings, PretrainSettings, TrainerSettings, TrainingConfig
 from palmap.models.voting import class_pairs, majority_vote
-from palmap.training.fitter import Batches, Fitter
+from palmap.training.fitter import Batches, StageTrainer
 from palmap.training.series_store import SeriesStore
 
-CPU = Fitter(torch.device("cpu"))
+CPU = StageTrainer(torch.device("cpu"))
 
 
 @pytest.fixture(autouse=True)
@@ -66,7 +66,7 @@ def test_every_member_of_every_classifier_starts_from_the_stacks_features():
     )
     legend, specs = (
         Legend(tuple("abc"), "a", species=tuple("xy")),
-        [Spec("dbn", {"hidden": [5, 3]})],
+        [EncoderSpec("dbn", {"hidden": [5, 3]})],
     )
     model = Palm(["red", "nir"], Calendar(1, (0, 9, 18)), legend, specs, pairwise=True)
     pretrain(model, series, settings, CPU)
@@ -106,16 +106,18 @@ def test_features_are_whitened_across_bands():
     mixing = np.array([[1, 0, 0], [0.8, 0.6, 0], [0.5, 0.5, 0.7]])
     values = (mixing @ np.random.default_rng(0).normal(size=(4, 3, 2000)) * 0.1 + 0.3).astype("f")
     samples = Samples(values, np.arange(4), ("a", "b", "c"), pd.DataFrame(index=range(2000)))
-    features = Features(samples.bands, Calendar(1, (0, 1, 2, 3)))
+    features = Preprocessor(samples.bands, Calendar(1, (0, 1, 2, 3)))
     features.fit(samples, whiten=True)
-    rows = features.of(samples).values.flatten(0, 1)
+    rows = features.series_of(samples).values.flatten(0, 1)
     np.testing.assert_allclose(rows.mean(dim=0), 0, atol=1e-4)
     np.testing.assert_allclose(rows.T.cov(), np.eye(3), atol=0.1)
 
 
 def test_a_slot_is_valid_if_it_is_the_nearest_to_a_whole_observation():
     values = torch.tensor([[1, 1], [1, torch.nan], [torch.nan, torch.nan], [1, 1]])[:, :, None]
-    series = Features("ab", Calendar(1, (0, 10, 20, 30, 40)))(values, torch.tensor([2, 11, 19, 37]))
+    series = Preprocessor("ab", Calendar(1, (0, 10, 20, 30, 40)))(
+        values, torch.tensor([2, 11, 19, 37])
+    )
     assert series.valid.tolist() == [[True, False, False, False, True]]
 
 
@@ -150,11 +152,11 @@ def tuned(epochs, fitter=CPU):
     looks = torch.where(held & (classes < 2), 1 - classes, classes)
     values = torch.tensor([[1.0, 1], [-1, 1], [0, -1]])[looks].T[None].numpy()
     samples = Samples(values, np.arange(1), ("a", "b"), pd.DataFrame(index=range(300)))
-    store = SeriesStore(Features("ab", Calendar(1, (0,))), samples, 2**20)
+    store = SeriesStore(Preprocessor("ab", Calendar(1, (0,))), samples, 2**20)
     torch.manual_seed(0)
     network, recipe = (
         Dbn([0], 2, 3, 2, hidden=[4]),
-        Recipe(trainer=TrainerSettings(learning_rate=0.03)),
+        TrainingConfig(trainer=TrainerSettings(learning_rate=0.03)),
     )
     fine_tune(
         "test", network, class_pairs(3), Examples(store, classes, held), epochs, recipe, fitter
@@ -167,14 +169,14 @@ def test_each_member_stops_at_its_own_best_epoch():
 
 
 def test_mixed_precision_learns_nearly_the_same():
-    full, mixed = tuned(2), tuned(2, Fitter(torch.device("cpu"), precision="bf16-mixed"))
+    full, mixed = tuned(2), tuned(2, StageTrainer(torch.device("cpu"), precision="bf16-mixed"))
     assert 0 < (full - mixed).abs().max() < 0.05
 
 
 def test_the_filter_moves_only_plantation_votes():
     legend = Legend(("plantation", "forest", "other"), "plantation", "other")
     model = Palm(
-        ["red"], Calendar(1, (0, 100)), legend, [Spec("dbn", {"hidden": [8]})], pairwise=True
+        ["red"], Calendar(1, (0, 100)), legend, [EncoderSpec("dbn", {"hidden": [8]})], pairwise=True
     )
     for parameter in model.ensemble.parameters():
         parameter.data.normal_(std=2)

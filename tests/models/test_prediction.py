@@ -3,7 +3,7 @@ import torch
 
 from palmap.kernels.simd import screening
 from palmap.models.classifier import Classifier
-from palmap.models.encoders import Spec
+from palmap.models.encoders import EncoderSpec
 from palmap.models.prediction import Predictor
 from palmap.models.series import Series
 
@@ -11,7 +11,7 @@ from palmap.models.series import Series
 def untrained(encoders, classes, pairwise):
     """Return a classifier whose members disagree, and series for it."""
     torch.manual_seed(classes)
-    specs = [Spec(name, {"hidden": [16, 8]}) for name in encoders]
+    specs = [EncoderSpec(name, {"hidden": [16, 8]}) for name in encoders]
     classifier = Classifier(specs, range(0, 365, 16), 3, classes, pairwise).requires_grad_(False)
     for name, weight in classifier.named_parameters():
         weight.copy_(
@@ -40,10 +40,12 @@ def test_the_knockout_gives_the_votes_of_the_whole_ensemble(classes):
 @pytest.mark.parametrize("saving", [1, -1])
 def test_screening_changes_no_vote_and_runs_only_where_it_pays(pairwise, saving, monkeypatch):
     classifier, series = untrained(["dbn"], 4, pairwise)
-    screened, run = [], screening.Screen.__call__
+    screened, run = [], screening.Int16Screen.__call__
     monkeypatch.setattr(screening, "_saving", lambda: saving)
     monkeypatch.setattr(
-        screening.Screen, "__call__", lambda *given: screened.append(run(*given)) or run(*given)
+        screening.Int16Screen,
+        "__call__",
+        lambda *given: screened.append(run(*given)) or run(*given),
     )
     rows, whole = torch.randperm(900)[:700], classifier(series)
     found = Predictor(classifier, 2**20).vote(series, rows)

@@ -10,10 +10,10 @@ from palmap.core import samples
 from palmap.core.calendar import Calendar
 from palmap.core.errors import InputError
 from palmap.core.samples import Samples
-from palmap.models.features import Features
+from palmap.models.features import Preprocessor
 from palmap.training.series_store import SeriesStore
 
-FEATURES = Features("ab", Calendar(1, (0, 100, 200)))
+FEATURES = Preprocessor("ab", Calendar(1, (0, 100, 200)))
 
 
 @pytest.fixture

@@ -5,12 +5,12 @@ import logging
 import numpy as np
 
 from palmap.config.schema import Config
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.data.bands import select_bands
-from palmap.data.labels.label_maps import are_maps
+from palmap.data.labels.label_maps import is_label_raster
 from palmap.data.labels.legend_file import resolve_legend
-from palmap.data.labels.places import read_places
-from palmap.data.paths import existing_file, required
+from palmap.data.labels.places import read_labelled_shapes
+from palmap.data.paths import existing_file, require_setting
 from palmap.data.samples.extraction import read_observations
 from palmap.data.samples.map_samples import pure_map_pixels
 from palmap.data.sources import open_imagery
@@ -22,11 +22,11 @@ log = logging.getLogger(__name__)
 
 def run(config: Config) -> None:
     data, labels, year_start = config.data, config.labels, config.data.year_start or 1
-    path = required(labels.path, "labels.path", "points, polygons or class rasters")
+    path = require_setting(labels.path, "labels.path", "points, polygons or class rasters")
     with run_folder("extract", config, ("series.csv",)) as folder:
         places = None
-        if not are_maps(path):
-            places = read_places(existing_file(path, "labels.path"), data, labels)
+        if not is_label_raster(path):
+            places = read_labelled_shapes(existing_file(path, "labels.path"), data, labels)
         cubes = open_imagery(data)
         bands = select_bands(cubes, data.bands, data.path)
         if places is None:
@@ -34,7 +34,7 @@ def run(config: Config) -> None:
             pixels = pure_map_pixels(cubes, labels, legend, year_start, rng)
         else:
             pixels = places.pixels(cubes, year_start)
-        observations = read_observations(cubes, pixels, bands, config.block.for_samples)
+        observations = read_observations(cubes, pixels, bands, config.block.sampling_edge)
         if observations.empty:
             raise InputError(
                 f"{path}: no label's period holds a date of the imagery, which runs from "
@@ -42,7 +42,7 @@ def run(config: Config) -> None:
             )
         if len(undated := pixels["sample_id"].drop(observations.index.unique())):
             log.warning(
-                "%d samples have no date in their period: %s", len(undated), listing(undated)
+                "%d samples have no date in their period: %s", len(undated), format_list(undated)
             )
 
         columns = ["sample_id", "longitude", "latitude", "label"]

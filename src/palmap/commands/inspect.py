@@ -7,13 +7,13 @@ from pathlib import Path
 
 from palmap.config.schema import Config
 from palmap.core.errors import InputError
-from palmap.data.imagery.discovery import survey
+from palmap.data.imagery.discovery import discover_scenes
 from palmap.data.inspection import describe_imagery, describe_table
 
 
 def run(config: Config) -> None:
     with _collected_warnings() as warned:
-        found = survey(config.data)
+        found = discover_scenes(config.data)
         if isinstance(found, Path):
             from palmap.data.tables.series import read_series  # pandas is slow to import
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from palmap.config.schema import Config
 from palmap.core.errors import InputError
-from palmap.data.paths import required
+from palmap.data.paths import require_setting
 from palmap.engine.run_folder import config_text, run_folder
 from palmap.report import provenance
 from palmap.report.page import write_page
@@ -24,11 +24,11 @@ _PAGES = {
 
 
 def run(config: Config) -> None:
-    source = Path(required(config.run, "run", "the output folder of a command")).expanduser()
+    source = Path(require_setting(config.run, "run", "the output folder of a command")).expanduser()
     # A page that is written into the run's own folder leaves that run's config in place.
     beside = config.out is not None and Path(config.out).expanduser().resolve() == source.resolve()
-    record = provenance.record_in(source)
-    command = str(provenance.parsed(record).get("command"))
+    record = provenance.read_record(source)
+    command = str(provenance.parse_record(record).get("command"))
     with run_folder(
         "report", config, (PAGE,), "report.yaml" if beside else "config.yaml"
     ) as folder:
@@ -48,4 +48,4 @@ def _write(
     title, module = _PAGES.get(command, _MAPS)
     more = [Path(assessment).expanduser()] if assessment else []
     parts = import_module(f"palmap.methods.{module}").describe(source, *more)
-    write_page(folder / PAGE, title, [*parts, *provenance.of_run(record, source)])
+    write_page(folder / PAGE, title, [*parts, *provenance.describe_run(record, source)])

@@ -23,8 +23,8 @@ from omegaconf.errors import OmegaConfBaseException
 from palmap.config.keys import LIST_KEY, PATH_KEY, check_key, explain
 from palmap.config.schema import COMMANDS, Config, conf_folder
 from palmap.core.errors import InputError
-from palmap.core.messages import showing_messages
-from palmap.engine.run_folder import default_out
+from palmap.core.messages import log_to_stderr
+from palmap.engine.run_folder import default_output_folder
 from palmap.training import sweeps
 
 log = logging.getLogger(__name__)
@@ -54,11 +54,11 @@ def launch(
         else:
             (flags if argument.startswith("-") else overrides).append(argument)
     sweep = "-m" in flags or "--multirun" in flags
-    if sweeps.needs_a_sweep(overrides) and not sweep:
+    if sweeps.needs_multirun(overrides) and not sweep:
         sweep, flags = True, [*flags, "-m"]
     overrides = [_checked(command, override, sweep) for override in overrides]
     if not any(override.startswith("out=") for override in overrides):
-        overrides.append(f"out={default_out(command)}")
+        overrides.append(f"out={default_output_folder(command)}")
 
     # hydra.main composes twice, which takes a third of a second. Only Hydra's own keys need it.
     plain = not flags and not re.search(r"hydra|\$", " ".join(overrides))
@@ -68,7 +68,9 @@ def launch(
     def job(composed: DictConfig) -> object:
         context = HydraConfig.get()
         if context.mode == RunMode.MULTIRUN:
-            return _sweep_job(run, sweeps.as_job(_typed(composed), context.runtime.output_dir))
+            return _sweep_job(
+                run, sweeps.as_sweep_job(_typed(composed), context.runtime.output_dir)
+            )
         OmegaConf.resolve(composed)
         single.append(composed)  # it runs outside Hydra, which would add a message of its own
         return None
@@ -96,7 +98,7 @@ def launch(
 
 
 def _sweep_job(run: Callable[[Config], object], config: Config) -> object:
-    with showing_messages():
+    with log_to_stderr():
         log.info("Job %s", config.out)
         try:
             return run(config)
@@ -115,7 +117,7 @@ def _probed(flags: list[str], overrides: list[str]) -> list[Config]:
         if flag in ("--config-dir", "-cd")
     ]
     search = [f"hydra.searchpath=[{_quoted(folder)}]" for folder in folders]
-    composed = [_compose([*search, *probe]) for probe in sweeps.probes(overrides)]
+    composed = [_compose([*search, *probe]) for probe in sweeps.probe_overrides(overrides)]
     return [_typed(config) for config in composed if "${hydra" not in OmegaConf.to_yaml(config)]
 
 

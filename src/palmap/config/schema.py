@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from palmap.core.errors import check_choice, check_range
 from palmap.data.settings import (
     CacheSettings,
-    Compositing,
+    CompositeSettings,
     DataSettings,
     LabelSettings,
     LegendSettings,
@@ -15,13 +15,13 @@ from palmap.data.settings import (
     PlantationSettings,
     ZoneSettings,
 )
-from palmap.engine.settings import EvidenceSettings, Execution
-from palmap.methods.accuracy.settings import Sampling
-from palmap.methods.active_learning.settings import Transfer
-from palmap.methods.age.settings import Ageing
-from palmap.methods.forest_change.settings import Monitoring
-from palmap.methods.prepare.settings import Preparing
-from palmap.models.settings import Recipe, SieveSettings, TrainerSettings
+from palmap.engine.settings import EvidenceSettings, JobSettings
+from palmap.methods.accuracy.settings import AccuracySettings
+from palmap.methods.active_learning.settings import ActiveLearningSettings
+from palmap.methods.age.settings import AgeSettings
+from palmap.methods.forest_change.settings import ForestChangeSettings
+from palmap.methods.prepare.settings import PrepareSettings
+from palmap.models.settings import SieveSettings, TrainerSettings, TrainingConfig
 
 
 @dataclass
@@ -46,7 +46,16 @@ class DemoSettings:
 
 
 @dataclass
-class Config(Sampling, Preparing, Monitoring, Ageing, Compositing, Transfer, Execution, Recipe):
+class Config(
+    AccuracySettings,
+    PrepareSettings,
+    ForestChangeSettings,
+    AgeSettings,
+    CompositeSettings,
+    ActiveLearningSettings,
+    JobSettings,
+    TrainingConfig,
+):
     out: str | None = None
     overwrite: bool = False
     checkpoint: str | None = None

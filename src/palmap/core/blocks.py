@@ -7,7 +7,7 @@ from typing import NamedTuple
 from rasterio.windows import Window
 
 
-class Chunks(NamedTuple):
+class ChunkLayout(NamedTuple):
     """The rows and columns that a file decodes together, and the corner of one such chunk."""
 
     rows: int = 1
@@ -16,10 +16,12 @@ class Chunks(NamedTuple):
     left: int = 0
 
 
-_ANY = Chunks()
+_ANY = ChunkLayout()
 
 
-def cut(shape: tuple[int, int], pixels: int, chunks: Chunks = _ANY) -> list[Window]:
+def cut_into_blocks(
+    shape: tuple[int, int], pixels: int, chunks: ChunkLayout = _ANY
+) -> list[Window]:
     """Cover a grid, row by row, with blocks of even size and at most `pixels`.
 
     They hold whole chunks where those fit: strips for files of strips, and else squares.
@@ -42,13 +44,13 @@ def _edges(length: int, most: int, unit: int, corner: int) -> list[int]:
     return [0, *(start + units * part // parts * unit for part in range(1, parts)), length]
 
 
-def moved(window: Window, by: Window, sign: int = 1) -> Window:
+def shift_window(window: Window, by: Window, sign: int = 1) -> Window:
     """Take a window within `by` to the grid that `by` lies on; with a `sign` of -1, back."""
     left, top = window.col_off + sign * by.col_off, window.row_off + sign * by.row_off
     return Window(left, top, window.width, window.height)
 
 
-def grown(window: Window, margin: int) -> Window:
+def pad_window(window: Window, margin: int) -> Window:
     left, top, width, height = window.flatten()
     return Window(left - margin, top - margin, width + 2 * margin, height + 2 * margin)
 
@@ -60,6 +62,6 @@ def overlap(one: Window, other: Window) -> Window | None:
     return Window(left, top, right - left, bottom - top) if bottom > top and right > left else None
 
 
-def slices_in(whole: Window, part: Window) -> tuple[slice, slice]:
+def slices_within(whole: Window, part: Window) -> tuple[slice, slice]:
     """Return where a part lies in the array of a larger window."""
-    return tuple(moved(part, whole, -1).toslices())
+    return tuple(shift_window(part, whole, -1).toslices())

@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 _REGULAR_STEP = 10
 
 
-def first_day(year: int | np.ndarray, year_start: int) -> np.ndarray:
+def first_day_of_year(year: int | np.ndarray, year_start: int) -> np.ndarray:
     """Return the date on which each mapping year starts."""
     months = (np.asarray(year, dtype=np.int64) - 1970) * 12 + year_start - 1
     return months.astype("datetime64[M]").astype("datetime64[D]")
@@ -22,7 +22,7 @@ def first_day(year: int | np.ndarray, year_start: int) -> np.ndarray:
 def year_and_day(dates: np.ndarray, year_start: int) -> tuple[np.ndarray, np.ndarray]:
     """Return each date's mapping year, named after its start, and the days since that start."""
     years = (dates.astype("datetime64[M]").astype(np.int64) - (year_start - 1)) // 12 + 1970
-    return years, (dates - first_day(years, year_start)).astype(np.int64)
+    return years, (dates - first_day_of_year(years, year_start)).astype(np.int64)
 
 
 def year_range(first: int, last: int, source: object) -> list[int]:
@@ -78,7 +78,7 @@ class Calendar:
     def coverage(self, years: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
         """Return the share of each year's days between the `first` and `last` date of a record."""
         days, slack = np.array(self.days), self.step // 2
-        slots = first_day(years, self.year_start)[:, None] + days
+        slots = first_day_of_year(years, self.year_start)[:, None] + days
         first, last = np.reshape(first, (-1, 1)), np.reshape(last, (-1, 1))
         return ((slots >= first - slack) & (slots <= last + slack)).mean(axis=1)
 
@@ -113,6 +113,6 @@ def choose_year_start(
 def _mostly_cut(first: np.ndarray, last: np.ndarray, year_start: int) -> bool:
     span = (last - first).astype(np.int64)
     years, _ = year_and_day(first, year_start)
-    before = (first_day(years + 1, year_start) - first).astype(np.int64)
+    before = (first_day_of_year(years + 1, year_start) - first).astype(np.int64)
     cut = (span <= 366) & (np.minimum(before, span - before) > span / 6)
     return bool(cut.sum() > len(cut) / 2)

@@ -28,12 +28,12 @@ class Cube(ABC):
     bands: tuple[str, ...]
 
     @property
-    def offered(self) -> tuple[str, ...]:
+    def available_bands(self) -> tuple[str, ...]:
         """The `bands`, and those that are read or derived only on request."""
         return self.bands
 
     @property
-    def span(self) -> np.ndarray:
+    def date_range(self) -> np.ndarray:
         """The first and last date of the tile's own record. Its neighbours may add others."""
         return self.dates[[0, -1]]
 

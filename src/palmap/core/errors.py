@@ -12,14 +12,14 @@ class Incomplete(InputError):
     """The results are written, but `on_error=skip` has left something out of them."""
 
 
-def listing(items: Iterable[object], most: int = 8) -> str:
+def format_list(items: Iterable[object], most: int = 8) -> str:
     """Join items for a message, and count those past `most`."""
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
 
 
-def without_queries(text: str) -> str:
+def redact_urls(text: str) -> str:
     """Cut the queries and passwords out of the addresses in a message: they may be secret."""
     return re.sub(r"(?<=\S)\?[^\s'\")]*=[^\s'\")]*|(?<=://)[^/\s@]+@", "", text)
 
@@ -34,4 +34,4 @@ def check_range(key: str, value: float | None, low: float, high: float = float("
 def check_choice(key: str, value: object, choices: Iterable[object]) -> None:
     """Refuse a setting that is not one of `choices`."""
     if value not in choices:
-        raise InputError(f"{key}={value} is not known. Choose from: {listing(choices)}.")
+        raise InputError(f"{key}={value} is not known. Choose from: {format_list(choices)}.")

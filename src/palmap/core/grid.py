@@ -50,9 +50,9 @@ class Grid:
 
     def matches(self, other: "Grid") -> bool:
         """Tell whether two grids agree to a hundredth of a pixel."""
-        return self.crs == other.crs and self.place(other) == self.window
+        return self.crs == other.crs and self.window_of(other) == self.window
 
-    def place(self, other: "Grid") -> Window | None:
+    def window_of(self, other: "Grid") -> Window | None:
         """Return where a grid in the same system lies, if their pixels agree to a hundredth."""
         corners = np.array([[0, other.width], [0, other.height]])
         there = np.array(~self.transform @ (other.transform @ tuple(corners)))
@@ -67,11 +67,11 @@ class Grid:
             for col in range(0, self.width, size):
                 yield Window(col, row, min(size, self.width - col), min(size, self.height - row))
 
-    def part(self, window: Window) -> "Grid":
+    def subgrid(self, window: Window) -> "Grid":
         transform = self.transform @ Affine.translation(window.col_off, window.row_off)
         return Grid(self.crs, transform, window.height, window.width)
 
-    def thinned(self, edge: int | None) -> "Grid":
+    def downsampled(self, edge: int | None) -> "Grid":
         """Return a grid over the same ground, with at most `edge` pixels a side."""
         step = -(-max(self.shape) // edge) if edge else 1
         height, width = (-(-side // step) for side in self.shape)
@@ -115,7 +115,9 @@ class Grid:
         return nominal / stretch if distorted else nominal
 
 
-def locate_in(grids: Sequence[Grid], longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+def locate_in_grids(
+    grids: Sequence[Grid], longitude: np.ndarray, latitude: np.ndarray
+) -> np.ndarray:
     """Return the (3, point) number, row and column in the first grid under each point, or -1."""
     found = np.full((3, len(longitude)), -1)
     for number, grid in reversed(list(enumerate(grids))):
@@ -124,7 +126,7 @@ def locate_in(grids: Sequence[Grid], longitude: np.ndarray, latitude: np.ndarray
     return found
 
 
-def centres_in(
+def centres_in_grids(
     grids: Sequence[Grid], numbers: np.ndarray, rows: np.ndarray, cols: np.ndarray
 ) -> np.ndarray:
     """Return the (2, pixel) longitude and latitude of pixels, each in the grid of its number."""

@@ -11,7 +11,7 @@ class _Formatter(logging.Formatter):
 
 
 @contextmanager
-def showing_messages() -> Iterator[None]:
+def log_to_stderr() -> Iterator[None]:
     """It may be nested: a sweep's job does not know whether it has a process of its own."""
     log, handler = logging.getLogger("palmap"), logging.StreamHandler()
     handler.setFormatter(_Formatter())

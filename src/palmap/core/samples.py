@@ -32,7 +32,7 @@ class Samples:
         return len(self.info)
 
     @property
-    def stored_at(self) -> np.ndarray:
+    def source_indices(self) -> np.ndarray:
         return np.arange(len(self)) if self.selection is None else self.selection
 
     @property
@@ -41,7 +41,7 @@ class Samples:
         return self.read(slice(None))
 
     def read(self, which: np.ndarray | slice) -> np.ndarray:
-        return np.asarray(self.source[:, :, self.stored_at[which]])
+        return np.asarray(self.source[:, :, self.source_indices[which]])
 
     def chunks(self) -> Iterator[slice]:
         """Cut the pixel-years into runs that are small enough to read; one if there are none."""
@@ -55,7 +55,7 @@ class Samples:
         seen = ((~np.isnan(self.read(run))).any(axis=0).all(axis=0) for run in self.chunks())
         return np.concatenate(list(seen))
 
-    def positions(self) -> tuple[np.ndarray, np.ndarray]:
+    def year_and_sample_indices(self) -> tuple[np.ndarray, np.ndarray]:
         """Return where each pixel-year stands in a (year, sample) table that skips no year.
 
         Every sample starts in the first row, so that none depends on the years of the others.
@@ -66,9 +66,9 @@ class Samples:
     def take(self, which: np.ndarray) -> "Samples":
         """Select pixel-years by mask or by index."""
         info = self.info.iloc[which].reset_index(drop=True)
-        return replace(self, info=info, selection=self.stored_at[which])
+        return replace(self, info=info, selection=self.source_indices[which])
 
-    def at_most(self, count: int, seed: int) -> "Samples":
+    def subsample(self, count: int, seed: int) -> "Samples":
         """Select `count` pixel-years at random, or all if there are no more."""
         return self.take(np.sort(np.random.default_rng(seed).permutation(len(self))[:count]))
 
@@ -93,5 +93,5 @@ class Samples:
         if any(part.source is not parts[0].source for part in parts):
             raise ValueError("only selections of one source can be joined")
         info = pd.concat([part.info for part in parts], ignore_index=True)
-        selection = np.concatenate([part.stored_at for part in parts])
+        selection = np.concatenate([part.source_indices for part in parts])
         return replace(parts[0], info=info, selection=selection)

@@ -17,7 +17,7 @@ class Season(NamedTuple):
     last: int
 
     @classmethod
-    def of(cls, ends: Sequence[str] | None, year_start: int | None = None) -> "Season":
+    def parse(cls, ends: Sequence[str] | None, year_start: int | None = None) -> "Season":
         """Read two months, or two days as MM-DD. Without them it is the whole mapping year."""
         if ends is None:
             return cls(first := 100 * (year_start or 1) + 1, first - 1)

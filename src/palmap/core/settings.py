@@ -8,7 +8,7 @@ class PathSettings:
     path: str | None = None
 
 
-class Checked:
+class ValidatedSettings:
     """Each group checks its own keys after those of the next, so that all of them run."""
 
     def __post_init__(self) -> None:

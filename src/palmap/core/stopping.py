@@ -6,11 +6,11 @@ from concurrent.futures import CancelledError
 _thread = threading.local()
 
 
-def obey(signal: threading.Event) -> None:
+def set_stop_event(signal: threading.Event) -> None:
     """Make this thread's work stop once the `signal` is set."""
     _thread.signal = signal
 
 
-def stop_if_asked() -> None:
+def raise_if_stopped() -> None:
     if hasattr(_thread, "signal") and _thread.signal.is_set():
         raise CancelledError

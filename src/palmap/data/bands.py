@@ -5,14 +5,14 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Protocol
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 
 INDICES = ("ndvi", "evi", "lswi")
 ROLES = (
     "coastal", "blue", "green", "red", "rededge1", "rededge2", "rededge3", "nir", "nir_narrow",
     "nir2", "swir1", "swir2", *INDICES,
 )  # fmt: skip
-LARGEST_PHYSICAL = 2.0  # reflectances and indices stay below this
+MAX_PHYSICAL_VALUE = 2.0  # reflectances and indices stay below this
 MODIS_LAYERS = {
     "blue": "sur_refl_b03",
     "green": "sur_refl_b04",
@@ -31,7 +31,16 @@ _ALIASES = {layer: role for role, layer in MODIS_LAYERS.items()} | {
     **{f"{name}{n}": f"rededge{n}" for name in ("red_edge", "red_edge_") for n in (1, 2, 3)},
 }
 # Layers that describe an observation. A model must not learn from them.
-AUXILIARY = ("doy", "day_of_year", "qa", "qc", "quality", "reliability", "state_500m", "cloud")
+AUXILIARY_LAYERS = (
+    "doy",
+    "day_of_year",
+    "qa",
+    "qc",
+    "quality",
+    "reliability",
+    "state_500m",
+    "cloud",
+)
 
 
 class HasBands(Protocol):
@@ -41,7 +50,7 @@ class HasBands(Protocol):
     def bands(self) -> tuple[str, ...]: ...
 
     @property
-    def offered(self) -> tuple[str, ...]: ...
+    def available_bands(self) -> tuple[str, ...]: ...
 
 
 @lru_cache(maxsize=2**14)
@@ -56,18 +65,18 @@ def band_name(name: str) -> str:
 
 
 @lru_cache(maxsize=2**12)
-def role_within(text: str) -> str | None:
+def role_in_name(text: str) -> str | None:
     """Return the role or auxiliary layer that is named last among the words of `text`."""
     words = f"_{slug(text)}_"
     ends = {
         name: words.rfind(f"_{name}_") + len(name)
-        for name in (*ROLES, *_ALIASES, *AUXILIARY)
+        for name in (*ROLES, *_ALIASES, *AUXILIARY_LAYERS)
         if f"_{name}_" in words
     }
     return band_name(max(ends, key=ends.__getitem__)) if ends else None
 
 
-def in_order(bands: Iterable[str]) -> tuple[str, ...]:
+def sort_bands(bands: Iterable[str]) -> tuple[str, ...]:
     """Sort bands, so that the order of files or columns does not shape a model."""
     distinct = set(bands)
     others = sorted(distinct - set(ROLES), key=lambda name: (len(name), name))
@@ -78,23 +87,23 @@ def select_bands(
     sources: Sequence[HasBands], wanted: Sequence[str] | None, where: object
 ) -> tuple[str, ...]:
     """Return the bands that `data.bands` names, or else those that the sources have as a rule."""
-    usual = in_order(band for source in sources for band in source.bands)
+    usual = sort_bands(band for source in sources for band in source.bands)
     if wanted is None:
         return usual
-    names = in_order(map(band_name, wanted))
-    offered = in_order(band for source in sources for band in source.offered)
+    names = sort_bands(map(band_name, wanted))
+    offered = sort_bands(band for source in sources for band in source.available_bands)
     if absent := [name for name in names if name not in offered]:
         raise InputError(
-            f"data.bands names {listing(absent)}, but {where} has only {listing(offered, 30)}."
+            f"data.bands names {format_list(absent)}, but {where} has only {format_list(offered, 30)}."
         )
     return names
 
 
 def require_model_bands(source: HasBands, needed: Sequence[str], where: object) -> None:
-    if absent := [name for name in needed if name not in source.offered]:
-        shared = ",".join(name for name in needed if name in source.offered)
+    if absent := [name for name in needed if name not in source.available_bands]:
+        shared = ",".join(name for name in needed if name in source.available_bands)
         remedy = f", or train a model with data.bands=[{shared}]" if shared else ""
         raise InputError(
-            f"The model needs the bands {listing(absent, 20)}, which {where} lacks: it has "
-            f"{listing(source.bands, 20)}. Give data with those bands{remedy}."
+            f"The model needs the bands {format_list(absent, 20)}, which {where} lacks: it has "
+            f"{format_list(source.bands, 20)}. Give data with those bands{remedy}."
         )

@@ -33,7 +33,7 @@ def from_day_of_year(year: int, day: int) -> date:
 
 
 @lru_cache(maxsize=2**14)
-def date_within(name: str) -> tuple[date | None, str]:
+def date_in_name(name: str) -> tuple[date | None, str]:
     """Return the first date in a file or band name, and the name without it."""
     for pattern in _IN_NAMES:
         for match in pattern.finditer(name):
@@ -46,7 +46,7 @@ def date_within(name: str) -> tuple[date | None, str]:
     return None, name
 
 
-def period_within(name: str, year_start: int) -> tuple[date | None, str]:
+def period_in_name(name: str, year_start: int) -> tuple[date | None, str]:
     """Return the first day of the month or mapping year in a name, and the name without it."""
     match = re.search(_YEAR + r"(?:[-_.]?(0[1-9]|1[0-2]))?(?![\da-z])", name, re.IGNORECASE)
     if match is None:
@@ -66,7 +66,7 @@ def parse_period(start: str | None, end: str | None, day_first: bool | None) -> 
     return period
 
 
-def years_within(name: str) -> list[int]:
+def years_in_name(name: str) -> list[int]:
     return [int(year) for year in re.findall(_YEAR + r"(?!\d)", name)]
 
 

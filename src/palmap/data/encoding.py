@@ -12,33 +12,37 @@ class Encoding(NamedTuple):
     """A scale and offset, and the stored numbers that are no observations.
 
     Attributes:
-        fill: Stored numbers that mean no data, whatever the file's own tag says.
-        valid: The least and the greatest stored number that is an observation.
+        fill_values: Stored numbers that mean no data, whatever the file's own tag says.
+        valid_range: The least and the greatest stored number that is an observation.
         assumed: The scale is the sensor's and not the file's, so a file of floats may be past it.
     """
 
     scale: float = 1.0
     offset: float = 0.0
-    fill: tuple[float, ...] = ()
-    valid: tuple[float, float] = (-np.inf, np.inf)
+    fill_values: tuple[float, ...] = ()
+    valid_range: tuple[float, float] = (-np.inf, np.inf)
     assumed: bool = False
 
     def decode(self, stored: np.ndarray) -> np.ndarray:
         """Return float32 values, with NaN where there is no observation."""
         if stored.size > 2**16 and stored.dtype in (np.int16, np.uint16):
             return np.asarray(_table(self, stored.dtype).take(stored.view(np.uint16), mode="wrap"))
-        valid = (stored >= self.valid[0]) & (stored <= self.valid[1]) & np.isfinite(stored)
+        valid = (
+            (stored >= self.valid_range[0]) & (stored <= self.valid_range[1]) & np.isfinite(stored)
+        )
         with np.errstate(over="ignore", invalid="ignore"):
-            for fill in self.fill:
+            for fill in self.fill_values:
                 valid &= stored != fill
             values = (stored * self.scale + self.offset).astype(np.float32)
         values[~valid] = np.nan
         return values
 
-    def as_declared(self, settings: DataSettings) -> "Encoding":
+    def with_user_nodata(self, settings: DataSettings) -> "Encoding":
         """Add what `data.nodata` and `data.valid_range` say."""
-        least, most = settings.valid_range or self.valid
-        return self._replace(fill=(*self.fill, *settings.nodata), valid=(least, most))
+        least, most = settings.valid_range or self.valid_range
+        return self._replace(
+            fill_values=(*self.fill_values, *settings.nodata), valid_range=(least, most)
+        )
 
 
 @lru_cache(maxsize=32)

@@ -26,7 +26,7 @@ def is_catalogue(location: str) -> bool:
     return is_url(location) or Path(location).suffix.lower() in (".json", ".geojson")
 
 
-def files_at(location: str, key: str) -> list[Path]:
+def files_with_sidecars(location: str, key: str) -> list[Path]:
     """Return the files that a path names, with side files such as a Shapefile's table."""
     files = find_files(location, key)
     if Path(location).expanduser().is_dir():
@@ -42,7 +42,7 @@ def files_at(location: str, key: str) -> list[Path]:
     return sorted({*files, *(path for path in beside if path.is_file())})
 
 
-def stamps(files: Iterable[Path | str]) -> list[tuple[object, ...]]:
+def file_stamps(files: Iterable[Path | str]) -> list[tuple[object, ...]]:
     """Describe files by name, size and times. Copying over one changes at least its last time."""
     found: list[tuple[object, ...]] = []
     for file in map(os.path.abspath, files):  # pathlib would take ten times as long
@@ -56,7 +56,7 @@ def stamps(files: Iterable[Path | str]) -> list[tuple[object, ...]]:
 
 def raster_stamps(paths: Iterable[Path | str]) -> list[tuple[object, ...]]:
     """Stamp rasters, and the side files from which GDAL takes their nodata or their mask."""
-    return stamps(
+    return file_stamps(
         f"{path}{end}" for path in dict.fromkeys(paths) for end in ("", ".aux.xml", ".msk")
     )
 

@@ -9,18 +9,18 @@ import numpy as np
 from rasterio.windows import Window
 
 from palmap.core.calendar import Calendar, year_and_day
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.grid import Grid
 from palmap.core.progress import progress
 from palmap.data.bands import select_bands
 from palmap.data.encoding import Encoding
 from palmap.data.imagery.cube import SceneCube
-from palmap.data.imagery.discovery import Survey
-from palmap.data.labels.legends import one_spelling
-from palmap.data.rasters.files import File
-from palmap.data.rasters.storage import Header, decode_whole
+from palmap.data.imagery.discovery import DiscoveredImagery
+from palmap.data.labels.legends import unify_spelling
+from palmap.data.rasters.files import ProductFile
+from palmap.data.rasters.storage import RasterHeader, decode_to_end
 from palmap.data.settings import DataSettings
-from palmap.data.value_checks import value_lines, value_problems
+from palmap.data.value_checks import describe_values, value_problems
 
 if TYPE_CHECKING:  # pandas is slow to import, and imagery does not need it
     from palmap.data.tables.series import SeriesTable
@@ -40,21 +40,21 @@ class Description:
     faults: list[str] = field(default_factory=list)
 
 
-def describe_imagery(found: Survey, settings: DataSettings, verify: bool) -> Description:
+def describe_imagery(found: DiscoveredImagery, settings: DataSettings, verify: bool) -> Description:
     """Describe each cube from a sample of its values. With `verify`, decode every file whole."""
     result = Description(faults=list(found.faults))
     if not found.cubes:
         return result
     wanted = select_bands(found.cubes, settings.bands, settings.path)
     for cube in found.cubes:
-        bands = [band for band in wanted if band in cube.offered]
+        bands = [band for band in wanted if band in cube.available_bands]
         seconds = np.inf if verify else _SAMPLING_SECONDS / len(found.cubes)
         lines, problems = _describe_cube(
             cube, bands or cube.bands, settings, seconds, result.faults
         )
         result.lines += [*lines, ""]
         result.problems += [f"{cube.name}: {p}" if found.cubes[1:] else p for p in problems]
-    headers = {f: c.headers[f] for c in found.cubes for scene in c.own for f in scene.files}
+    headers = {f: c.headers[f] for c in found.cubes for scene in c.tile_scenes for f in scene.files}
     decoded = _decode(headers, verify, result.faults)
     hint = "" if decoded == len(headers) else " (verify=true decodes all)"
     result.lines.append(f"files: {len(headers)} opened, {decoded} decoded in full{hint}")
@@ -66,7 +66,7 @@ def describe_imagery(found: Survey, settings: DataSettings, verify: bool) -> Des
 
 def describe_table(table: "SeriesTable", settings: DataSettings) -> Description:
     samples = table.rows.drop_duplicates(["sample_id", "label"])
-    samples = samples.assign(label=one_spelling(samples["label"].to_numpy()))
+    samples = samples.assign(label=unify_spelling(samples["label"].to_numpy()))
     samples = samples.drop_duplicates(["sample_id", "label"])
     labels = samples["label"].replace("", "(none)").value_counts().sort_index()
     calendar = table.calendar(settings.year_start, settings.step_days)
@@ -83,7 +83,7 @@ def describe_table(table: "SeriesTable", settings: DataSettings) -> Description:
         f"years: {len(calendar.days)} dates each, starting in month {calendar.year_start}",
         f"bands: {', '.join(bands)}",
         "values:",
-        *value_lines(values, bands),
+        *describe_values(values, bands),
     ]
     return Description(lines, problems)
 
@@ -92,8 +92,8 @@ def _describe_cube(
     cube: SceneCube, bands: Sequence[str], settings: DataSettings, seconds: float, faults: list[str]
 ) -> tuple[list[str], list[str]]:
     calendar = Calendar.infer(settings.year_start or 1, cube.dates, settings.step_days)
-    spanned = calendar.covered_years(cube.span, 0, cube.name)
-    full = calendar.covered_years(cube.span, settings.min_coverage, cube.name)
+    spanned = calendar.covered_years(cube.date_range, 0, cube.name)
+    full = calendar.covered_years(cube.date_range, settings.min_coverage, cube.name)
     dated = year_and_day(cube.dates, calendar.year_start)[0]
     years = f"{full[0]} to {full[-1]}" if full else "none in full"
     lines = [
@@ -112,11 +112,13 @@ def _describe_cube(
     if samples := _sample(cube, bands, seconds, faults):
         values = np.concatenate([image for _, image in samples], axis=1)
         times = sorted({time for time, _ in samples})
-        scenes = [scene for time in times for scene in cube.scenes[time] if scene in cube.own]
+        scenes = [
+            scene for time in times for scene in cube.scenes[time] if scene in cube.tile_scenes
+        ]
         if offsets := {cube.calibration.known_offset(scene) for scene in scenes} - {None}:
-            lines.append(f"offset: {listing(sorted(f'{offset:g}' for offset in offsets))}")
+            lines.append(f"offset: {format_list(sorted(f'{offset:g}' for offset in offsets))}")
         lines.append(f"values, in {values.shape[1]} observations on {len(times)} of the dates:")
-        lines += value_lines(values, bands)
+        lines += describe_values(values, bands)
         # A product says what its fill is, and a stack may not.
         encodings = {
             name: band.encoding
@@ -126,15 +128,15 @@ def _describe_cube(
         }
         problems += value_problems(values, bands, encodings)
     if partial := [year for year in spanned if year not in full]:
-        problems.append(f"partial years, which are not mapped: {listing(partial)}")
+        problems.append(f"partial years, which are not mapped: {format_list(partial)}")
     if empty := [year for year in full if year not in dated]:
-        problems.append(f"years without a date, which only the HMM can fill: {listing(empty)}")
+        problems.append(f"years without a date, which only the HMM can fill: {format_list(empty)}")
     return lines, problems
 
 
 def _is_slow(cube: SceneCube) -> bool:
     """Tell whether the bands are large JPEG 2000 files, each of which takes long to look into."""
-    header = cube.headers[cube.own[0].files[0]]
+    header = cube.headers[cube.tile_scenes[0].files[0]]
     return header.is_jpeg2000 and min(header.grid.shape) > 4 * _SIDE
 
 
@@ -147,7 +149,9 @@ def _sample(
         try:
             image = cube.read(window, np.array([slot]), bands)[0]
             inside = (
-                cube.area.holds(cube.grid, window) if cube.area else np.ones(image.shape[1:], bool)
+                cube.area.contains_pixels(cube.grid, window)
+                if cube.area
+                else np.ones(image.shape[1:], bool)
             )
             samples += [(slot, image[:, inside])] if inside.any() else []
         except InputError as error:
@@ -159,7 +163,7 @@ def _sample(
 
 
 def _visits(cube: SceneCube) -> Iterator[tuple[int, Window]]:
-    own = np.searchsorted(cube.dates, np.unique([scene.date for scene in cube.own]))
+    own = np.searchsorted(cube.dates, np.unique([scene.date for scene in cube.tile_scenes]))
     # Steps of the golden ratio spread the dates evenly, however soon the reading stops.
     spread = own[((np.arange(4 * _DATES_READ) * 0.618034 + 0.5) % 1 * len(own)).astype(int)]
     slots = list(dict.fromkeys(spread.tolist()))[:_DATES_READ]
@@ -179,12 +183,12 @@ def _windows(grid: Grid) -> list[Window]:
     ]
 
 
-def _decode(headers: dict[File, Header], everything: bool, faults: list[str]) -> int:
+def _decode(headers: dict[ProductFile, RasterHeader], everything: bool, faults: list[str]) -> int:
     """Read files to their end, to find damage inside them. Return how many were tried."""
 
-    def decode(file: File) -> None:
+    def decode(file: ProductFile) -> None:
         try:
-            decode_whole(file, headers[file])
+            decode_to_end(file, headers[file])
         except InputError as error:
             faults.append(str(error))
 

@@ -12,7 +12,7 @@ KML, GEOJSON = (".kml", ".kmz"), (".geojson", ".json")
 VECTOR_SUFFIXES = (".gpkg", ".shp", ".fgb", ".zip", *KML, *GEOJSON)
 
 
-def required(value: str | None, key: str, meaning: str) -> str:
+def require_setting(value: str | None, key: str, meaning: str) -> str:
     if not value:
         raise InputError(f"{key} is not set. Give {meaning} as {key}=PATH.")
     return value
@@ -55,5 +55,5 @@ def _matches(pattern: str, folder: Path | None, key: str) -> list[str]:
     return names
 
 
-def with_suffix(files: list[Path], *suffixes: str) -> list[Path]:
+def filter_by_suffix(files: list[Path], *suffixes: str) -> list[Path]:
     return [file for file in files if file.suffix.lower() in suffixes]

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from palmap.core.errors import InputError, check_choice, check_range
 from palmap.core.season import Season
-from palmap.core.settings import Checked
+from palmap.core.settings import ValidatedSettings
 from palmap.core.sizes import parse_size
 
 
@@ -158,13 +158,13 @@ class PlantationSettings:
 
 
 @dataclass
-class Compositing(Checked):
+class CompositeSettings(ValidatedSettings):
     season: list[str] | None = None
     composite: str = "median"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        Season.of(self.season)
+        Season.parse(self.season)
         check_choice("composite", self.composite, ("median", "max"))
 
 
@@ -176,6 +176,6 @@ class BlockSettings:
         check_range("block.size", self.size, 1)
 
     @property
-    def for_samples(self) -> int:
+    def sampling_edge(self) -> int:
         """The edge of the blocks from which samples are read."""
         return self.size or 512

@@ -79,7 +79,7 @@ class ImageryDataset(GeoDataset):
         width, height = (max(1, round((axis.stop - axis.start) / axis.step)) for axis in (x, y))
         transform = Affine(x.step, 0, x.start, 0, -y.step, y.stop)
         grid = Grid(CRS.from_wkt(self.crs.to_wkt()), transform, height, width)
-        cube = replace(self._cube, grid=grid, area=self._area and self._area.on(grid))
+        cube = replace(self._cube, grid=grid, area=self._area and self._area.projected_to(grid))
         interval = np.array([t.start, t.stop], dtype="datetime64[D]")
         patch = _patch(cube, Window(0, 0, width, height), interval, self.bands)
         if to_tensor := getattr(

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from palmap.core.errors import listing
-from palmap.data.bands import INDICES, LARGEST_PHYSICAL
+from palmap.core.errors import format_list
+from palmap.data.bands import INDICES, MAX_PHYSICAL_VALUE
 from palmap.data.encoding import Encoding
 
 # Common fill values. 0 and 255 are also common observations, so they must stand out by number.
@@ -15,7 +15,7 @@ _DOUBTFUL_FILLS = (0, -1, 255)
 _INDEX_FILL = -3000
 
 
-def value_lines(values: np.ndarray, bands: Sequence[str]) -> list[str]:
+def describe_values(values: np.ndarray, bands: Sequence[str]) -> list[str]:
     """Describe (band, observation) values."""
     valid, width = (~np.isnan(values)).mean(axis=1), max(map(len, bands))
     return [
@@ -32,10 +32,10 @@ def value_problems(
     medians = dict(zip(bands, _percentiles(values)[:, 1], strict=True))
     problems = []
     if empty := [band for band, median in medians.items() if np.isnan(median)]:
-        problems.append(f"no valid value was seen in {listing(empty)}")
-    if large := [band for band, median in medians.items() if abs(median) > LARGEST_PHYSICAL]:
+        problems.append(f"no valid value was seen in {format_list(empty)}")
+    if large := [band for band, median in medians.items() if abs(median) > MAX_PHYSICAL_VALUE]:
         problems.append(
-            f"{listing(large)}: too large for a reflectance or an index. If these are stored "
+            f"{format_list(large)}: too large for a reflectance or an index. If these are stored "
             "counts, set data.scale (0.0001 for MODIS)"
         )
     suspects: dict[str, list[str]] = {}
@@ -45,7 +45,7 @@ def value_problems(
             for remedy in _suspected_fills(stored, band in INDICES):
                 suspects.setdefault(remedy, []).append(band)
     problems += [
-        f"{listing(names)}: some values look like untagged nodata. If they are, set {remedy}"
+        f"{format_list(names)}: some values look like untagged nodata. If they are, set {remedy}"
         for remedy, names in suspects.items()
     ]
     return problems

@@ -19,19 +19,19 @@ from distributed import Client, KilledWorker, Nanny, Scheduler, SpecCluster
 from rasterio.env import set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning
 
-from palmap.core.errors import InputError, without_queries
+from palmap.core.errors import InputError, redact_urls
 from palmap.data.fingerprint import code_version
 from palmap.engine.runner import (
-    GDAL_CACHE,
+    GDAL_CACHE_BYTES,
     Item,
     Result,
     Runner,
     Step,
-    held_bytes,
-    room_for_blocks,
-    usual_threads,
+    block_memory_budget,
+    default_thread_count,
+    resident_bytes,
 )
-from palmap.engine.settings import Execution
+from palmap.engine.settings import JobSettings
 from palmap.kernels.devices import choose_device
 
 _LOOPBACK = "127.0.0.1"
@@ -49,7 +49,7 @@ class _Terms(NamedTuple):
 
 
 class _Cluster(Runner):
-    def __init__(self, settings: Execution, client: Client, folder: Path) -> None:
+    def __init__(self, settings: JobSettings, client: Client, folder: Path) -> None:
         super().__init__(settings)
         self.client, self.terms = client, _Terms(code_version(), folder.absolute(), settings.device)
         self.executor, self.staffed = client.get_executor(pure=False), time.monotonic()
@@ -59,8 +59,8 @@ class _Cluster(Runner):
             time.sleep(0.2)
         found = client.run(_describe, self.terms, workers=list(threads))
         self.workers, self.pinned = sum(threads.values()), any(gpu for _, gpu in found.values())
-        self.share = min(
-            room_for_blocks(settings, held, threads[name]) / threads[name]
+        self.worker_bytes = min(
+            block_memory_budget(settings, held, threads[name]) / threads[name]
             for name, (held, _) in found.items()
         )
 
@@ -71,7 +71,7 @@ class _Cluster(Runner):
         name = uuid.uuid4().hex
         return lambda item: self.executor.submit(_work, name, sent, self.terms, item)
 
-    def look_around(self) -> None:
+    def refresh_workers(self) -> None:
         if time.monotonic() - self.looked > _SECONDS_BETWEEN_LOOKS:
             self.looked, threads = time.monotonic(), self.client.nthreads()
             self._check_staff(threads)
@@ -88,7 +88,7 @@ class _Cluster(Runner):
 
 
 @contextmanager
-def cluster_runner(settings: Execution, folder: Path) -> Iterator[Runner]:
+def cluster_runner(settings: JobSettings, folder: Path) -> Iterator[Runner]:
     """Connect to `dask.scheduler`, or start workers on this machine. All must see `folder`."""
     address, timeout = settings.dask.scheduler, settings.dask.timeout
     with ExitStack() as stack:
@@ -101,7 +101,7 @@ def cluster_runner(settings: Execution, folder: Path) -> Iterator[Runner]:
                 client = Client(**place, timeout=timeout, set_as_default=False)
             except (OSError, ValueError) as error:
                 raise InputError(
-                    f"dask.scheduler={without_queries(address)} does not answer ({error}). Check "
+                    f"dask.scheduler={redact_urls(address)} does not answer ({error}). Check "
                     "the address, and that the scheduler runs."
                 ) from error
         stack.enter_context(client)
@@ -118,14 +118,14 @@ def cluster_runner(settings: Execution, folder: Path) -> Iterator[Runner]:
             ) from error
 
 
-def worker_plans(settings: Execution) -> list[dict[str, Any]]:
+def worker_plans(settings: JobSettings) -> list[dict[str, Any]]:
     """Describe a local cluster: a worker for each GPU with threads that read, or for each core."""
     device = choose_device(settings.device)
     if device.type == "cpu":
-        return [{"nthreads": 1} for _ in range(settings.workers or usual_threads(device))]
+        return [{"nthreads": 1} for _ in range(settings.workers or default_thread_count(device))]
     count = torch.cuda.device_count()
     visible = os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(count)))
-    threads = settings.workers or min(torch.get_num_threads(), usual_threads(device) * count)
+    threads = settings.workers or min(torch.get_num_threads(), default_thread_count(device) * count)
     return [
         {"nthreads": max(2, threads // count), "env": {"CUDA_VISIBLE_DEVICES": gpu.strip()}}
         for gpu in visible.split(",")[:count]
@@ -133,7 +133,7 @@ def worker_plans(settings: Execution) -> list[dict[str, Any]]:
 
 
 @contextmanager
-def _local_cluster(settings: Execution) -> Iterator[SpecCluster]:
+def _local_cluster(settings: JobSettings) -> Iterator[SpecCluster]:
     private = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
     quiet = private | {"memory_limit": 0, "silence_logs": logging.CRITICAL}
     workers = {
@@ -158,7 +158,7 @@ def _wait_for_file(path: str | None, seconds: float) -> None:
 
 def _describe(terms: _Terms) -> tuple[int, bool]:
     """Return the bytes that a worker holds, and whether it has a GPU."""
-    return held_bytes(), _device_under(terms).type == "cuda"
+    return resident_bytes(), _device_under(terms).type == "cuda"
 
 
 def _device_under(terms: _Terms) -> torch.device:
@@ -177,9 +177,9 @@ def _work(name: str, sent: bytes, terms: _Terms, item: object) -> object:
         if name not in _steps:
             device = _device_under(terms)
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
-            set_gdal_config("GDAL_CACHEMAX", GDAL_CACHE)
+            set_gdal_config("GDAL_CACHEMAX", GDAL_CACHE_BYTES)
             _steps.clear()
             _steps[name] = pickle.loads(sent)
             _steps[name].to(device)
         step = _steps[name]
-    return step.alone(item)
+    return step.run_on_worker(item)

@@ -12,18 +12,18 @@ from typing import NamedTuple, Protocol, TypeVar
 
 from rasterio.windows import Window
 
-from palmap.core.errors import Incomplete, InputError, listing
+from palmap.core.errors import Incomplete, InputError, format_list
 from palmap.data.fingerprint import code_version, digest_of
-from palmap.data.imagery.discovery import Survey
+from palmap.data.imagery.discovery import DiscoveredImagery
 from palmap.data.json_files import write_json
 from palmap.engine.runner import Runner, local_runner
-from palmap.engine.settings import Execution
-from palmap.engine.store import Store
+from palmap.engine.settings import JobSettings
+from palmap.engine.store import BlockStore
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-EVIDENCE, _UNFINISHED = ".evidence", ".unfinished"
+EVIDENCE_FOLDER, _UNFINISHED = ".evidence", ".unfinished"
 
 
 class _HasName(Protocol):
@@ -37,12 +37,12 @@ Named = TypeVar("Named", bound=_HasName)
 class Block(NamedTuple):
     """A window of the tile that has this name."""
 
-    name: str
+    tile: str
     window: Window
 
 
 @dataclass
-class Omissions:
+class SkippedTiles:
     """What `on_error=skip` has passed over: why, by tile; and each file that cannot be read."""
 
     allowed: bool
@@ -50,15 +50,15 @@ class Omissions:
     files: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, found: Survey, on_error: str) -> "Omissions":
+    def from_discovery(cls, found: DiscoveredImagery, on_error: str) -> "SkippedTiles":
         """Start with the bad files of some imagery, or refuse them."""
         if on_error != "skip":
-            found.require_whole()
+            found.require_all_readable()
         omissions = cls(on_error == "skip")
         omissions.add_faults(found.faults, found.damaged_tiles())
         return omissions
 
-    def leave_out(self, tile: str, error: InputError | str) -> None:
+    def skip(self, tile: str, error: InputError | str) -> None:
         if not self.allowed:
             raise error if isinstance(error, InputError) else InputError(error)
         if tile not in self.tiles:
@@ -66,11 +66,11 @@ class Omissions:
             log.warning("%s is left out: %s", tile, error)
 
     @contextmanager
-    def guarding(self, tile: str) -> Iterator[None]:
+    def skipping_on_error(self, tile: str) -> Iterator[None]:
         try:
             yield
         except InputError as error:
-            self.leave_out(tile, error)
+            self.skip(tile, error)
 
     def add_faults(self, faults: Sequence[str], by_tile: Mapping[str, str]) -> None:
         """Pass over files that cannot be read, and the tiles that they belong to."""
@@ -81,9 +81,9 @@ class Omissions:
             self.tiles[tile] = fault
             log.warning("%s is left out, as one of its files cannot be read", tile)
 
-    def report(self) -> None:
+    def raise_if_any(self) -> None:
         """End a run whose results are in place."""
-        parts = [f"the tiles {listing(sorted(self.tiles))}"] * bool(self.tiles)
+        parts = [f"the tiles {format_list(sorted(self.tiles))}"] * bool(self.tiles)
         parts += [f"files that cannot be read ({len(self.files)})"] * bool(self.files)
         if parts:
             raise Incomplete(
@@ -100,24 +100,28 @@ class Omissions:
 
 @dataclass
 class Job:
-    """What the steps share. `counts` are the blocks that each has computed and reused."""
+    """What the steps share. `block_counts` are the blocks that each has computed and reused."""
 
     runner: Runner
-    omissions: Omissions
-    unfinished: Path
-    counts: dict[str, Counter[str]] = field(default_factory=dict)
+    skipped: SkippedTiles
+    scratch_root: Path
+    block_counts: dict[str, Counter[str]] = field(default_factory=dict)
 
-    def folder(self, step: str, identity: object) -> Path:
+    def scratch_folder(self, step: str, identity: object) -> Path:
         """Return where a step keeps the work that has this identity, and remove its other work."""
-        own = self.unfinished / step / digest_of([code_version(), identity])
+        own = self.scratch_root / step / digest_of([code_version(), identity])
         for other in set(own.parent.glob("*")) - {own}:
             shutil.rmtree(other, ignore_errors=True)
         return own
 
-    def to_do(self, step: str, windows: Sequence[Window], stores: Sequence[Store]) -> list[Window]:
+    def pending_windows(
+        self, step: str, windows: Sequence[Window], stores: Sequence[BlockStore]
+    ) -> list[Window]:
         """Return the windows that any of the stores lacks."""
-        left = [window for window in windows if any(store.lacks(window) for store in stores)]
-        count = self.counts.setdefault(step, Counter())
+        left = [
+            window for window in windows if any(store.is_incomplete(window) for store in stores)
+        ]
+        count = self.block_counts.setdefault(step, Counter())
         count.update(computed=len(left), reused=len(windows) - len(left))
         return left
 
@@ -125,15 +129,15 @@ class Job:
         summary = {
             "format_version": FORMAT_VERSION,
             "mapped": list(tiles),
-            "left_out": dict(sorted(self.omissions.tiles.items())),
-            "unreadable": self.omissions.files,
-            "blocks": self.counts,
+            "left_out": dict(sorted(self.skipped.tiles.items())),
+            "unreadable": self.skipped.files,
+            "blocks": self.block_counts,
         }
         write_json(folder / "summary.json", summary | dict(more))
 
 
 @contextmanager
-def open_job(settings: Execution, omissions: Omissions, out: Path) -> Iterator[Job]:
+def open_job(settings: JobSettings, omissions: SkippedTiles, out: Path) -> Iterator[Job]:
     """Start the workers. Unfinished work stays in `out`, which the caller must have to itself."""
     unfinished = out.absolute() / _UNFINISHED
     if settings.executor == "dask":
@@ -147,7 +151,7 @@ def open_job(settings: Execution, omissions: Omissions, out: Path) -> Iterator[J
             yield Job(runner, omissions, unfinished)
         shutil.rmtree(unfinished, ignore_errors=True)
     finally:
-        for hidden in (unfinished, out / EVIDENCE):
+        for hidden in (unfinished, out / EVIDENCE_FOLDER):
             for folder, _, _ in os.walk(hidden, topdown=False):
                 with suppress(OSError):  # it holds work
                     Path(folder).rmdir()

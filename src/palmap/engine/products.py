@@ -9,41 +9,41 @@ import numpy as np
 from rasterio.windows import Window
 
 from palmap.core.grid import Grid
-from palmap.data.rasters.geotiff import Bands, write_raster
+from palmap.data.rasters.geotiff import OutputBands, write_raster
 from palmap.engine.runner import Runner, Step
-from palmap.engine.store import whole_or_absent
+from palmap.engine.store import atomic_write
 
 
-class Readable(Protocol):
+class WindowSource(Protocol):
     def read(self, window: Window) -> np.ndarray: ...
 
 
-class Product(NamedTuple):
+class OutputRaster(NamedTuple):
     """A raster, by its path in the output folder."""
 
     path: str
     grid: Grid
-    bands: Bands
-    store: Readable
+    bands: OutputBands
+    store: WindowSource
 
 
 @dataclass
-class _Write(Step[Product, None]):
+class _Write(Step[OutputRaster, None]):
     folder: Path
     threads: int
 
-    def __call__(self, product: Product) -> None:
+    def __call__(self, product: OutputRaster) -> None:
         path, grid, bands, store = product
-        with whole_or_absent(self.folder / path) as draft:
-            write_raster(draft, grid, bands, lambda w: bands.coded(store.read(w)), self.threads)
+        with atomic_write(self.folder / path) as draft:
+            write_raster(draft, grid, bands, lambda w: bands.to_codes(store.read(w)), self.threads)
 
 
-def write_products(
-    runner: Runner, products: Sequence[Product], scratch: Path, folder: Path
+def write_rasters(
+    runner: Runner, products: Sequence[OutputRaster], scratch: Path, folder: Path
 ) -> None:
     """Write those that `scratch` lacks, and move them all into `folder`."""
 
-    def size(product: Product) -> int:
+    def size(product: OutputRaster) -> int:
         bands = product.bands
         return int(np.prod(product.grid.shape)) * len(bands.descriptions) * bands.dtype.itemsize
 

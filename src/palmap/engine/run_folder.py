@@ -16,7 +16,7 @@ from typing import Any
 import yaml
 
 from palmap.config.schema import COMMANDS, Config
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.data.fingerprint import digest_of
 
 log = logging.getLogger(__name__)
@@ -30,12 +30,12 @@ _INCIDENTAL = (
 )
 
 
-def default_out(command: str) -> str:
+def default_output_folder(command: str) -> str:
     return f"outputs/{command}-{datetime.now():%Y%m%d-%H%M%S}"
 
 
-def out_of(command: str, config: Config) -> Path:
-    return Path(config.out or default_out(command)).expanduser()
+def output_folder(command: str, config: Config) -> Path:
+    return Path(config.out or default_output_folder(command)).expanduser()
 
 
 @contextmanager
@@ -55,7 +55,7 @@ def run_folder(
             these names are replaced only with `overwrite=true`.
         goes_on: The run continues an earlier one in `out`, whatever the settings of that.
     """
-    out = out_of(command, config)
+    out = output_folder(command, config)
     record = _record(command, config)
     created = [folder for folder in (out, *out.parents) if not folder.exists()]
     with ExitStack() as stack:
@@ -76,7 +76,7 @@ def run_folder(
             goes_on or config.overwrite or any(_same_run(p, record) for p in earlier)
         ):
             raise InputError(
-                f"out: {out} already holds {listing(existing)}, and not from this same command. "
+                f"out: {out} already holds {format_list(existing)}, and not from this same command. "
                 "Choose another folder, or set overwrite=true to replace them."
             )
         yield stage

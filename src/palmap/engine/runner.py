@@ -17,18 +17,18 @@ import torch
 from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
-from palmap.core.blocks import Chunks, cut
+from palmap.core.blocks import ChunkLayout, cut_into_blocks
 from palmap.core.errors import InputError
 from palmap.core.progress import progress
-from palmap.core.stopping import obey
-from palmap.engine.settings import Execution
+from palmap.core.stopping import set_stop_event
+from palmap.engine.settings import JobSettings
 from palmap.kernels.devices import choose_device
 
 log = logging.getLogger(__name__)
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-GDAL_CACHE = 48 * 2**20
+GDAL_CACHE_BYTES = 48 * 2**20
 _RESERVE = 300e6  # bytes a process gains whatever its blocks: compiled kernels, caches, tables
 _LEAST_SHARE, _USUAL_SHARE = 150e6, 1e9  # bytes a worker
 _SMALLEST_EDGE = 16
@@ -53,7 +53,7 @@ class Step(ABC, Generic[Item, Result]):
     def __call__(self, item: Item) -> Result:
         """Do the work. It may be done twice, so it must leave the same result each time."""
 
-    def alone(self, item: Item) -> Result:
+    def run_on_worker(self, item: Item) -> Result:
         """Work on one core, and on a GPU in this thread's own stream, beside the other workers."""
         torch.set_num_threads(1)
         if self.device.type == "cuda" and not hasattr(_thread, "stream"):
@@ -78,15 +78,15 @@ class Runner(ABC):
 
     Attributes:
         workers: How many items are worked on at once.
-        share: The bytes that each of them may take.
+        worker_bytes: The bytes that each of them may take.
         pinned: Whether blocks pass through pinned memory, on their way to a GPU.
     """
 
     workers: int
-    share: float
+    worker_bytes: float
     pinned: bool
 
-    def __init__(self, settings: Execution) -> None:
+    def __init__(self, settings: JobSettings) -> None:
         self.settings = settings
 
     def run(
@@ -109,12 +109,12 @@ class Runner(ABC):
                     return
                 done, _ = wait(running, 1, FIRST_COMPLETED)
                 if not done:
-                    self.look_around()
+                    self.refresh_workers()
                 for future in done:
                     yield running.pop(future), future.result()
                     advance()
 
-    def attempt(
+    def run_catching_errors(
         self,
         title: str | None,
         step: Step[Item, Result],
@@ -124,12 +124,12 @@ class Runner(ABC):
         """As `run`, but bad input ends only its own item, and is yielded as its result."""
         return self.run(title, _Attempt(step), items, wanted)
 
-    def blocks(
+    def plan_blocks(
         self,
         shape: tuple[int, int],
         pixel_bytes: float,
         fixed: float = 0,
-        chunks: Chunks | None = None,
+        chunks: ChunkLayout | None = None,
         edge: int = 512,
         joined: int = 1,
     ) -> list[Window]:
@@ -139,24 +139,26 @@ class Runner(ABC):
             edge: Of the largest block that is worth having, unless `block.size` is set.
             joined: If it is set, the blocks of that size that this step takes as one.
         """
-        chunks, size = chunks or Chunks(), self.settings.block.size
-        if lack := max(0, fixed + pixel_bytes * _SMALLEST_EDGE**2 - self.share):
+        chunks, size = chunks or ChunkLayout(), self.settings.block.size
+        if lack := max(0, fixed + pixel_bytes * _SMALLEST_EDGE**2 - self.worker_bytes):
             raise InputError(
                 f"memory={self.settings.memory} is too small for this job: each worker lacks "
                 f"{lack / 1e6:.0f} MB. Raise it, or lower workers."
             )
         most = joined * size**2 if size else max(edge**2, chunks.rows * chunks.cols)
-        return cut(shape, min(most, int((self.share - fixed) / pixel_bytes)), chunks)
+        return cut_into_blocks(
+            shape, min(most, int((self.worker_bytes - fixed) / pixel_bytes)), chunks
+        )
 
     @abstractmethod
     def submitter(self, step: Step[Item, Result]) -> Callable[[Item], Future[Result]]:
         """Give the workers a step, and return the function that starts it on an item."""
 
-    def look_around(self) -> None:  # noqa: B027
+    def refresh_workers(self) -> None:  # noqa: B027
         """Notice workers that have come or gone."""
 
 
-def room_for_blocks(settings: Execution, held: float, threads: int) -> float:
+def block_memory_budget(settings: JobSettings, held: float, threads: int) -> float:
     """Return the bytes that the blocks may take in a process that holds `held` already."""
     if settings.memory is None:
         return float(
@@ -171,11 +173,11 @@ def room_for_blocks(settings: Execution, held: float, threads: int) -> float:
     return room
 
 
-def held_bytes() -> int:
+def resident_bytes() -> int:
     return int(psutil.Process().memory_info().rss)
 
 
-def usual_threads(device: torch.device) -> int:
+def default_thread_count(device: torch.device) -> int:
     """Return the cores that torch may use. A few of them read fast enough to feed a GPU."""
     return min(torch.get_num_threads(), _THREADS_A_GPU if device.type == "cuda" else 1024)
 
@@ -183,35 +185,35 @@ def usual_threads(device: torch.device) -> int:
 class _Threads(Runner):
     """Decoding, the kernels and torch all leave Python's lock free, so threads run side by side."""
 
-    def __init__(self, settings: Execution) -> None:
+    def __init__(self, settings: JobSettings) -> None:
         super().__init__(settings)
         self.device, self.stop = choose_device(settings.device), threading.Event()
-        threads = settings.workers or usual_threads(self.device)
-        room = room_for_blocks(settings, held_bytes(), threads)
+        threads = settings.workers or default_thread_count(self.device)
+        room = block_memory_budget(settings, resident_bytes(), threads)
         self.workers, self.pinned = (
             min(threads, int(room // _LEAST_SHARE)),
             self.device.type == "cuda",
         )
-        self.share = room / self.workers
+        self.worker_bytes = room / self.workers
         if self.workers < threads:
             log.info(
                 "There is memory for %d of %d workers. To use all, raise memory",
                 self.workers,
                 threads,
             )
-        self.pool = ThreadPoolExecutor(self.workers, "block", obey, (self.stop,))
+        self.pool = ThreadPoolExecutor(self.workers, "block", set_stop_event, (self.stop,))
 
     def submitter(self, step: Step[Item, Result]) -> Callable[[Item], Future[Result]]:
         step.to(self.device)
-        return lambda item: self.pool.submit(step.alone, item)
+        return lambda item: self.pool.submit(step.run_on_worker, item)
 
 
 @contextmanager
-def local_runner(settings: Execution) -> Iterator[Runner]:
+def local_runner(settings: JobSettings) -> Iterator[Runner]:
     runner, threads = _Threads(settings), torch.get_num_threads()
     # The threads share the warning filters.
     quiet: Any = warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning)
-    with quiet, rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE):
+    with quiet, rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES):
         try:
             yield runner
         finally:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from palmap.core.errors import InputError, check_choice, check_range
 from palmap.data.settings import BlockSettings
-from palmap.models.settings import Machine
+from palmap.models.settings import RuntimeSettings
 
 
 @dataclass
@@ -23,7 +23,7 @@ class EvidenceSettings:
 
 
 @dataclass
-class Execution(Machine):
+class JobSettings(RuntimeSettings):
     executor: str = "local"
     workers: int | None = None
     on_error: str = "stop"

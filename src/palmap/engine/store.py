@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from rasterio.windows import Window
 
-from palmap.core.blocks import overlap, slices_in
+from palmap.core.blocks import overlap, slices_within
 from palmap.core.maps import MISSING
 
 _NAME = re.compile(r"(\d+)_(\d+)_(\d+)_(\d+)\.raw")
@@ -19,10 +19,10 @@ _ABANDONED_SECONDS = 3600
 _EVERY = slice(None)
 
 
-class Store:
+class BlockStore:
     """(layer, y, x) values, blank where nothing is written. Blocks may be of any size.
 
-    Workers `write`. The process that directs them calls `note` for what they wrote, because a
+    Workers `write`. The process that directs them calls `mark_written` for what they wrote, because a
     shared file system may take a minute to list a new file.
 
     Args:
@@ -47,21 +47,21 @@ class Store:
                     path.unlink()
         self._blocks = np.array(sorted(found), dtype=np.int32).reshape(-1, 4)
 
-    def note(self, window: Window) -> None:
+    def mark_written(self, window: Window) -> None:
         self._blocks = np.vstack([self._blocks, np.array(window.flatten(), dtype=np.int32)])
 
-    def lacks(self, window: Window) -> bool:
+    def is_incomplete(self, window: Window) -> bool:
         """Tell whether any pixel of a window is not yet written."""
         covered = np.zeros((window.height, window.width), dtype=bool)
         for _, part in self._meeting(window):
-            covered[slices_in(window, part)] = True
+            covered[slices_within(window, part)] = True
         return not covered.all()
 
     def write(self, window: Window, values: np.ndarray) -> None:
         values = np.ascontiguousarray(values, self.dtype).reshape(
             self.layers, window.height, window.width
         )
-        with whole_or_absent(self._path(window)) as draft, draft.open("wb") as file:
+        with atomic_write(self._path(window)) as draft, draft.open("wb") as file:
             file.write(values.data)
             if self.durable:
                 file.flush()
@@ -76,8 +76,8 @@ class Store:
             shape = self.layers, block.height, block.width
             stored = np.memmap(self._path(block), self.dtype, "r", shape=shape)
             source, target = (
-                stored[layers, *slices_in(block, part)],
-                values[:, *slices_in(window, part)],
+                stored[layers, *slices_within(block, part)],
+                values[:, *slices_within(window, part)],
             )
             # Blocks agree where they overlap, but one may have gaps.
             if self.dtype == np.uint8 and not within_one:
@@ -101,7 +101,7 @@ class Store:
 
 
 @contextmanager
-def whole_or_absent(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Yield a hidden name to write under, and give the file its own name on success."""
     draft = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
     try:

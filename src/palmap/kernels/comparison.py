@@ -10,7 +10,7 @@ from torch import Tensor
 from palmap.kernels.chain import Chain
 from palmap.kernels.components import label_components, patch_sizes
 from palmap.kernels.forward_backward import forward_backward
-from palmap.kernels.inputs import Preparation, prepare
+from palmap.kernels.inputs import Preprocessing, preprocess
 from palmap.kernels.viterbi import viterbi
 
 EDGE, ROUNDS = 512, 3
@@ -61,7 +61,7 @@ def _cases(rng: torch.Generator) -> Iterator[tuple[str, Kernel, Sequence[Tensor]
     stored.masked_fill_(uniform(46, 1, pixels // 4) < uniform(pixels // 4) * 1.05, -1)
     coding = torch.tensor([2e-3, -4, -1]).expand(46, 7, 3)
     inputs = stored, days, days, coding, uniform(7, 7) - 0.5, uniform(7)
-    yield "Scaling and filling", lambda s, *how: prepare(s, Preparation(*how)), inputs, 1e-4
+    yield "Scaling and filling", lambda s, *how: preprocess(s, Preprocessing(*how)), inputs, 1e-4
 
     chain = (
         uniform(14, 3, pixels).add(1e-6).log(),

@@ -13,7 +13,7 @@ from torch import Tensor
 from palmap.core.errors import InputError
 from palmap.core.limits import MAX_TILE_PIXELS
 from palmap.kernels import cuda
-from palmap.kernels.threads import in_parallel
+from palmap.kernels.threads import run_in_parallel
 
 _STRIP = 64  # rows that one thread labels before the seams are joined
 
@@ -42,10 +42,10 @@ def label_components(mask: Tensor, connectivity: int = 8) -> Tensor:
     else:
         labels = torch.from_numpy(np.empty((height, width), dtype=np.int32))
         arrays = mask.numpy(), labels.view(-1).numpy(), int(connectivity == 8)
-        in_parallel(_label, height, _STRIP, *arrays)
+        run_in_parallel(_label, height, _STRIP, *arrays)
         for seam in range(_STRIP, height, _STRIP):
             _join_row(seam, *arrays)
-        in_parallel(_flatten, height * width, _STRIP * max(1, width), arrays[1])
+        run_in_parallel(_flatten, height * width, _STRIP * max(1, width), arrays[1])
     return labels
 
 

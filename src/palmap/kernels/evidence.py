@@ -6,10 +6,10 @@ from numba import njit
 from torch import Tensor
 
 from palmap.kernels import cuda
-from palmap.kernels.threads import in_parallel
+from palmap.kernels.threads import run_in_parallel
 
 
-def look_up(table: Tensor, symbols: Tensor) -> Tensor:
+def look_up_evidence(table: Tensor, symbols: Tensor) -> Tensor:
     """Return (year, class, pixel) from a (class, 256) table and (year, pixel) uint8 symbols."""
     if table.shape[1] != 256 or symbols.dtype != torch.uint8:
         raise ValueError("symbols are bytes, and the table needs a column for each of the 256")
@@ -19,7 +19,9 @@ def look_up(table: Tensor, symbols: Tensor) -> Tensor:
         return table.expand(shape).gather(2, symbols.long()[:, None].expand(shape))
     # On the CPU, torch's gather takes several times as long as the decoding that follows it.
     evidence = np.empty((len(symbols), len(table), symbols.shape[1]), dtype=np.float32)
-    in_parallel(_look_up, len(symbols), 1, table.numpy(), symbols.contiguous().numpy(), evidence)
+    run_in_parallel(
+        _look_up, len(symbols), 1, table.numpy(), symbols.contiguous().numpy(), evidence
+    )
     return torch.from_numpy(evidence)
 
 

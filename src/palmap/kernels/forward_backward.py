@@ -17,7 +17,7 @@ from torch import Tensor
 
 from palmap.kernels import cuda
 from palmap.kernels.chain import Chain, kernel_inputs
-from palmap.kernels.threads import in_parallel
+from palmap.kernels.threads import run_in_parallel
 
 _CHUNK = 256
 _TINY, _SAFE = 1e-300, 1e-200
@@ -65,7 +65,7 @@ def forward_backward(
         more = filtered, years, count, int(weights is not None)
         cuda.launch("forward_backward", "forward_backward", count, *args, *more, classes=classes)
     else:
-        in_parallel(_smooth, count, _CHUNK, *(tensor.numpy() for tensor in args))
+        run_in_parallel(_smooth, count, _CHUNK, *(tensor.numpy() for tensor in args))
     return Posterior(marginals, log_likelihood, None if weights is None else counts.sum(dim=0))
 
 

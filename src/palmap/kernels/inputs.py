@@ -28,7 +28,7 @@ from palmap.kernels.simd.vectors import (
     store,
     transpose,
 )
-from palmap.kernels.threads import in_parallel
+from palmap.kernels.threads import run_in_parallel
 
 # Pixels that are fetched together, and a row that holds them. A power of two crowds the cache.
 _WIDTH, _PITCH = 256, 288
@@ -36,7 +36,7 @@ _CLIP = np.float32(5)  # in spreads; keeps a missed cloud from swamping the othe
 _NAN = np.float32(np.nan)
 
 
-class Preparation(NamedTuple):
+class Preprocessing(NamedTuple):
     """How to treat the observations of one year. All are float32, on the device of those.
 
     Attributes:
@@ -54,8 +54,8 @@ class Preparation(NamedTuple):
     offset: Tensor
 
 
-def prepare(
-    stored: Tensor, how: Preparation, run: slice = slice(None), room: Tensor | None = None
+def preprocess(
+    stored: Tensor, how: Preprocessing, run: slice = slice(None), room: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Prepare a `run` of the pixels of (time, band, pixel) numbers.
 
@@ -80,11 +80,11 @@ def prepare(
     if values.shape != shape or stored.dtype not in (torch.int16, torch.uint16, torch.float32):
         raise ValueError(f"cannot prepare {stored.dtype} in {values.shape} values")
     arrays = (tensor.contiguous().numpy() for tensor in (stored, *how, nearest))
-    in_parallel(_prepare, stop - start, _WIDTH, start, *arrays, values, valid)
+    run_in_parallel(_prepare, stop - start, _WIDTH, start, *arrays, values, valid)
     return torch.from_numpy(values), torch.from_numpy(valid)
 
 
-def _in_steps(stored: Tensor, how: Preparation, nearest: Tensor) -> tuple[Tensor, Tensor]:
+def _in_steps(stored: Tensor, how: Preprocessing, nearest: Tensor) -> tuple[Tensor, Tensor]:
     factor, offset, missing = how.coding[:, :, None].unbind(dim=3)
     scaled = torch.addcmul(offset, stored, factor).masked_fill_(stored == missing, torch.nan)
     filled, count = scaled.new_empty(len(how.slots), *scaled.shape[1:]), scaled.shape[1:].numel()

@@ -5,7 +5,7 @@ from numba import njit
 
 
 @njit(cache=True, nogil=True)
-def look_up(codes: np.ndarray, table: np.ndarray, unknown: int) -> tuple[np.ndarray, bool]:
+def remap_codes(codes: np.ndarray, table: np.ndarray, unknown: int) -> tuple[np.ndarray, bool]:
     """Return the table's byte for each unsigned code, and whether any of them is `unknown`."""
     found = np.empty(len(codes), np.uint8)
     for p in range(len(codes)):

@@ -13,7 +13,7 @@ import torch
 _POOL = ThreadPoolExecutor(256, "kernel")  # it starts a thread only when none is idle
 
 
-def in_parallel(kernel: Callable[..., None], count: int, step: int, *args: object) -> None:
+def run_in_parallel(kernel: Callable[..., None], count: int, step: int, *args: object) -> None:
     """Call `kernel(start, stop, *args)` on parts of range(count) that start at multiples of `step`.
 
     The kernel must be compiled with `nogil`.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from palmap.kernels import cuda
 from palmap.kernels.chain import Chain, kernel_inputs
-from palmap.kernels.threads import in_parallel
+from palmap.kernels.threads import run_in_parallel
 
 _CHUNK = 512
 
@@ -30,7 +30,7 @@ def viterbi(log_evidence: Tensor, chain: Chain) -> Tensor:
         cuda.launch("viterbi", "viterbi", count, *args, classes=classes)
     else:
         arrays = (tensor.numpy() for tensor in (evidence, initial, transition, path))
-        in_parallel(_decode, count, _CHUNK, *arrays)
+        run_in_parallel(_decode, count, _CHUNK, *arrays)
     return path
 
 

@@ -13,12 +13,12 @@ from palmap.core.legend import Legend
 from palmap.data.json_files import check_version, read_json, write_json
 from palmap.data.paths import existing_file
 from palmap.models.crf import Crf
-from palmap.models.encoders import Spec
-from palmap.models.hmm_file import hmm_for_codes, write_hmm
+from palmap.models.encoders import EncoderSpec
+from palmap.models.hmm_file import read_hmm_for_codes, write_hmm
 from palmap.models.palm import Palm
 
 FORMAT_VERSION = 1
-_DESCRIPTION, _WEIGHTS, _HMM = FILES = "model.json", "weights.safetensors", "hmm.json"
+_DESCRIPTION, _WEIGHTS, _HMM = MODEL_FILES = "model.json", "weights.safetensors", "hmm.json"
 
 
 def save_model(model: Palm, folder: Path) -> None:
@@ -43,7 +43,7 @@ def save_model(model: Palm, folder: Path) -> None:
     write_json(folder / _DESCRIPTION, description)
 
 
-def checksum(location: str | Path) -> str:
+def weights_checksum(location: str | Path) -> str:
     return str(read_json(_description_in(location)).get("weights_sha256"))
 
 
@@ -80,13 +80,13 @@ def load_model(location: str | Path) -> Palm:
             description["bands"],
             Calendar(calendar["year_start"], tuple(calendar["days"])),
             Legend(**legend),
-            [Spec(**network) for network in description["networks"]],
+            [EncoderSpec(**network) for network in description["networks"]],
             description["pairwise"],
         )
         model.crf = Crf(len(model.legend.classes)) if description["crf"] else None
         model.load_state_dict(safetensors.torch.load(weights))
         if description["hmm"] is not None:
-            model.hmm = hmm_for_codes(
+            model.hmm = read_hmm_for_codes(
                 existing_file(folder / _HMM, "checkpoint"), model.legend.codes
             )
             model.hmm_tuned = description["hmm"]["tuned"]

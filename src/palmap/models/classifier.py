@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from palmap.core.errors import InputError
 from palmap.core.limits import MAX_PAIRWISE_CLASSES
 from palmap.models.calibration import with_temperature
-from palmap.models.encoders import Spec
+from palmap.models.encoders import EncoderSpec
 from palmap.models.networks import Network
 from palmap.models.series import Series
 from palmap.models.voting import Decision, class_pairs, majority_vote
@@ -29,7 +29,12 @@ class Classifier(nn.Module):
     temperature: Tensor
 
     def __init__(
-        self, specs: Sequence[Spec], days: Sequence[int], bands: int, classes: int, pairwise: bool
+        self,
+        specs: Sequence[EncoderSpec],
+        days: Sequence[int],
+        bands: int,
+        classes: int,
+        pairwise: bool,
     ) -> None:
         super().__init__()
         if pairwise and classes > MAX_PAIRWISE_CLASSES:

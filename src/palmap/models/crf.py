@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
 from palmap.core.maps import MISSING
 from palmap.kernels.chain import Chain
@@ -55,7 +55,7 @@ class Crf(nn.Module):
             if key not in pairs:
                 raise InputError(
                     f"crf.forbidden has {change}, which is no change between two of the classes "
-                    f"{listing(names, 20)}."
+                    f"{format_list(names, 20)}."
                 )
             self.allowed[pairs[key]] = False
 

@@ -9,15 +9,15 @@ from torch import Tensor, nn
 from palmap.core.calendar import Calendar
 from palmap.core.errors import InputError
 from palmap.core.samples import Samples
-from palmap.data.bands import LARGEST_PHYSICAL
-from palmap.kernels.inputs import Preparation, prepare
+from palmap.data.bands import MAX_PHYSICAL_VALUE
+from palmap.kernels.inputs import Preprocessing, preprocess
 from palmap.models.series import Series
 
 _CHUNK = 2048
 _LEAST_VARIANCE = 0.02  # keeps whitening from blowing up a contrast that is only noise
 
 
-class Features(nn.Module):
+class Preprocessor(nn.Module):
     """Scales each band by its median and spread, then whitens the bands.
 
     Bands are strongly correlated, and plantation differs from forest in the small contrasts
@@ -55,16 +55,16 @@ class Features(nn.Module):
         self.spread.copy_(torch.as_tensor(np.where(spread > 0, spread, 1)))
         self.magnitude.copy_(torch.as_tensor(_magnitudes(values)))
         if whiten:
-            scaled = self.of(samples).values.flatten(0, 1).double()
+            scaled = self.series_of(samples).values.flatten(0, 1).double()
             variances, axes = torch.linalg.eigh(torch.atleast_2d(scaled.T.cov()))
             self.whitening.copy_(axes * (variances + _LEAST_VARIANCE).rsqrt() @ axes.T)
             self.offset.copy_(-self.whitening @ scaled.mean(dim=0).float())
 
     def forward(self, values: Tensor, days: Tensor) -> Series:
         """Turn (day, band, pixel) observations into series; NaN if a band is unobserved."""
-        return Series(*prepare(values.float(), self.preparation(days)))
+        return Series(*preprocess(values.float(), self.preprocessing(days)))
 
-    def preparation(self, days: Tensor, coding: Tensor | None = None) -> Preparation:
+    def preprocessing(self, days: Tensor, coding: Tensor | None = None) -> Preprocessing:
         """Say how to prepare physical values, or numbers that are stored with a `coding`.
 
         Args:
@@ -78,9 +78,9 @@ class Features(nn.Module):
             [scale / self.spread, (offset - self.centre) / self.spread, missing], 2
         )
         axes = days.to(self.centre), torch.tensor(self.calendar.days).to(self.centre)
-        return Preparation(*axes, normalising, self.whitening, self.offset)
+        return Preprocessing(*axes, normalising, self.whitening, self.offset)
 
-    def of(self, samples: Samples, which: np.ndarray | None = None) -> Series:
+    def series_of(self, samples: Samples, which: np.ndarray | None = None) -> Series:
         """Return the series of all samples, or of those at the positions `which`."""
         device, days = self.centre.device, torch.tensor(samples.days)
         which = np.arange(len(samples)) if which is None else which
@@ -103,7 +103,7 @@ class Features(nn.Module):
             return
         typical, high = _magnitudes(values)
         seen_typical, seen_high = self.magnitude.cpu().numpy()
-        wrong = typical > np.maximum(4 * seen_high, LARGEST_PHYSICAL)
+        wrong = typical > np.maximum(4 * seen_high, MAX_PHYSICAL_VALUE)
         if whole:
             # A model of raw counts meets physical values, or a scale was applied twice.
             wrong |= (high < seen_typical / 100) | (high < seen_high / 8).all()

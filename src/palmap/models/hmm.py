@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from palmap.core.maps import MISSING
 from palmap.kernels.chain import Chain
-from palmap.kernels.evidence import look_up
+from palmap.kernels.evidence import look_up_evidence
 from palmap.kernels.forward_backward import forward_backward
 from palmap.kernels.partition import log_partition
 from palmap.kernels.viterbi import viterbi
@@ -52,7 +52,7 @@ class Hmm(NamedTuple):
         # Without a column of its own, "unknown" says as little as a missing year.
         table = torch.zeros(len(self.initial), MISSING + 1, device=symbols.device)
         table[:, : self.emission.shape[1]] = self.emission.clamp(min=_LEAST_EMISSION).log()
-        return look_up(table, symbols)
+        return look_up_evidence(table, symbols)
 
 
 def prior_hmm(classes: int, stay: float, accuracy: float, unknown: bool) -> Hmm:

@@ -55,7 +55,7 @@ def read_hmm(path: Path) -> tuple[Hmm, list[int]]:
     return Hmm(*map(torch.from_numpy, arrays.values())), codes.astype(int).tolist()
 
 
-def hmm_for_codes(path: Path, codes: Sequence[int]) -> Hmm:
+def read_hmm_for_codes(path: Path, codes: Sequence[int]) -> Hmm:
     """Read an HMM whose classes are exactly `codes`, and put them in that order."""
     hmm, found = read_hmm(path)
     if sorted(found) != sorted(codes):

@@ -7,7 +7,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from palmap.kernels.simd.screening import Screen
+from palmap.kernels.simd.screening import Int16Screen
 from palmap.models.series import Series
 
 ALL = slice(None)
@@ -35,7 +35,7 @@ class Network(nn.Module):
         """Return one member, for prediction. It is of no use once the weights have changed."""
         return partial(self._at, slice(member, member + 1))
 
-    def screen(self, member: int) -> Screen | None:
+    def screen(self, member: int) -> Int16Screen | None:
         """Return a faster way from flattened values to most of a member's votes, if any."""
         return None
 
@@ -53,7 +53,7 @@ class Network(nn.Module):
         raise NotImplementedError
 
 
-class Members(Network):
+class EncoderNetwork(Network):
     """Copies of an encoder, each under a linear head."""
 
     def __init__(

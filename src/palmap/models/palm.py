@@ -12,12 +12,12 @@ from palmap.core.calendar import Calendar
 from palmap.core.legend import Legend
 from palmap.core.maps import MISSING
 from palmap.core.samples import Samples
-from palmap.core.stopping import stop_if_asked
-from palmap.kernels.inputs import prepare
+from palmap.core.stopping import raise_if_stopped
+from palmap.kernels.inputs import preprocess
 from palmap.models.classifier import Classifier
 from palmap.models.crf import Crf
-from palmap.models.encoders import Spec
-from palmap.models.features import Features
+from palmap.models.encoders import EncoderSpec
+from palmap.models.features import Preprocessor
 from palmap.models.hmm import Hmm
 from palmap.models.prediction import Predictor
 from palmap.models.series import Series
@@ -61,12 +61,12 @@ class Palm(nn.Module):
         bands: Sequence[str],
         calendar: Calendar,
         legend: Legend,
-        specs: Sequence[Spec],
+        specs: Sequence[EncoderSpec],
         pairwise: bool,
     ) -> None:
         super().__init__()
         self.legend, self.specs = legend, tuple(specs)
-        self.features = Features(bands, calendar)
+        self.features = Preprocessor(bands, calendar)
         classifier = partial(Classifier, specs, calendar.days, len(bands))
         self.ensemble = classifier(len(legend.classes), pairwise)
         self.filter = classifier(2, pairwise=False) if legend.bare_soil else None
@@ -113,7 +113,7 @@ class Palm(nn.Module):
             likely: (pixel,) a guess at the class, or MISSING. It changes only the speed.
         """
         stored, count = stored.to(self.device, non_blocking=True), stored.shape[2]
-        how, classes = self.features.preparation(days, coding), self.ensemble.classes
+        how, classes = self.features.preprocessing(days, coding), self.ensemble.classes
         indices = torch.full((4, count), MISSING, dtype=torch.uint8, device=self.device)
         probabilities = torch.full((classes * soft, count), torch.nan, device=self.device)
         plantation, tally = self.legend.plantation_index, torch.arange(classes)
@@ -126,9 +126,9 @@ class Palm(nn.Module):
             return (own.decide if soft else own.vote)(series, rows[which])
 
         for start in range(0, count, chunk):
-            stop_if_asked()
+            raise_if_stopped()
             run = slice(start, start + chunk)
-            series = Series(*prepare(stored, how, run, room))
+            series = Series(*preprocess(stored, how, run, room))
             room, own = series.values, indices[:, run]
             rows = torch.nonzero(~series.values[:, 0, 0].isnan())[:, 0]
             if soft:

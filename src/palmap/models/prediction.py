@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from palmap.kernels.simd.screening import UNSURE, Screen
+from palmap.kernels.simd.screening import UNSURE, Int16Screen
 from palmap.models.classifier import Classifier, averaged
 from palmap.models.networks import BATCH, Member, padded
 from palmap.models.series import Series
@@ -30,7 +30,7 @@ class Predictor:
     def __init__(self, classifier: Classifier, pixels: int = 0) -> None:
         self.classifier = classifier
         self._screened = pixels >= _SCREENED_FROM and len(classifier.networks) == 1
-        self._screens: dict[int, Screen | None] = {}
+        self._screens: dict[int, Int16Screen | None] = {}
         self._ready: dict[int, list[Member]] = {}
         self._members = {tuple(task): n for n, task in enumerate(classifier.tasks.tolist())}
 

@@ -11,15 +11,15 @@ from palmap.core.maps import MISSING
 from palmap.core.samples import Samples
 
 
-def indices(samples: Samples, column: str, names: tuple[str, ...]) -> Tensor:
+def class_indices(samples: Samples, column: str, names: tuple[str, ...]) -> Tensor:
     """Return the position in `names` of each sample's value, or MISSING."""
     found = pd.Index(names).get_indexer(samples.column(column))
     return torch.tensor(np.where(found < 0, MISSING, found), dtype=torch.uint8)
 
 
-def by_year(samples: Samples, values: Tensor) -> Tensor:
+def arrange_by_year(samples: Samples, values: Tensor) -> Tensor:
     """Arrange (..., pixel-year) values as (year, ..., sample), with MISSING or NaN in the holes."""
-    year, sample = samples.positions()
+    year, sample = samples.year_and_sample_indices()
     shape = int(year.max(initial=0)) + 1, int(sample.max(initial=-1)) + 1, *values.shape[:-1]
     table = values.new_full(shape, torch.nan if values.is_floating_point() else MISSING)
     table[year, sample] = values.movedim(-1, 0)

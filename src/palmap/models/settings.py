@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from palmap.core.errors import InputError, check_choice, check_range
-from palmap.core.settings import Checked
+from palmap.core.settings import ValidatedSettings
 from palmap.core.sizes import parse_size
 
 # What a member of a committee may set for itself, and of which type.
@@ -105,7 +105,7 @@ class TrainerSettings:
 
 
 @dataclass
-class Switch:
+class StageSwitch:
     enabled: bool = True
 
 
@@ -190,7 +190,7 @@ class SieveSettings:
 
 
 @dataclass
-class Machine(Checked):
+class RuntimeSettings(ValidatedSettings):
     device: str = "auto"
     memory: str | None = None
 
@@ -207,17 +207,17 @@ class Machine(Checked):
 
 
 @dataclass
-class Recipe(Machine):
+class TrainingConfig(RuntimeSettings):
     """Everything that decides how a model is trained."""
 
     seed: int = 0
     model: ModelSettings = field(default_factory=ModelSettings)
     pretrain: PretrainSettings = field(default_factory=PretrainSettings)
     trainer: TrainerSettings = field(default_factory=TrainerSettings)
-    filter: Switch = field(default_factory=Switch)
+    filter: StageSwitch = field(default_factory=StageSwitch)
     hmm: HmmSettings = field(default_factory=HmmSettings)
     crf: CrfSettings = field(default_factory=CrfSettings)
-    species: Switch = field(default_factory=Switch)
+    species: StageSwitch = field(default_factory=StageSwitch)
 
     def __post_init__(self) -> None:
         super().__post_init__()

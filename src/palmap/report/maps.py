@@ -12,11 +12,11 @@ from palmap.core.maps import MISSING
 from palmap.report.figures import as_image
 from palmap.report.page import Scale
 
-MOST_PIXELS = 900  # along a side of a drawn map
+MAX_IMAGE_EDGE = 900  # along a side of a drawn map
 _METRES_A_DEGREE = 111_320
 
 
-def scale_of(grid: Grid) -> Scale:
+def scale_bar(grid: Grid) -> Scale:
     """Return a bar of a round length, as true in the middle row."""
     west, south, east, north = grid.bounds
     if grid.crs.is_geographic:
@@ -33,7 +33,7 @@ def map_image(classes: np.ndarray, colours: Sequence[str]) -> str:
     """Draw (y, x) class indices, with MISSING transparent."""
     palette = np.zeros((MISSING + 1, 4), dtype=np.uint8)
     palette[: len(colours)] = (to_rgba_array(colours) * 255).round()
-    step = -(-max(classes.shape) // MOST_PIXELS)
+    step = -(-max(classes.shape) // MAX_IMAGE_EDGE)
     return as_image(palette[classes[::step, ::step]])
 
 
@@ -45,6 +45,6 @@ def coded_image(codes: np.ndarray, colours: Mapping[int, str]) -> str:
     return map_image(classes, list(colours.values()))
 
 
-def ramp(count: int, name: str = "viridis") -> list[str]:
+def colour_ramp(count: int, name: str = "viridis") -> list[str]:
     """Return colours that rise evenly in lightness, so that every reader can order them."""
     return [to_hex(colour) for colour in colormaps[name](np.linspace(0, 1, count))]

@@ -19,7 +19,7 @@ class Text(NamedTuple):
     style: str = ""
 
 
-class Cells(NamedTuple):
+class Table(NamedTuple):
     """A table of text, whose index heads the rows. A `folded` one opens at its caption.
 
     One that `wraps` holds words, not numbers.
@@ -97,22 +97,22 @@ class Bars(NamedTuple):
         return max((end for end in ends if end > 0), default=1.0)
 
 
-Part = Heading | Text | Cells | Listing | Pictures | YearlyMaps | Bars
+PagePart = Heading | Text | Table | Listing | Pictures | YearlyMaps | Bars
 
 
-def shown(value: Any, form: str = "{:,.0f}") -> str:
+def format_number(value: Any, form: str = "{:,.0f}") -> str:
     """Format a number for a table; a dash stands for one that is not defined."""
     return "\N{EN DASH}" if pd.isna(value) else form.format(value)
 
 
-def with_interval(estimate: float, half_width: float, form: str = "{:,.0f}") -> str:
-    text = shown(estimate, form)
+def format_with_interval(estimate: float, half_width: float, form: str = "{:,.0f}") -> str:
+    text = format_number(estimate, form)
     return (
         text if pd.isna(estimate) or pd.isna(half_width) else f"{text} ± {form.format(half_width)}"
     )
 
 
-def write_page(path: Path, title: str, parts: Sequence[Part]) -> None:
+def write_page(path: Path, title: str, parts: Sequence[PagePart]) -> None:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("palmap.report", ""),
         autoescape=True,
@@ -121,5 +121,7 @@ def write_page(path: Path, title: str, parts: Sequence[Part]) -> None:
         lstrip_blocks=True,
     )
     kinds = [(type(part).__name__, part) for part in parts]
-    page = environment.get_template("page.html").render(title=title, parts=kinds, shown=shown)
+    page = environment.get_template("page.html").render(
+        title=title, parts=kinds, shown=format_number
+    )
     path.write_text(page, encoding="utf-8")

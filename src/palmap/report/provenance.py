@@ -10,16 +10,16 @@ import yaml
 
 from palmap.data.json_files import read_json
 from palmap.data.text import read_text
-from palmap.report.page import Cells, Heading, Listing, Part
+from palmap.report.page import Heading, Listing, PagePart, Table
 
 _INPUT = re.compile(r"checkpoint|.*\.(path|labels|plantation_map|folds|dates|broad|strict)")
 
 
-def record_in(folder: Path) -> str:
+def read_record(folder: Path) -> str:
     return read_text(folder / "config.yaml") if (folder / "config.yaml").is_file() else ""
 
 
-def parsed(record: str) -> dict[str, Any]:
+def parse_record(record: str) -> dict[str, Any]:
     """Read a config.yaml. One that is absent or damaged says nothing."""
     try:
         content = yaml.safe_load(record)
@@ -28,18 +28,18 @@ def parsed(record: str) -> dict[str, Any]:
     return content if isinstance(content, dict) else {}
 
 
-def of_run(record: str, folder: Path) -> list[Part]:
-    if not (rows := dict(_facts(parsed(record), folder))):
+def describe_run(record: str, folder: Path) -> list[PagePart]:
+    if not (rows := dict(_facts(parse_record(record), folder))):
         return []
     return [Heading("How this was made"), _table(rows), Listing("Configuration", record)]
 
 
-def of_runs(folders: Mapping[str, Path]) -> list[Part]:
-    records = {step: record_in(folder) for step, folder in folders.items()}
+def describe_runs(folders: Mapping[str, Path]) -> list[PagePart]:
+    records = {step: read_record(folder) for step, folder in folders.items()}
     rows = {
         f"{step}: {name}": value
         for step, record in records.items()
-        for name, value in _facts(parsed(record), folders[step])
+        for name, value in _facts(parse_record(record), folders[step])
         if name != "Command"
     }
     return [_table(rows), *(Listing(f"Configuration of {s}", text) for s, text in records.items())]
@@ -64,5 +64,5 @@ def _facts(config: Mapping[str, Any], folder: Path) -> Iterator[tuple[str, str]]
         yield "SHA-256 of its weights", model["weights_sha256"]
 
 
-def _table(rows: Mapping[str, str]) -> Cells:
-    return Cells(pd.DataFrame({"": rows}), wraps=True)
+def _table(rows: Mapping[str, str]) -> Table:
+    return Table(pd.DataFrame({"": rows}), wraps=True)

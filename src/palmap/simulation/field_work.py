@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from palmap.core.changes import CHANGES, WITH_PLANTATIONS
+from palmap.core.changes import CHANGE_CLASSES, CHANGE_CLASSES_WITH_PLANTATIONS
 from palmap.core.grid import Grid
 from palmap.simulation.landscape import FORESTS, PLANTED, SPECIES, YEARS, Landscape
 
@@ -28,8 +28,10 @@ class FieldWork:
     def changes(self) -> np.ndarray:
         """Return each pixel's class of change from the first year to the last."""
         was, last = self.labels(YEARS[0]) == "forest", self.labels(YEARS[-1])
-        codes = np.where(last == "plantation", len(CHANGES) + ~was, 2 * was + (last == "forest"))
-        return np.asarray(np.array(WITH_PLANTATIONS)[codes])
+        codes = np.where(
+            last == "plantation", len(CHANGE_CLASSES) + ~was, 2 * was + (last == "forest")
+        )
+        return np.asarray(np.array(CHANGE_CLASSES_WITH_PLANTATIONS)[codes])
 
     def conversions(self, year: int) -> np.ndarray:
         """Name the first year's natural forest that is plantation in `year`, by its species."""

@@ -30,7 +30,7 @@ def write_granule(
         if scale:
             layer.setcal(scale, 0.0, 0.0, 0.0, SDC.FLOAT32)
         if name in MODIS_LAYERS.values():
-            layer.setrange(*sensor.MOD09.encoding.valid)
+            layer.setrange(*sensor.MOD09.encoding.valid_range)
         layer.setcompress(SDC.COMP_DEFLATE, 1)
         layer[:] = np.ascontiguousarray(values)
         layer.endaccess()

@@ -93,7 +93,7 @@ def observe(landscape: Landscape, rng: np.random.Generator) -> Iterator[Composit
             counts = (
                 (seen / sensor.MOD09.encoding.scale)
                 .round()
-                .clip(*sensor.MOD09.encoding.valid)
+                .clip(*sensor.MOD09.encoding.valid_range)
                 .astype(np.int16)
             )
             counts[:, sea], state[sea] = sensor.MODIS_FILL, sensor.MODIS_STATE_FILL

@@ -11,7 +11,7 @@ from palmap.core.grid import Grid
 from palmap.core.maps import MISSING, Maps
 from palmap.core.progress import progress
 from palmap.data import crs
-from palmap.data.rasters.geotiff import Bands, write_raster
+from palmap.data.rasters.geotiff import OutputBands, write_raster
 from palmap.data.sensors import quality, sensor
 from palmap.simulation import label_maps as interpreters
 from palmap.simulation.field_work import FieldWork
@@ -63,7 +63,7 @@ def simulate(folder: Path, size: int, seed: int) -> tuple[Study, float]:
             )
             advance()
     for name, maps in (("true_classes.tif", study.classes), ("true_species.tif", study.species)):
-        bands = Bands.of_classes(YEARS, dict(enumerate(maps.names, 1)), 0)
+        bands = OutputBands.of_classes(YEARS, dict(enumerate(maps.names, 1)), 0)
         _write(folder / name, grid, bands, maps.classes)
     return study, float(np.mean(cloudy))
 
@@ -87,9 +87,9 @@ def _with_label_maps(
     labels, plantations = (imagery.with_name(name) for name in ("labels.tif", "plantations.tif"))
     fine, byte = _fine(grid), np.dtype(np.uint8)
     detailed = interpreters.detailed_maps(landscape, MAP_YEARS, rng)
-    _write(labels, fine, Bands(tuple(map(str, MAP_YEARS)), byte, 0), np.array(list(detailed)))
+    _write(labels, fine, OutputBands(tuple(map(str, MAP_YEARS)), byte, 0), np.array(list(detailed)))
     generous = interpreters.plantation_map(landscape, YEARS[-1], rng)
-    _write(plantations, fine, Bands((str(YEARS[-1]),), byte, 0), generous[None])
+    _write(plantations, fine, OutputBands((str(YEARS[-1]),), byte, 0), generous[None])
     return Study(imagery, labels, plantations, *_truth(landscape, grid))
 
 
@@ -98,8 +98,8 @@ def _fine(grid: Grid) -> Grid:
     return Grid(grid.crs, grid.transform @ Affine.scale(1 / SUBPIXELS), edge, edge)
 
 
-def _write(path: Path, grid: Grid, bands: Bands, values: np.ndarray) -> None:
-    write_raster(path, grid, bands, lambda window: bands.coded(values[:, *window.toslices()]))
+def _write(path: Path, grid: Grid, bands: OutputBands, values: np.ndarray) -> None:
+    write_raster(path, grid, bands, lambda window: bands.to_codes(values[:, *window.toslices()]))
 
 
 def _truth(landscape: Landscape, grid: Grid) -> tuple[Maps, Maps]:

@@ -18,7 +18,7 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from palmap.core.errors import InputError
 
 
-class Team(NamedTuple):
+class ProcessGroup(NamedTuple):
     """One process's place among `size`, of which `local_size` share its machine."""
 
     rank: int = 0
@@ -32,10 +32,10 @@ class Team(NamedTuple):
         return torch.device("cuda", self.local_rank) if own else kind
 
 
-class TeamEnvironment(LightningEnvironment):
+class ProcessGroupEnvironment(LightningEnvironment):
     """Tells Lightning that the processes exist. Inside a Slurm job it would look for others."""
 
-    def __init__(self, team: Team) -> None:
+    def __init__(self, team: ProcessGroup) -> None:
         super().__init__()
         self.team = team
 
@@ -53,15 +53,15 @@ class TeamEnvironment(LightningEnvironment):
         """Leave the environment as it is, for the next stage."""
 
 
-def torchrun_team() -> Team | None:
+def torchrun_group() -> ProcessGroup | None:
     """Return this process's place, if torchrun started several."""
     if "TORCHELASTIC_RUN_ID" not in os.environ or int(os.environ["WORLD_SIZE"]) == 1:
         return None
     names = "RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE"
-    return Team(*(int(os.environ[name]) for name in names))
+    return ProcessGroup(*(int(os.environ[name]) for name in names))
 
 
-def team_size(devices: int, device: torch.device) -> int:
+def process_count(devices: int, device: torch.device) -> int:
     """Return the processes that `trainer.devices` asks for: -1 is every GPU, or two on a CPU."""
     gpus = torch.cuda.device_count()
     if device.type == "cuda" and devices > gpus:
@@ -70,7 +70,9 @@ def team_size(devices: int, device: torch.device) -> int:
 
 
 @contextmanager
-def joined(team: Team, device: torch.device, rendezvous: str = "env://") -> Iterator[None]:
+def join_group(
+    team: ProcessGroup, device: torch.device, rendezvous: str = "env://"
+) -> Iterator[None]:
     """Take part in the process group."""
     if device.type == "cuda":
         torch.cuda.set_device(team.device(device))
@@ -83,14 +85,16 @@ def joined(team: Team, device: torch.device, rendezvous: str = "env://") -> Iter
 
 
 @contextmanager
-def with_helpers(size: int, device: torch.device, work: Callable[[Team], object]) -> Iterator[Team]:
+def spawn_group(
+    size: int, device: torch.device, work: Callable[[ProcessGroup], object]
+) -> Iterator[ProcessGroup]:
     """Make this process the first of `size` on one machine. Each of the others calls `work`.
 
     Lightning would start them by running the command line again, and in a sweep that is not the
     command of this job. They get `work` itself instead, and live through all stages.
     """
     if size == 1:
-        yield Team()
+        yield ProcessGroup()
         return
     context, threads = multiprocessing.get_context("spawn"), torch.get_num_threads()
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
@@ -99,7 +103,14 @@ def with_helpers(size: int, device: torch.device, work: Callable[[Team], object]
         helpers = []
         for rank in range(1, size):
             ready, sender = context.Pipe(duplex=False)
-            arguments = Team(rank, size, rank, size), device, rendezvous, share, sender, work
+            arguments = (
+                ProcessGroup(rank, size, rank, size),
+                device,
+                rendezvous,
+                share,
+                sender,
+                work,
+            )
             helper = context.Process(target=_help, args=arguments, daemon=True)
             helper.start()
             stack.callback(helper.join)
@@ -110,7 +121,7 @@ def with_helpers(size: int, device: torch.device, work: Callable[[Team], object]
                 raise OSError("A training process ended as it started. Its own error is above.")
         stack.callback(torch.set_num_threads, threads)
         torch.set_num_threads(share)
-        with joined(team := Team(0, size, 0, size), device, rendezvous):
+        with join_group(team := ProcessGroup(0, size, 0, size), device, rendezvous):
             try:
                 yield team
                 dist.barrier()
@@ -121,17 +132,17 @@ def with_helpers(size: int, device: torch.device, work: Callable[[Team], object]
 
 
 def _help(
-    team: Team,
+    team: ProcessGroup,
     device: torch.device,
     rendezvous: str,
     threads: int,
     ready: Connection,
-    work: Callable[[Team], object],
+    work: Callable[[ProcessGroup], object],
 ) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the first process ends the others
     logging.disable(logging.WARNING)  # and speaks for them
     torch.set_num_threads(threads)
     ready.send(None)
-    with joined(team, device, rendezvous), suppress(InputError):
+    with join_group(team, device, rendezvous), suppress(InputError):
         work(team)
         dist.barrier()

@@ -17,8 +17,8 @@ from palmap.data.settings import LegendSettings
 from palmap.models.calibration import calibration_error
 from palmap.models.palm import Palm, Votes
 from palmap.models.sample_tables import prediction_table
-from palmap.models.settings import HmmSettings, Recipe, Switch
-from palmap.training.fitter import Fitter
+from palmap.models.settings import HmmSettings, StageSwitch, TrainingConfig
+from palmap.training.fitter import StageTrainer
 from palmap.training.model_training import train_model
 
 
@@ -29,7 +29,11 @@ def held_out_table(model: Palm, samples: Samples, votes: Votes) -> pd.DataFrame:
 
 
 def cross_validate(
-    data: TrainingSet, settings: LegendSettings, recipe: Recipe, fitter: Fitter, saved: Palm | None
+    data: TrainingSet,
+    settings: LegendSettings,
+    recipe: TrainingConfig,
+    fitter: StageTrainer,
+    saved: Palm | None,
 ) -> pd.DataFrame:
     """Predict each fold with a model that saw nothing of it, not even without its labels."""
     folds = data.labelled.column("fold")
@@ -37,7 +41,9 @@ def cross_validate(
     columns = [f"probability_{name}" for name in classes]
     # Of the stages after the networks, only a CRF that is trained end to end changes their votes.
     crf = replace(recipe.crf, enabled=recipe.crf.in_use and recipe.crf.end_to_end)
-    recipe = replace(recipe, species=Switch(enabled=False), hmm=HmmSettings(enabled=False), crf=crf)
+    recipe = replace(
+        recipe, species=StageSwitch(enabled=False), hmm=HmmSettings(enabled=False), crf=crf
+    )
     parts = []
     for fold in sorted(set(folds)):
         test, training = data.labelled.take(folds == fold), data.labelled.take(folds != fold)
@@ -52,7 +58,7 @@ def cross_validate(
         # A class may lie wholly in this fold, so the legend can mark only what is left.
         plantation = find_name(settings.plantation, present) if settings.plantation else None
         marks = replace(settings, sieve=[], plantation=plantation)
-        model = train_model(rest, marks, recipe, fitter.under(f"fold_{fold}"), saved).model
+        model = train_model(rest, marks, recipe, fitter.with_prefix(f"fold_{fold}"), saved).model
         table = held_out_table(model, test, model.classify(test))
         table = table.set_axis(np.flatnonzero(folds == fold))
         others = [name for name in table.columns if name not in columns]
@@ -60,7 +66,7 @@ def cross_validate(
     return pd.concat(parts).sort_index()
 
 
-def score(table: pd.DataFrame, classes: Sequence[str]) -> dict[str, Any]:
+def score_predictions(table: pd.DataFrame, classes: Sequence[str]) -> dict[str, Any]:
     """Score a table of predictions by plain counts, unweighted by area. Undefined is None."""
     labels, predicted = table["label"].to_numpy(), table["predicted"].to_numpy()
     probabilities = table[[f"probability_{name}" for name in classes]].to_numpy()

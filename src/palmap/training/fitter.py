@@ -18,7 +18,7 @@ from pytorch_lightning.strategies import DDPStrategy
 
 from palmap.core.errors import InputError
 from palmap.core.progress import progress
-from palmap.training.distributed import Team, TeamEnvironment
+from palmap.training.distributed import ProcessGroup, ProcessGroupEnvironment
 from palmap.training.saved_stages import StageState, load_stage, save_stage
 
 log = logging.getLogger(__name__)
@@ -44,7 +44,7 @@ class Batches:
         return (self.make() for _ in range(self.count))
 
 
-class Stage(pl.LightningModule):
+class StageModule(pl.LightningModule):
     """A step of training. All that changes in it belongs in its `state_dict`, for resuming.
 
     The epoch's mean of what `training_step` returns beside the loss is logged. `self.log` on every
@@ -64,37 +64,37 @@ class Stage(pl.LightningModule):
 
 
 @dataclass(frozen=True)
-class Fitter:
+class StageTrainer:
     """Trains one stage after another, each under its own name.
 
     Attributes:
         precision: Lightning's name for that of the stages that allow a mixed one.
-        saved: The folder that keeps the stages' states, if the run is to be resumable.
+        state_folder: The folder that keeps the stages' states, if the run is to be resumable.
         curves: Gathers the figures of every epoch, also of those before a resumption.
-        watch: Is given the figures of each epoch as it ends.
-        shown: Whether each stage reports its progress.
+        on_epoch_end: Is given the figures of each epoch as it ends.
+        shows_progress: Whether each stage reports its progress.
     """
 
     device: torch.device
     seed: int = 0
     precision: Any = "32-true"
-    team: Team = field(default_factory=Team)
-    saved: Path | None = None
+    processes: ProcessGroup = field(default_factory=ProcessGroup)
+    state_folder: Path | None = None
     curves: list[dict[str, float]] = field(default_factory=list)
-    watch: Callable[[dict[str, float]], object] = lambda figures: None
+    on_epoch_end: Callable[[dict[str, float]], object] = lambda figures: None
     prefix: str = ""
-    shown: bool = True
+    shows_progress: bool = True
 
-    def under(self, prefix: str) -> "Fitter":
+    def with_prefix(self, prefix: str) -> "StageTrainer":
         return replace(self, prefix=f"{self.prefix}{prefix}/")
 
-    def alone(self) -> "Fitter":
+    def single_process(self) -> "StageTrainer":
         """Return a fitter for a short stage that every process does whole, and none saves."""
-        return replace(self, team=Team(), saved=None)
+        return replace(self, processes=ProcessGroup(), state_folder=None)
 
-    def share_of(self, batch_size: int) -> int:
+    def local_batch_size(self, batch_size: int) -> int:
         """Return this process's part of a batch."""
-        return max(2, batch_size // self.team.size)
+        return max(2, batch_size // self.processes.size)
 
     def reseed(self, *what: object) -> int:
         """Seed torch by the run's seed and `what` alone, so that nothing before it matters."""
@@ -105,25 +105,25 @@ class Fitter:
     def record(self, stage: str, figures: dict[str, float], live: bool = True) -> None:
         self.curves.append({f"{self.prefix}{stage}/{key}": v for key, v in figures.items()})
         if live:
-            self.watch(self.curves[-1])
+            self.on_epoch_end(self.curves[-1])
 
     def fit(
         self,
         stage: str,
-        module: Stage,
+        module: StageModule,
         epochs: int,
         training: Iterable[Any],
         validation: Iterable[Any] | None = None,
     ) -> None:
         name = self.prefix + stage
-        state = load_stage(self.saved, name) if self.saved else StageState()
+        state = load_stage(self.state_folder, name) if self.state_folder else StageState()
         if done := len(state.curves):
             module.load_state_dict(state.module)
             for figures in state.curves:
                 self.record(stage, figures, live=False)
             log.info("Resuming %s: %s", name, "done" if state.finished else f"at epoch {done}")
         if not state.finished:
-            title = f"Training {name}" if self.shown else None
+            title = f"Training {name}" if self.shows_progress else None
             with progress(title, epochs - done) as advance, warnings.catch_warnings():
                 # Lightning's hints are about options that palmap's users do not set.
                 warnings.filterwarnings("ignore", module="pytorch_lightning")
@@ -134,14 +134,14 @@ class Fitter:
                     raise KeyboardInterrupt from None
         module.to(self.device)  # Lightning leaves it on the CPU
 
-    def _trainer(self, module: Stage, epochs: int, callback: pl.Callback) -> pl.Trainer:
-        team, gpu = self.team, self.device.type == "cuda"
+    def _trainer(self, module: StageModule, epochs: int, callback: pl.Callback) -> pl.Trainer:
+        team, gpu = self.processes, self.device.type == "cuda"
         return pl.Trainer(
             accelerator=self.device.type,
             devices=[self.device.index] if gpu and team.size == 1 else team.local_size,
             num_nodes=team.size // team.local_size,
             strategy=DDPStrategy(broadcast_buffers=False) if team.size > 1 else "auto",
-            plugins=[TeamEnvironment(team)],
+            plugins=[ProcessGroupEnvironment(team)],
             precision=self.precision if module.mixed_precision else "32-true",
             max_epochs=epochs,
             callbacks=[callback],
@@ -159,7 +159,7 @@ class _Epochs(pl.Callback):
     """Seeds, checks, logs and saves each epoch."""
 
     def __init__(
-        self, fitter: Fitter, stage: str, state: StageState, advance: Callable[[], None]
+        self, fitter: StageTrainer, stage: str, state: StageState, advance: Callable[[], None]
     ) -> None:
         self.fitter, self.stage, self.state, self.advance = fitter, stage, state, advance
         self.steps: list[dict[str, torch.Tensor]] = []
@@ -174,7 +174,7 @@ class _Epochs(pl.Callback):
             optimizer.load_state_dict(optimizer.state_dict() | {"state": self.state.optimizer})
 
     def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        self.fitter.reseed(self.stage, len(self.state.curves), self.fitter.team.rank)
+        self.fitter.reseed(self.stage, len(self.state.curves), self.fitter.processes.rank)
 
     def on_train_batch_end(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, outputs: Any, *_: Any
@@ -182,7 +182,7 @@ class _Epochs(pl.Callback):
         self.steps.append({key: value for key, value in outputs.items() if key != "loss"})
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        assert isinstance(pl_module, Stage)
+        assert isinstance(pl_module, StageModule)
         figures: dict[str, float] = {"epoch": len(self.state.curves)}
         for key in self.steps[0]:
             mean = torch.stack([step[key].detach() for step in self.steps]).mean()
@@ -199,11 +199,15 @@ class _Epochs(pl.Callback):
         self._save(trainer, pl_module)
         self.advance()
 
-    def _save(self, trainer: pl.Trainer, module: Stage) -> None:
+    def _save(self, trainer: pl.Trainer, module: StageModule) -> None:
         fitter, started = self.fitter, time.monotonic()
         last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
-        if fitter.saved and fitter.team.rank == 0 and (last or started >= self.next_save):
+        if (
+            fitter.state_folder
+            and fitter.processes.rank == 0
+            and (last or started >= self.next_save)
+        ):
             optimizer = {} if last else trainer.optimizers[0].state_dict()["state"]
             state = StageState(self.state.curves, last, module.state_dict(), optimizer)
-            save_stage(fitter.saved, fitter.prefix + self.stage, state)
+            save_stage(fitter.state_folder, fitter.prefix + self.stage, state)
             self.next_save = started + (time.monotonic() - started) / _SAVING_SHARE

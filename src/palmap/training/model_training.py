@@ -16,7 +16,7 @@ from palmap.data.settings import LegendSettings
 from palmap.models.calibration import calibration_error, fit_temperature, with_temperature
 from palmap.models.classifier import Classifier
 from palmap.models.crf import Crf
-from palmap.models.encoders import specs_of
+from palmap.models.encoders import encoder_specs
 from palmap.models.encoders.forest import Forest
 from palmap.models.hmm import count_emissions, count_transitions, prior_hmm
 from palmap.models.lightning_modules.crf_training import train_crf
@@ -24,12 +24,12 @@ from palmap.models.lightning_modules.fine_tuning import Examples, fine_tune, out
 from palmap.models.lightning_modules.hmm_tuning import tune_hmm
 from palmap.models.lightning_modules.masked_dates import pretrain
 from palmap.models.palm import Palm, Votes
-from palmap.models.sample_tables import by_year, indices
-from palmap.models.settings import Recipe
-from palmap.training.fitter import Fitter
+from palmap.models.sample_tables import arrange_by_year, class_indices
+from palmap.models.settings import TrainingConfig
+from palmap.training.fitter import StageTrainer
 from palmap.training.series_store import SeriesStore
-from palmap.training.tasks import Lesson, plan_lessons
-from palmap.training.warm_start import start_from
+from palmap.training.tasks import TrainingTask, plan_tasks
+from palmap.training.warm_start import warm_start
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 _HELD, _COPIED = 2, 8
 
 
-class Trained(NamedTuple):
+class TrainedModel(NamedTuple):
     """A model, and its votes on the validation split from before it was refitted on them."""
 
     model: Palm
@@ -48,16 +48,16 @@ class Trained(NamedTuple):
 def train_model(
     data: TrainingSet,
     settings: LegendSettings,
-    recipe: Recipe,
-    fitter: Fitter,
+    recipe: TrainingConfig,
+    fitter: StageTrainer,
     saved: Palm | None = None,
-) -> Trained:
+) -> TrainedModel:
     """Train from nothing, or from the encoders of a `saved` model."""
-    legend, lessons = plan_lessons(data, settings, recipe)
+    legend, lessons = plan_tasks(data, settings, recipe)
     samples, _, held_out = lessons["ensemble"]
     training, validation = samples.take(~held_out), samples.take(held_out)
     fitter.reseed("start")
-    specs = saved.specs if saved else specs_of(recipe.model)
+    specs = saved.specs if saved else encoder_specs(recipe.model)
     calendar = saved.features.calendar if saved else data.calendar
     model = Palm(samples.bands, calendar, legend, specs, recipe.model.ensemble == "pairwise")
     if recipe.crf.in_use:
@@ -65,14 +65,14 @@ def train_model(
     model.to(fitter.device)
 
     if saved:
-        start_from(model, saved)
+        warm_start(model, saved)
     else:
         seen = _pretraining_samples(model, training, data.unlabelled, recipe)
         model.features.fit(seen, recipe.model.whiten)
         if recipe.pretrain.enabled:
-            pretrain(model, model.features.of(seen), recipe.pretrain, fitter)
+            pretrain(model, model.features.series_of(seen), recipe.pretrain, fitter)
     for stage, lesson in lessons.items():
-        teach(model, stage, lesson, recipe.trainer.max_epochs, recipe, fitter)
+        fit_classifier(model, stage, lesson, recipe.trainer.max_epochs, recipe, fitter)
     model.requires_grad_(False).eval()
     if model.crf is not None and recipe.crf.end_to_end:
         own = histories.take(~same_place(histories, validation))
@@ -84,18 +84,20 @@ def train_model(
     # These stages measure the networks' errors, so they come before the networks see all samples.
     votes = model.classify(validation)
     if recipe.hmm.enabled:
-        _train_hmm(Trained(model, validation, votes), data.unlabelled, recipe, fitter)
+        _train_hmm(TrainedModel(model, validation, votes), data.unlabelled, recipe, fitter)
     if model.crf is not None:
         unseen = histories.take(~same_place(histories, training))
         if len(unseen) or not recipe.crf.end_to_end:
             train_crf(model, unseen, recipe, fitter, end_to_end=False)
     for stage, lesson in lessons.items() if recipe.trainer.refit_epochs else ():
         whole = lesson._replace(held_out=np.zeros_like(lesson.held_out))
-        teach(model, stage, whole, recipe.trainer.refit_epochs, recipe, fitter.under("refit"))
-    return Trained(model.eval(), validation, votes)
+        fit_classifier(
+            model, stage, whole, recipe.trainer.refit_epochs, recipe, fitter.with_prefix("refit")
+        )
+    return TrainedModel(model.eval(), validation, votes)
 
 
-def _prepare_crf(model: Palm, data: TrainingSet, recipe: Recipe) -> Samples:
+def _prepare_crf(model: Palm, data: TrainingSet, recipe: TrainingConfig) -> Samples:
     """Give the model an untrained CRF, and return its histories. It refuses before any work."""
     model.crf = Crf(len(model.legend.classes), recipe.hmm.stay)
     model.crf.forbid(recipe.crf.forbidden, model.legend.classes)
@@ -113,20 +115,25 @@ def _prepare_crf(model: Palm, data: TrainingSet, recipe: Recipe) -> Samples:
 
 
 def _pretraining_samples(
-    model: Palm, training: Samples, unlabelled: Samples, recipe: Recipe
+    model: Palm, training: Samples, unlabelled: Samples, recipe: TrainingConfig
 ) -> Samples:
-    drawn = unlabelled.at_most(recipe.pretrain.unlabelled, recipe.seed)
+    drawn = unlabelled.subsample(recipe.pretrain.unlabelled, recipe.seed)
     seen = Samples.join([training, drawn.take(drawn.observed())])
-    return seen.at_most(_room(model, recipe), recipe.seed)
+    return seen.subsample(_room(model, recipe), recipe.seed)
 
 
-def _room(model: Palm, recipe: Recipe) -> int:
+def _room(model: Palm, recipe: TrainingConfig) -> int:
     """Return how many samples a step may take that needs them all in memory."""
     return max(1000, recipe.memory_bytes // _COPIED // model.features.sample_bytes)
 
 
-def teach(
-    model: Palm, stage: str, lesson: Lesson, epochs: int, recipe: Recipe, fitter: Fitter
+def fit_classifier(
+    model: Palm,
+    stage: str,
+    lesson: TrainingTask,
+    epochs: int,
+    recipe: TrainingConfig,
+    fitter: StageTrainer,
 ) -> None:
     """Train each network of one classifier's committee."""
     classifier = model.classifiers()[stage]
@@ -147,7 +154,12 @@ def teach(
 
 
 def _grow(
-    forest: Forest, classifier: Classifier, examples: Examples, room: int, recipe: Recipe, seed: int
+    forest: Forest,
+    classifier: Classifier,
+    examples: Examples,
+    room: int,
+    recipe: TrainingConfig,
+    seed: int,
 ) -> None:
     rows = torch.nonzero(~examples.held_out)[:, 0]
     if len(rows) > room:
@@ -162,12 +174,12 @@ def _grow(
 
 
 @torch.no_grad()
-def _calibrate(model: Palm, stage: str, lesson: Lesson, fitter: Fitter) -> None:
+def _calibrate(model: Palm, stage: str, lesson: TrainingTask, fitter: StageTrainer) -> None:
     held, classifier = lesson.samples.take(lesson.held_out), model.classifiers()[stage]
     if not len(held):
         return
     rows, classes = np.arange(len(held)), lesson.classes[torch.tensor(lesson.held_out)]
-    decisions = [classifier(model.features.of(held, rows[run])) for run in held.chunks()]
+    decisions = [classifier(model.features.series_of(held, rows[run])) for run in held.chunks()]
     _, best, before = (torch.cat(part, dim=-1).cpu() for part in zip(*decisions, strict=True))
     temperature = fit_temperature(before, classes)
     classifier.temperature.fill_(temperature)
@@ -178,7 +190,9 @@ def _calibrate(model: Palm, stage: str, lesson: Lesson, fitter: Fitter) -> None:
     fitter.record(f"calibration/{stage}", figures)
 
 
-def _train_hmm(trained: Trained, pool: Samples, recipe: Recipe, fitter: Fitter) -> None:
+def _train_hmm(
+    trained: TrainedModel, pool: Samples, recipe: TrainingConfig, fitter: StageTrainer
+) -> None:
     """Give the model an HMM, and tune it if the unlabelled `pool` follows pixels through the years.
 
     It starts from the interpolated label maps. Without maps, transitions start from the stated
@@ -187,12 +201,12 @@ def _train_hmm(trained: Trained, pool: Samples, recipe: Recipe, fitter: Fitter) 
     model, validation, votes = trained
     settings, names = recipe.hmm, model.legend.classes
     hmm = prior_hmm(len(names), settings.stay, settings.accuracy, model.ensemble.pairwise)
-    symbols = by_year(pool, model.classify(pool).symbol)
-    mapped = by_year(pool, indices(pool, "class", names))
+    symbols = arrange_by_year(pool, model.classify(pool).symbol)
+    mapped = arrange_by_year(pool, class_indices(pool, "class", names))
     if (mapped != MISSING).any():
         hmm = count_emissions(mapped, symbols, count_transitions(mapped, hmm))
     else:
-        hmm = count_emissions(indices(validation, "class", names), votes.symbol, hmm)
+        hmm = count_emissions(class_indices(validation, "class", names), votes.symbol, hmm)
     tuned = None
     if settings.fit is not False:
         tuned = tune_hmm(hmm, symbols.numpy(), settings, fitter)

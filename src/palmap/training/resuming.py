@@ -48,7 +48,7 @@ def run_id(folder: Path) -> str:
     return path.read_text()
 
 
-def require_inputs(folder: Path, digest: str) -> None:
+def drop_stale_stages(folder: Path, digest: str) -> None:
     """Drop the saved stages unless they were trained on the inputs with this digest."""
     path, stages = folder / "inputs", list(folder.glob(f"*{SUFFIX}"))
     if stages and not (path.exists() and path.read_text() == digest):

@@ -10,16 +10,16 @@ from torch import Tensor
 
 from palmap.core.errors import InputError
 from palmap.core.samples import Samples
-from palmap.models.features import Features
+from palmap.models.features import Preprocessor
 from palmap.models.series import Series
 
 
 class SeriesStore:
     """Prepares samples once. If they exceed `memory` bytes, they stream from a file."""
 
-    def __init__(self, features: Features, samples: Samples, memory: int) -> None:
+    def __init__(self, features: Preprocessor, samples: Samples, memory: int) -> None:
         self.features, self.streams = features, len(samples) * features.sample_bytes > memory
-        self._series = _on_disk(features, samples) if self.streams else features.of(samples)
+        self._series = _on_disk(features, samples) if self.streams else features.series_of(samples)
 
     def fetch(self, rows: Tensor) -> tuple[Series, Tensor]:
         """Return series that include `rows`, and where each of the rows stands among them."""
@@ -34,7 +34,7 @@ class SeriesStore:
         return series[positions]
 
 
-def _on_disk(features: Features, samples: Samples) -> Series:
+def _on_disk(features: Preprocessor, samples: Samples) -> Series:
     """Map a file without a name, which goes when the series do, even if the process is killed."""
     shape = len(samples), len(features.calendar.days), len(features.bands)
     rows, valid_from = np.arange(len(samples)), 4 * int(np.prod(shape))
@@ -44,7 +44,7 @@ def _on_disk(features: Features, samples: Samples) -> Series:
     try:
         with tempfile.TemporaryFile(dir=folder) as file:
             for run in samples.chunks():
-                part = features.of(samples, rows[run]).to(torch.device("cpu"))
+                part = features.series_of(samples, rows[run]).to(torch.device("cpu"))
                 for start, tensor in ((0, part.values), (valid_from, part.valid)):
                     file.seek(start + run.start * tensor[0].nbytes)
                     file.write(tensor.numpy().data)

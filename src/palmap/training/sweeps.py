@@ -11,7 +11,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob, IntervalSweep, Override
 
 from palmap.config.schema import Config
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.data.fingerprint import digest_of
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ _PLUGINS = {
 _MOST_CHECKED = 40  # values of one key
 
 
-def needs_a_sweep(overrides: Sequence[str]) -> bool:
+def needs_multirun(overrides: Sequence[str]) -> bool:
     """Tell whether a launcher or a sweeper is chosen. Without -m, Hydra would ignore it."""
     chosen = [text for text in overrides if text.partition("=")[0] in _PLUGINS]
     for text in chosen:
@@ -34,7 +34,7 @@ def needs_a_sweep(overrides: Sequence[str]) -> bool:
     return bool(chosen)
 
 
-def probes(overrides: Sequence[str]) -> Iterator[list[str]]:
+def probe_overrides(overrides: Sequence[str]) -> Iterator[list[str]]:
     """Yield the overrides of a few single jobs, among which every swept value occurs."""
     parsed = OverridesParser.create().parse_overrides(list(overrides))
     choices = [
@@ -56,7 +56,7 @@ def _values(override: Override) -> list[str]:
     return [f"{override.get_key_element()}={value}" for value in kept]
 
 
-def as_job(config: Config, folder: str) -> Config:
+def as_sweep_job(config: Config, folder: str) -> Config:
     """Give a job its own folder, and the sweep's name as its group."""
     sweep, logger = Path(folder).resolve().parent, config.logger
     group = logger.group or f"{sweep.name}-{digest_of(str(sweep))[:6]}"
@@ -68,5 +68,5 @@ def report_best(out: str) -> None:
     path = Path(out) / "optimization_results.yaml"
     if path.is_file():
         best = yaml.safe_load(path.read_bytes())
-        settings = listing((f"{key}={value}" for key, value in best["best_params"].items()), 30)
+        settings = format_list((f"{key}={value}" for key, value in best["best_params"].items()), 30)
         log.info("Best objective %.4f, with %s (%s)", best["best_value"], settings, path)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.legend import Legend
 from palmap.core.limits import MAX_CLASSES
 from palmap.core.samples import Samples
@@ -15,13 +15,13 @@ from palmap.data.labels.legends import build_legend, is_bare_soil
 from palmap.data.samples.splits import spatial_split
 from palmap.data.samples.training_set import TrainingSet
 from palmap.data.settings import LegendSettings
-from palmap.models.sample_tables import indices
-from palmap.models.settings import Recipe
+from palmap.models.sample_tables import class_indices
+from palmap.models.settings import TrainingConfig
 
 log = logging.getLogger(__name__)
 
 
-class Lesson(NamedTuple):
+class TrainingTask(NamedTuple):
     """One classifier's samples, the class of each, and whether it is for validation."""
 
     samples: Samples
@@ -29,9 +29,9 @@ class Lesson(NamedTuple):
     held_out: np.ndarray
 
 
-def plan_lessons(
-    data: TrainingSet, settings: LegendSettings, recipe: Recipe
-) -> tuple[Legend, dict[str, Lesson]]:
+def plan_tasks(
+    data: TrainingSet, settings: LegendSettings, recipe: TrainingConfig
+) -> tuple[Legend, dict[str, TrainingTask]]:
     """Return the legend, and a lesson for the ensemble and perhaps the filter and the species."""
     labelled = data.labelled
     legend = build_legend(labelled.column("class"), settings)
@@ -48,7 +48,7 @@ def plan_lessons(
         # The same places stay held out, so that the figures on them cover the filter too.
         bare, held = labelled.column("class")[soil] != legend.plantation, main.held_out[soil]
         held &= len(set(bare[~held])) == 2
-        lessons["filter"] = Lesson(labelled.take(soil), torch.tensor(bare).long(), held)
+        lessons["filter"] = TrainingTask(labelled.take(soil), torch.tensor(bare).long(), held)
     else:
         legend = replace(legend, bare_soil=None)
 
@@ -56,7 +56,7 @@ def plan_lessons(
     names = tuple(sorted(set(species.column("species")))) if recipe.species.enabled else ()
     if len(names) > MAX_CLASSES:
         raise InputError(
-            f"The plantation samples have {len(names)} species ({listing(names)}), and the limit "
+            f"The plantation samples have {len(names)} species ({format_list(names)}), and the limit "
             f"is {MAX_CLASSES}. Merge some, or set species.enabled=false."
         )
     if len(names) > 1:
@@ -65,10 +65,12 @@ def plan_lessons(
     return legend, lessons
 
 
-def _lesson(samples: Samples, column: str, names: tuple[str, ...], recipe: Recipe) -> Lesson:
+def _lesson(
+    samples: Samples, column: str, names: tuple[str, ...], recipe: TrainingConfig
+) -> TrainingTask:
     share, blocks = recipe.trainer.validation_share, recipe.trainer.split == "block"
     held_out = spatial_split(samples.info, samples.column(column), share, recipe.seed, blocks)
-    return Lesson(samples, indices(samples, column, names).long(), held_out)
+    return TrainingTask(samples, class_indices(samples, column, names).long(), held_out)
 
 
 def _filter_samples(labelled: Samples, legend: Legend, settings: LegendSettings) -> np.ndarray:

@@ -6,7 +6,7 @@ from palmap.models.encoders.forest import Forest
 from palmap.models.palm import Palm
 
 
-def start_from(model: Palm, saved: Palm) -> None:
+def warm_start(model: Palm, saved: Palm) -> None:
     """Copy the normalisation, every encoder, and the heads' rows for the classes that both know.
 
     Both models have the same encoders. A forest has nothing to carry over, and is grown anew.

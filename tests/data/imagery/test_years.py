@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from affine import Affine
 
-from palmap.core.blocks import cut
+from palmap.core.blocks import cut_into_blocks
 from palmap.core.grid import Grid
 from palmap.data.crs import SINUSOIDAL
-from palmap.data.imagery.bad_files import tiles_at_fault
+from palmap.data.imagery.bad_files import tiles_of_bad_files
 from palmap.data.imagery.years import YearReader
-from palmap.data.rasters.hdf4 import kept_open
+from palmap.data.rasters.hdf4 import keep_files_open
 from palmap.data.settings import DataSettings
 from palmap.data.sources import open_imagery
 from palmap.simulation.granules import write_granule
@@ -20,11 +20,11 @@ from tests.builders import ORIGIN, dates_of, write_tif
 def read_in_blocks(cube, year, bands, edge):
     reader = YearReader(cube, year, 1, bands)
     values = np.empty((len(reader.days), len(bands), *cube.grid.shape))
-    with kept_open():
-        for window in cut(cube.grid.shape, edge**2, reader.chunks()):
+    with keep_files_open():
+        for window in cut_into_blocks(cube.grid.shape, edge**2, reader.chunk_layout()):
             own = np.empty(values[..., *window.toslices()].shape, reader.dtype)
             reader.read(window, own)
-            physical = reader.physical(own.reshape(*own.shape[:2], -1))
+            physical = reader.to_physical(own.reshape(*own.shape[:2], -1))
             values[..., *window.toslices()] = physical.reshape(own.shape)
     return reader.dtype, values
 
@@ -32,7 +32,7 @@ def read_in_blocks(cube, year, bands, edge):
 def assert_reads_as_the_cube(cube, bands, dtype, edge=5):
     year = int(str(cube.dates[0])[:4])
     kind, values = read_in_blocks(cube, year, bands, edge)
-    (whole,), times = cut(cube.grid.shape, 2**40), np.arange(len(values))
+    (whole,), times = cut_into_blocks(cube.grid.shape, 2**40), np.arange(len(values))
     np.testing.assert_allclose(values, cube.read(whole, times, bands), atol=1e-6, rtol=1e-6)
     assert kind == dtype and not np.isnan(values).all()
 
@@ -140,5 +140,5 @@ def test_an_hdf4_file_is_decoded_once_for_all_its_blocks(tmp_path):
     ],
 )
 def test_an_unreadable_file_is_traced_to_its_tile(tile, good, own, other):
-    assert tiles_at_fault({tile: [f"/d/{good}"]}, {f"/d/{own}": "bad"}) == {tile: "bad"}
-    assert tiles_at_fault({tile: [f"/d/{good}"]}, {f"/d/{other}": "bad"}) == {}
+    assert tiles_of_bad_files({tile: [f"/d/{good}"]}, {f"/d/{own}": "bad"}) == {tile: "bad"}
+    assert tiles_of_bad_files({tile: [f"/d/{good}"]}, {f"/d/{other}": "bad"}) == {}

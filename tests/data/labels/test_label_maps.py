@@ -9,8 +9,8 @@ from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.data.labels.label_maps import interpolate_classes
 from palmap.data.maps.class_maps import NO_CODE, find_maps, onto_grid
-from palmap.data.samples.cache import extracted, load_samples
-from palmap.data.samples.training_set import Request
+from palmap.data.samples.cache import extract_to_cache, load_samples
+from palmap.data.samples.training_set import SampleRequest
 from palmap.data.settings import CacheSettings, DataSettings, LabelSettings, LegendSettings
 from tests.builders import ORIGIN, UTM, dates_of, write_tif
 
@@ -56,8 +56,10 @@ def gathered(tmp_path):
         labels = LabelSettings(
             str(tmp_path / "maps"), plantation_map=str(tmp_path / "tp.tif"), **settings
         )
-        request = Request(DataSettings(str(tmp_path / "evi.tif")), labels, legend, 4)
-        return load_samples(extracted(request, CacheSettings(), tmp_path)).with_classes(request)
+        request = SampleRequest(DataSettings(str(tmp_path / "evi.tif")), labels, legend, 4)
+        return load_samples(extract_to_cache(request, CacheSettings(), tmp_path)).with_classes(
+            request
+        )
 
     return run
 

@@ -5,7 +5,7 @@ from palmap.config.schema import conf_folder
 from palmap.core.errors import InputError
 from palmap.core.legend import Legend
 from palmap.data.labels.legend_file import resolve_legend
-from palmap.data.labels.legends import build_legend, classes_of, one_spelling
+from palmap.data.labels.legends import build_legend, classes_of, unify_spelling
 from palmap.data.settings import LegendSettings
 
 
@@ -33,7 +33,7 @@ def test_only_a_class_called_plantation_is_marked_unasked():
 
 
 def test_spellings_merge_into_the_commonest():
-    assert set(one_spelling(np.array(["Forest", "forest", "Forest"]))) == {"Forest"}
+    assert set(unify_spelling(np.array(["Forest", "forest", "Forest"]))) == {"Forest"}
 
 
 def test_a_legend_file_keeps_names_as_text_and_replaces_only_its_own_keys(tmp_path):

@@ -62,5 +62,5 @@ def test_an_archive_beside_its_unpacked_copy_is_one_scene(tmp_path):
     packed(landsat(tmp_path), "tar", flat=True)
     landsat(tmp_path)
     (cube,) = cubes_of(tmp_path)
-    assert len(cube.own) == 1
+    assert len(cube.tile_scenes) == 1
     assert_land(values_of(tmp_path)["red"][0], "red")

@@ -4,13 +4,13 @@ import pytest
 import rasterio
 
 from palmap.core.grid import Grid
-from palmap.data.rasters.geotiff import Bands, write_raster
+from palmap.data.rasters.geotiff import OutputBands, write_raster
 from tests.builders import ORIGIN, UTM
 
 
 def written(path, values):
     grid = Grid(rasterio.CRS.from_user_input(UTM), ORIGIN, *values.shape[1:])
-    bands = Bands(tuple(map(str, range(len(values)))), values.dtype, 0)
+    bands = OutputBands(tuple(map(str, range(len(values)))), values.dtype, 0)
     write_raster(path, grid, bands, lambda window: values[:, *window.toslices()])
     return path
 

@@ -6,7 +6,7 @@ from rasterio.windows import Window
 from palmap.core.errors import InputError
 from palmap.data.rasters import hdf4
 from palmap.data.rasters.direct import decompression
-from palmap.data.rasters.files import File
+from palmap.data.rasters.files import ProductFile
 
 SHAPE = 90, 70
 WINDOWS = [Window(0, 0, 70, 90), Window(3, 5, 20, 30), Window(0, 35, 70, 1), Window(9, 50, 61, 40)]
@@ -27,9 +27,9 @@ def written(path, dtype="int16", coder=SDC.COMP_DEFLATE, values=True):
 
 def assert_read_as_pyhdf_reads(path, name, windows):
     whole = SD(str(path)).select(name).get()
-    with hdf4.kept_open():
+    with hdf4.keep_files_open():
         for window in windows:
-            (image,) = hdf4.read_layers(File(str(path)), [name], window)
+            (image,) = hdf4.read_layers(ProductFile(str(path)), [name], window)
             np.testing.assert_array_equal(image, whole[window.toslices()], strict=True)
 
 
@@ -63,4 +63,4 @@ def test_one_changed_bit_is_named(tmp_path, place):
     content[place] ^= 4
     path.write_bytes(content)
     with pytest.raises(InputError, match=r"a\.hdf cannot be read as HDF4.*damaged"):
-        hdf4.read_layers(File(str(path)), ["layer"], WINDOWS[0])
+        hdf4.read_layers(ProductFile(str(path)), ["layer"], WINDOWS[0])

@@ -6,7 +6,7 @@ import pytest
 
 from palmap.data.imagery.cube import SceneCube
 from palmap.data.samples import cache as sample_cache
-from palmap.data.samples.training_set import Request
+from palmap.data.samples.training_set import SampleRequest
 from palmap.data.settings import CacheSettings, DataSettings, LabelSettings, LegendSettings
 from tests.builders import QUICK, palmap, weights
 
@@ -21,9 +21,9 @@ def inputs(estate, tmp_path):
 
     def entry(size="1GB", **labels):
         labels = LabelSettings(str(tmp_path / "p.shp"), unlabelled_pixels=20, **labels)
-        request = Request(DataSettings(str(tmp_path / "cube")), labels, LegendSettings(), 512)
+        request = SampleRequest(DataSettings(str(tmp_path / "cube")), labels, LegendSettings(), 512)
         cache = CacheSettings(path=str(tmp_path / "cache"), size=size)
-        return sample_cache.extracted(request, cache, tmp_path)
+        return sample_cache.extract_to_cache(request, cache, tmp_path)
 
     return entry
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from palmap.core.errors import InputError
-from palmap.data.imagery.calibration import offset_shown
+from palmap.data.imagery.calibration import detect_offset
 from tests.builders import write_tif
 from tests.products import (
     AT_10_M,
@@ -128,7 +128,7 @@ def test_a_packaged_image_that_still_holds_the_offset(tmp_path, dtype, divisor):
 
 def test_bright_bare_land_cannot_tell_its_offset():
     sand = [np.full(100, value) for value in (0.15, 0.3, 0.4)]
-    assert offset_shown(*sand) is None and offset_shown(*(band + 0.1 for band in sand)) is None
+    assert detect_offset(*sand) is None and detect_offset(*(band + 0.1 for band in sand)) is None
 
 
 @pytest.mark.parametrize("form", ["folder", "zip", "cut down"])

@@ -6,7 +6,7 @@ import torch
 from scipy.special import expit
 
 from palmap.kernels.simd import screening
-from palmap.kernels.simd.screening import UNSURE, Screen
+from palmap.kernels.simd.screening import UNSURE, Int16Screen
 
 SIZES = [(322, 158, 64, 20, 2), (16, 1, 2), (111, 17), (17, 3, 5), (33, 49, 301, 7)]
 
@@ -29,7 +29,7 @@ def network(sizes, rng):
 
 
 def screened(layers, inputs):
-    return Screen(*layers)(torch.tensor(np.float32(inputs)), torch.arange(len(inputs))).numpy()
+    return Int16Screen(*layers)(torch.tensor(np.float32(inputs)), torch.arange(len(inputs))).numpy()
 
 
 @pytest.mark.parametrize("sizes", SIZES, ids=str)
@@ -37,7 +37,7 @@ def test_most_rows_are_sure_and_those_are_right(sizes):
     rng = np.random.default_rng(0)
     layers, inputs = network(sizes, rng), np.float32(rng.normal(size=(900, sizes[0])))
     rows = rng.integers(900, size=611)
-    found = Screen(*layers)(torch.tensor(inputs), torch.tensor(rows)).numpy()
+    found = Int16Screen(*layers)(torch.tensor(inputs), torch.tensor(rows)).numpy()
     sure = found != UNSURE
     assert sure.mean() > 0.7 and len(set(found[sure])) > 1
     np.testing.assert_array_equal(found[sure], logits_of(layers, inputs[rows]).argmax(0)[sure])
@@ -85,7 +85,7 @@ def test_is_unsure_of_what_is_not_a_number(bad):
 
 def test_stops_paying_once_too_many_rows_are_unsure(monkeypatch):
     monkeypatch.setattr(screening, "_saving", lambda: 0.25)
-    always_level = Screen([torch.ones(2, 16)], [torch.zeros(2, 1)])
+    always_level = Int16Screen([torch.ones(2, 16)], [torch.zeros(2, 1)])
     assert always_level.pays()
     always_level(torch.ones(500, 16), torch.arange(500))
     assert not always_level.pays()
@@ -93,6 +93,6 @@ def test_stops_paying_once_too_many_rows_are_unsure(monkeypatch):
 
 def test_refuses_what_it_would_read_out_of_bounds():
     with pytest.raises(ValueError, match="at least 16 inputs"):
-        Screen([torch.ones(2, 15)], [torch.ones(2, 1)])
+        Int16Screen([torch.ones(2, 15)], [torch.ones(2, 1)])
     with pytest.raises(IndexError):
-        Screen([torch.ones(2, 16)], [torch.ones(2, 1)])(torch.ones(4, 16), torch.tensor([4]))
+        Int16Screen([torch.ones(2, 16)], [torch.ones(2, 1)])(torch.ones(4, 16), torch.tensor([4]))

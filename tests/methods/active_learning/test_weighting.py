@@ -9,7 +9,7 @@ from palmap.core import samples
 from palmap.core.calendar import Calendar
 from palmap.core.samples import Samples
 from palmap.methods.active_learning.weighting import weighted
-from palmap.models.features import Features
+from palmap.models.features import Preprocessor
 
 
 def learnt_from(strategy, levels, classes, labels):
@@ -18,8 +18,8 @@ def learnt_from(strategy, levels, classes, labels):
     every = Samples(values, np.array([0, 100]), ("nir",), pd.DataFrame({"class": classes}))
     is_label = np.arange(len(levels)) >= len(levels) - labels
     parts = every.take(~is_label), every.take(is_label)
-    joined = weighted(strategy, Features(["nir"], Calendar(1, (0, 100))), *parts)
-    return np.bincount(joined.stored_at, minlength=len(levels))
+    joined = weighted(strategy, Preprocessor(["nir"], Calendar(1, (0, 100))), *parts)
+    return np.bincount(joined.source_indices, minlength=len(levels))
 
 
 @pytest.mark.parametrize("strategy", ["auto", "weighted_random"])

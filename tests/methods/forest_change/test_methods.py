@@ -7,7 +7,7 @@ from scipy.linalg import subspace_angles
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from benchmarks import simulated_clearings
-from palmap.core.changes import WITH_PLANTATIONS
+from palmap.core.changes import CHANGE_CLASSES_WITH_PLANTATIONS
 from palmap.methods.forest_change import canonical, change, matching
 from palmap.methods.forest_change.network import refine
 from palmap.methods.forest_change.settings import CpnSettings
@@ -83,4 +83,4 @@ def test_a_plantation_map_tells_clearing_from_harvest(forest, mapped, loss, gain
         forest, np.where(mapped == "P", 0, 255)[:, None, None], mapped != "?"
     )
     assert ["".join(map(str, part.ravel())) for part in (split.loss, split.gain)] == [loss, gain]
-    assert WITH_PLANTATIONS[split.change.item()] == overall
+    assert CHANGE_CLASSES_WITH_PLANTATIONS[split.change.item()] == overall

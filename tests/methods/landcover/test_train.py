@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import yaml
 
-from palmap.models.features import Features
+from palmap.models.features import Preprocessor
 from palmap.training import evaluation, model_training
 from tests.builders import QUICK, palmap
 
@@ -103,8 +103,8 @@ def test_too_many_species_are_refused(series, refused, tmp_path):
 
 
 def test_normalisation_and_pretraining_see_no_test_fold(estate, tmp_path, monkeypatch):
-    seen, fit = [], Features.fit
-    monkeypatch.setattr(Features, "fit", lambda *args: seen.append(args[1].info) or fit(*args))
+    seen, fit = [], Preprocessor.fit
+    monkeypatch.setattr(Preprocessor, "fit", lambda *args: seen.append(args[1].info) or fit(*args))
     pretrained, pretrain = [], model_training.pretrain
     monkeypatch.setattr(
         model_training, "pretrain", lambda *a: pretrained.append(len(a[1])) or pretrain(*a)

@@ -11,7 +11,12 @@ from rasterio.windows import Window
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.data.paths import existing_file
-from palmap.data.rasters.footprints import WGS84, crosses_antimeridian, lattice, project_shape
+from palmap.data.rasters.footprints import (
+    WGS84,
+    crosses_antimeridian,
+    lattice_points,
+    project_shape,
+)
 from palmap.data.settings import DataSettings, LabelSettings
 
 _STEP, _MARGIN = 0.005, 0.5  # degrees
@@ -19,21 +24,21 @@ _LOCK = threading.Lock()  # a prepared shape is not safe for threads
 
 
 @dataclass(frozen=True)
-class Area:
-    """Polygons in WGS 84, or in a grid's system once they are put `on` it."""
+class AreaOfInterest:
+    """Polygons in WGS 84, or in a grid's system once they are put `projected_to` it."""
 
     shape: shapely.Geometry
 
-    def on(self, grid: Grid) -> "Area":
+    def projected_to(self, grid: Grid) -> "AreaOfInterest":
         """Return the part near a grid. Far parts could have no place in its projection."""
         shape = self.shape
-        longitude, latitude = lattice(grid, WGS84)
+        longitude, latitude = lattice_points(grid, WGS84)
         if len(longitude) and not grid.crs.is_geographic:
             across = crosses_antimeridian(longitude)
             sides = (longitude < 0, longitude >= 0) if across else (np.isfinite(longitude),)
             near = [shapely.multipoints(np.c_[longitude[s], latitude[s]]).envelope for s in sides]
             shape = shape.intersection(shapely.union_all(near).buffer(_MARGIN))
-        return Area(project_shape(shape, WGS84, grid.crs, _STEP))
+        return AreaOfInterest(project_shape(shape, WGS84, grid.crs, _STEP))
 
     def crop(self, grid: Grid) -> Grid | None:
         """Return the part of a grid around the pixel centres that may lie in the area."""
@@ -45,9 +50,9 @@ class Area:
         right, bottom = (math.floor(axis.max() - 0.5) + 1 for axis in (cols, rows))
         if right <= left or bottom <= top:
             return None
-        return grid.part(Window(left, top, right - left, bottom - top))
+        return grid.subgrid(Window(left, top, right - left, bottom - top))
 
-    def holds(self, grid: Grid, window: Window) -> np.ndarray:
+    def contains_pixels(self, grid: Grid, window: Window) -> np.ndarray:
         """Tell which pixel centres of a window lie in the area."""
         rows, cols = (np.arange(*span) + 0.5 for span in window.toranges())
         step = grid.transform
@@ -57,7 +62,7 @@ class Area:
             return np.asarray(shapely.intersects_xy(self.shape, x, y))
 
 
-def read_area(settings: DataSettings) -> Area | None:
+def read_area(settings: DataSettings) -> AreaOfInterest | None:
     """Return what `data.bbox` and `data.area` both allow, or None if neither is set."""
     shapes = []
     if settings.bbox:
@@ -77,4 +82,4 @@ def read_area(settings: DataSettings) -> Area | None:
     shape = shapely.intersection_all(shapes)
     if not shape.area:
         raise InputError("data.bbox and data.area do not overlap. Leave one of them out.")
-    return Area(shape)
+    return AreaOfInterest(shape)

@@ -3,15 +3,15 @@
 import re
 from collections.abc import Collection, Mapping
 
-from palmap.data.bands import role_within, slug
-from palmap.data.rasters.files import File
-from palmap.data.sensors.quality import flags_within
+from palmap.data.bands import role_in_name, slug
+from palmap.data.rasters.files import ProductFile
+from palmap.data.sensors.quality import flags_for_name
 
 # Years, dates, times of processing, numbers of bands, and kinds of file.
 _INCIDENTAL = re.compile(r"(a|doy)?(19|20)\d\d(\d{3,4}(t?\d{6})?)?|b\d+a?|\d0m|tiff?|jp2|hdf")
 
 
-def tiles_at_fault(
+def tiles_of_bad_files(
     tiles: Mapping[str, Collection[str]], faults: Mapping[str, str]
 ) -> dict[str, str]:
     """Return a message for each tile that a bad file belongs to.
@@ -37,7 +37,7 @@ def tiles_at_fault(
 
 
 def _words(path: str) -> frozenset[str]:
-    whole = File(path).path
-    own = (w for w in slug(whole.name).split("_") if not (role_within(w) or flags_within(w)))
+    whole = ProductFile(path).path
+    own = (w for w in slug(whole.name).split("_") if not (role_in_name(w) or flags_for_name(w)))
     words = (*slug(str(whole.parent)).split("_"), *own)
     return frozenset(word for word in words if not _INCIDENTAL.fullmatch(word))

@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from rasterio.windows import Window
 
-from palmap.data.bands import LARGEST_PHYSICAL
+from palmap.data.bands import MAX_PHYSICAL_VALUE
 from palmap.data.encoding import Encoding
 from palmap.data.imagery.scene import Band, Layer, Scene
-from palmap.data.rasters.files import File
+from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.footprints import share_inside
-from palmap.data.rasters.storage import Header, read_stored, read_thumbnail
+from palmap.data.rasters.storage import RasterHeader, read_stored, read_thumbnail
 from palmap.data.sensors.sensor import SENTINEL2_OFFSET, SENTINEL2_OFFSET_SINCE
 
 log = logging.getLogger(__name__)
@@ -21,12 +21,14 @@ _FEWEST_PIXELS = 16
 _RELATIVES = 4  # other scenes that are asked, when one cannot tell by itself
 
 
-class Calibration:
+class ScalingCheck:
     """Finds the files of floats that are scaled already, and the true offset of Sentinel-2."""
 
-    def __init__(self, scenes: Sequence[Scene], headers: Mapping[File, Header]) -> None:
+    def __init__(
+        self, scenes: Sequence[Scene], headers: Mapping[ProductFile, RasterHeader]
+    ) -> None:
         self._scenes, self._headers = scenes, headers
-        self._physical: dict[tuple[File, str], bool] = {}
+        self._physical: dict[tuple[ProductFile, str], bool] = {}
         self._shown: dict[Scene, float | None] = {}
         self._offsets: dict[Scene, float] = {}
         self._warned: set[str] = set()
@@ -94,9 +96,9 @@ class Calibration:
         if scene not in self._shown:
             # The middle of a large scene is quick to read, and most often enough.
             large = min(self._headers[scene.files[0]].grid.shape) > _LARGE
-            shown = offset_shown(*self._clear_values(scene, 0.2)) if large else None
+            shown = detect_offset(*self._clear_values(scene, 0.2)) if large else None
             if shown is None and not (large and scene.offset and scene.offset.firm):
-                shown = offset_shown(*self._clear_values(scene, 1))
+                shown = detect_offset(*self._clear_values(scene, 1))
             self._shown[scene] = shown
         return self._shown[scene]
 
@@ -129,8 +131,10 @@ class Calibration:
             self._physical[layer.file, name] = self._is_physical(layers, encoding)
         if not self._physical[layer.file, name]:
             return encoding
-        least, most = encoding.valid
-        return Encoding(fill=encoding.fill, valid=(max(least, -10), min(most, 10)))
+        least, most = encoding.valid_range
+        return Encoding(
+            fill_values=encoding.fill_values, valid_range=(max(least, -10), min(most, 10))
+        )
 
     def _is_physical(self, layers: Sequence[Layer], encoding: Encoding) -> bool:
         """Tell by the first observations found whether one band of a file holds reflectances."""
@@ -142,11 +146,11 @@ class Calibration:
             stored = np.ma.stack(read_stored(file, header, numbers, window)).compressed()
             stored = stored[~np.isnan(encoding.decode(stored)) & (stored != 0)]
             if len(stored):
-                return bool(np.abs(stored).max() <= LARGEST_PHYSICAL and (stored % 1).any())
+                return bool(np.abs(stored).max() <= MAX_PHYSICAL_VALUE and (stored % 1).any())
         return False
 
 
-def offset_shown(
+def detect_offset(
     blue: np.ndarray | None = None, red: np.ndarray | None = None, nir: np.ndarray | None = None
 ) -> float | None:
     """Return the offset that clear pixels call for, or None if they cannot tell.

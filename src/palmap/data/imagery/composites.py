@@ -7,16 +7,16 @@ import numpy as np
 from palmap.core.calendar import year_range
 from palmap.core.errors import InputError
 from palmap.core.season import Season
-from palmap.data.settings import Compositing
+from palmap.data.settings import CompositeSettings
 
 log = logging.getLogger(__name__)
 
 
 def times_by_year(
-    dates: np.ndarray, settings: Compositing, year_start: int | None, source: object
+    dates: np.ndarray, settings: CompositeSettings, year_start: int | None, source: object
 ) -> dict[int, np.ndarray]:
     """Return the positions of each year's dates. A year without any keeps its place."""
-    years = Season.of(settings.season, year_start).years(dates)
+    years = Season.parse(settings.season, year_start).years(dates)
     # A layer that is named only after its year is dated on that year's first day.
     if (dates == dates.astype("datetime64[M]")).all() and len(
         set(dates.astype("datetime64[M]").astype(int) % 12)

@@ -10,14 +10,14 @@ from rasterio.windows import Window
 
 from palmap.core.cube import Cube
 from palmap.data.encoding import Encoding
-from palmap.data.imagery.area import Area
-from palmap.data.imagery.calibration import Calibration
-from palmap.data.imagery.resampling import WindowReader, averaged
-from palmap.data.imagery.scene import Layer, Mask, Scene
-from palmap.data.indices import derivable, ingredients, with_indices
-from palmap.data.rasters.files import File
-from palmap.data.rasters.footprints import lattice, within
-from palmap.data.rasters.storage import Header
+from palmap.data.imagery.area import AreaOfInterest
+from palmap.data.imagery.calibration import ScalingCheck
+from palmap.data.imagery.resampling import WindowReader, block_average
+from palmap.data.imagery.scene import Layer, QualityLayer, Scene
+from palmap.data.indices import derivable_indices, source_bands, with_indices
+from palmap.data.rasters.files import ProductFile
+from palmap.data.rasters.footprints import lattice_points, pixels_on_grids
+from palmap.data.rasters.storage import RasterHeader
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,52 +27,54 @@ class SceneCube(Cube):
     Attributes:
         scenes: Those of each date, in order of preference. They include other tiles' scenes that
             reach into this one.
-        own: The scenes that are this tile's.
+        tile_scenes: The scenes that are this tile's.
         area: In the grid's coordinate system; nothing outside it is valid.
     """
 
     scenes: tuple[tuple[Scene, ...], ...]
-    own: tuple[Scene, ...]
-    headers: Mapping[File, Header]
-    calibration: Calibration
-    area: Area | None
+    tile_scenes: tuple[Scene, ...]
+    headers: Mapping[ProductFile, RasterHeader]
+    calibration: ScalingCheck
+    area: AreaOfInterest | None
 
     @cached_property
     def _stored(self) -> tuple[str, ...]:
-        names = (name for scene in self.own for name in (*scene.bands, *scene.aliases))
+        names = (name for scene in self.tile_scenes for name in (*scene.bands, *scene.aliases))
         return tuple(dict.fromkeys([*self.bands, *names]))
 
     @property
-    def offered(self) -> tuple[str, ...]:
-        return (*self._stored, *derivable(self._stored))
+    def available_bands(self) -> tuple[str, ...]:
+        return (*self._stored, *derivable_indices(self._stored))
 
     @property
-    def span(self) -> np.ndarray:
-        return np.unique([scene.date for scene in self.own])[[0, -1]]
+    def date_range(self) -> np.ndarray:
+        return np.unique([scene.date for scene in self.tile_scenes])[[0, -1]]
 
     def covers(self, rows: np.ndarray, cols: np.ndarray, times: np.ndarray) -> np.ndarray:
         covered = np.zeros((len(times), len(rows)), dtype=bool)
         for marks, time in zip(covered, times, strict=True):
             bands = (band for scene in self.scenes[time] for band in scene.bands.values())
             grids = {self.headers[band.layer.file].grid for band in bands}
-            marks[:] = self.grid in grids or within(list(grids), self.grid, rows, cols)
+            marks[:] = self.grid in grids or pixels_on_grids(list(grids), self.grid, rows, cols)
         return covered
 
     def footprints(self) -> list[shapely.Geometry]:
         """Return the separate parts of the grid on which scenes lie."""
-        grids = {self.headers[scene.files[0]].grid for scene in self.own}
-        boxes = [shapely.multipoints(np.c_[lattice(g, self.grid.crs)]).envelope for g in grids]
+        grids = {self.headers[scene.files[0]].grid for scene in self.tile_scenes}
+        boxes = [
+            shapely.multipoints(np.c_[lattice_points(g, self.grid.crs)]).envelope for g in grids
+        ]
         whole = shapely.union_all(boxes).intersection(shapely.box(*self.grid.bounds))
         return [part for part in shapely.get_parts(whole) if part.area]
 
     def read(
         self, window: Window, times: np.ndarray, bands: Sequence[str], out: np.ndarray | None = None
     ) -> np.ndarray:
-        names = self.ingredients(bands)
+        names = self.source_bands(bands)
         shape = len(times), len(names), window.height, window.width
         values = out if out is not None and names == list(bands) else np.empty(shape, np.float32)
         values[:] = np.nan
-        inside = self.area.holds(self.grid, window) if self.area else None
+        inside = self.area.contains_pixels(self.grid, window) if self.area else None
         if inside is None or inside.any():
             reader = WindowReader(self.grid, window, self.headers, self.layers(times, names))
             for image, time in zip(values, times, strict=True):
@@ -85,9 +87,9 @@ class SceneCube(Cube):
             out[:] = values
         return values
 
-    def ingredients(self, bands: Sequence[str]) -> list[str]:
+    def source_bands(self, bands: Sequence[str]) -> list[str]:
         """Return the stored bands that `bands` are, or are derived from."""
-        return ingredients(bands, self._stored)
+        return source_bands(bands, self._stored)
 
     def layers(self, times: np.ndarray, names: Sequence[str]) -> list[Layer]:
         """Return the layers, also of quality, that stored bands take at these times."""
@@ -102,7 +104,7 @@ class SceneCube(Cube):
             stored = reader.read(layer, factor)
             values = encoding.decode(stored.data)
             values[np.ma.getmaskarray(stored) | ~clear] = np.nan
-            np.copyto(image[name], averaged(values, factor), where=np.isnan(image[name]))
+            np.copyto(image[name], block_average(values, factor), where=np.isnan(image[name]))
 
     def to_read(
         self, scene: Scene, names: Sequence[str], reader: WindowReader, factor: int
@@ -134,7 +136,7 @@ class SceneCube(Cube):
             )
 
 
-def _masks(scene: Scene, names: Sequence[str]) -> list[Mask]:
+def _masks(scene: Scene, names: Sequence[str]) -> list[QualityLayer]:
     return [mask for mask in scene.masks if mask.band in (None, *names)]
 
 

@@ -10,8 +10,8 @@ from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.data.crs import parse_crs
 from palmap.data.paths import existing_file
-from palmap.data.rasters.footprints import extent, pixel_size, same_crs
-from palmap.data.rasters.geotiff import checked_grid, open_raster
+from palmap.data.rasters.footprints import pixel_extent, pixel_size, same_crs
+from palmap.data.rasters.geotiff import open_raster, validated_grid
 from palmap.data.settings import DataSettings
 
 _SLACK = 0.01  # of a pixel
@@ -25,7 +25,7 @@ def choose_grid(grids: Sequence[Grid], settings: DataSettings) -> Grid:
     """
     if settings.grid:
         with open_raster(existing_file(settings.grid, "data.grid")) as dataset:
-            return checked_grid(dataset)
+            return validated_grid(dataset)
     counts = Counter(grids)
     systems = Counter(grid.crs.wkt for grid in grids)
     wanted = parse_crs(settings.crs, "data.crs") if settings.crs else None
@@ -49,7 +49,7 @@ def choose_grid(grids: Sequence[Grid], settings: DataSettings) -> Grid:
             "set a projected data.crs."
         )
 
-    reaches = [extent(grid, Grid(crs, step, 1, 1)) for grid in counts]
+    reaches = [pixel_extent(grid, Grid(crs, step, 1, 1)) for grid in counts]
     if None in reaches:
         raise _no_place(settings)
     lefts, tops, rights, bottoms = zip(*filter(None, reaches), strict=True)

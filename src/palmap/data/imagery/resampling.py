@@ -10,9 +10,9 @@ from rasterio.windows import Window
 from palmap.core.grid import Grid
 from palmap.data.imagery.scene import Layer
 from palmap.data.rasters.direct.deflated_tiles import Put
-from palmap.data.rasters.files import File
+from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.footprints import pixel_indices, pixel_size, project
-from palmap.data.rasters.storage import Header, read_directly, read_stored, with_nodata
+from palmap.data.rasters.storage import RasterHeader, read_directly, read_stored, with_nodata
 
 _MOST_SUBPIXELS = 8  # along each side
 
@@ -37,11 +37,15 @@ class WindowReader:
     """
 
     def __init__(
-        self, grid: Grid, window: Window, headers: Mapping[File, Header], plan: Iterable[Layer]
+        self,
+        grid: Grid,
+        window: Window,
+        headers: Mapping[ProductFile, RasterHeader],
+        plan: Iterable[Layer],
     ) -> None:
         """`plan` lists the layers that may be asked for, so that a file is decoded once."""
         self._grid, self._window, self._headers = grid, window, headers
-        self._planned: dict[File, set[int]] = defaultdict(set)
+        self._planned: dict[ProductFile, set[int]] = defaultdict(set)
         for layer in plan:
             self._planned[layer.file].add(layer.number)
         self._held: dict[tuple[Layer, int], np.ma.MaskedArray] = {}
@@ -120,7 +124,7 @@ class WindowReader:
         return self._points[key]
 
 
-def averaged(values: np.ndarray, factor: int) -> np.ndarray:
+def block_average(values: np.ndarray, factor: int) -> np.ndarray:
     """Return the mean of each pixel's valid points, or NaN unless most of them are valid."""
     if factor == 1:
         return values

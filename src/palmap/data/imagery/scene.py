@@ -8,8 +8,8 @@ import numpy as np
 
 from palmap.data.bands import INDICES
 from palmap.data.encoding import Encoding
-from palmap.data.rasters.files import File
-from palmap.data.sensors.quality import Flags
+from palmap.data.rasters.files import ProductFile
+from palmap.data.sensors.quality import QualityFlags
 from palmap.data.sensors.sensor import ON_REQUEST, Sensor
 
 UNDATED = np.datetime64("0001-01-01")
@@ -19,7 +19,7 @@ ANGLES = "sza", "saa", "vza", "vaa"  # the zenith and azimuth of the sun, and of
 class Layer(NamedTuple):
     """A band of a file, counted from 1."""
 
-    file: File
+    file: ProductFile
     number: int = 1
 
 
@@ -28,11 +28,11 @@ class Band(NamedTuple):
     encoding: Encoding
 
 
-class Mask(NamedTuple):
+class QualityLayer(NamedTuple):
     """A quality layer, for one band or for all."""
 
     layer: Layer
-    flags: Flags
+    flags: QualityFlags
     band: str | None = None
 
 
@@ -62,7 +62,7 @@ class Scene:
         version: Of these, the highest counts.
         offset: For Sentinel-2 from ESA's processor.
         aliases: A stack's layers by the names that the file gives them, for those who ask so.
-        beside: What only `prepare` reads: "mtl", "xml" with Sentinel-2's angles, "thermal", and
+        auxiliary_layers: What only `prepare` reads: "mtl", "xml" with Sentinel-2's angles, "thermal", and
             the bands of ANGLES.
         sun: Its elevation and azimuth, as a catalogue states them.
     """
@@ -72,23 +72,27 @@ class Scene:
     sensor: Sensor
     date: np.datetime64
     bands: dict[str, Band]
-    masks: tuple[Mask, ...] = ()
+    masks: tuple[QualityLayer, ...] = ()
     tile: str = ""
     acquisition: str = ""
     version: tuple[str, ...] = ()
     offset: Offset | None = None
     top_of_atmosphere: bool = False
     aliases: dict[str, Band] = field(default_factory=dict)
-    beside: dict[str, File] = field(default_factory=dict)
+    auxiliary_layers: dict[str, ProductFile] = field(default_factory=dict)
     sun: tuple[float, float] | None = None
 
     @property
-    def usual_bands(self) -> list[str]:
+    def default_bands(self) -> list[str]:
         return [name for name in self.bands if name not in ON_REQUEST or not self.sensor.bands]
 
     @property
-    def files(self) -> list[File]:
-        parts: list[Band | Mask] = [*self.bands.values(), *self.masks, *self.aliases.values()]
+    def files(self) -> list[ProductFile]:
+        parts: list[Band | QualityLayer] = [
+            *self.bands.values(),
+            *self.masks,
+            *self.aliases.values(),
+        ]
         return list(dict.fromkeys(part.layer.file for part in parts))
 
     def band(self, name: str) -> Band | None:

@@ -10,11 +10,11 @@ import numpy as np
 
 from palmap.core.calendar import year_and_day
 from palmap.core.errors import InputError
-from palmap.data.bands import role_within, slug
-from palmap.data.dates import date_within, parse_dates, period_within
+from palmap.data.bands import role_in_name, slug
+from palmap.data.dates import date_in_name, parse_dates, period_in_name
 from palmap.data.imagery.scene import UNDATED
 from palmap.data.paths import existing_file
-from palmap.data.rasters.files import File
+from palmap.data.rasters.files import ProductFile
 from palmap.data.settings import DataSettings
 from palmap.data.tables.columns import find_header
 from palmap.data.text import read_text, table_kind
@@ -49,7 +49,7 @@ class Undated(InputError):
     """A file's layers have no dates."""
 
 
-class Dating:
+class LayerDateFinder:
     """Dates the files of one input."""
 
     def __init__(self, settings: DataSettings, undated: bool = False) -> None:
@@ -63,12 +63,12 @@ class Dating:
             path = existing_file(settings.dates, "data.dates")
             self._given = read_dates(path, settings.day_first)
 
-    def of(self, file: File, descriptions: tuple[str, ...]) -> LayerDates:
+    def of(self, file: ProductFile, descriptions: tuple[str, ...]) -> LayerDates:
         count, stem = len(descriptions), file.path.stem
-        described = [date_within(text) for text in descriptions]
+        described = [date_in_name(text) for text in descriptions]
         names, per_date = self._renamed(file, [rest for _, rest in described])
         # "ndvi_2018-01-01.tif" with many unnamed layers is a series that starts on that date.
-        is_image = count == 1 or len(set(map(slug, names))) == count or not role_within(stem)
+        is_image = count == 1 or len(set(map(slug, names))) == count or not role_in_name(stem)
 
         def single(date: object, rough: bool = False) -> LayerDates:
             return LayerDates(np.full(count, date, dtype="datetime64[D]"), names, True, rough)
@@ -87,21 +87,21 @@ class Dating:
             return given if given and not given.one_image else LayerDates(own, names)
         if found := listed(self._given):
             return found
-        if (date := date_within(stem)[0]) and is_image:
+        if (date := date_in_name(stem)[0]) and is_image:
             return single(date)
         side = self._given or self._beside(file.path.parent)
         if found := listed(side):
             return found
         named_bands = count == 1 or (is_image and all(names))
-        periods = [period_within(text, self._year_start) for text in descriptions]
+        periods = [period_in_name(text, self._year_start) for text in descriptions]
         if all(start for start, _ in periods):
             starts = np.array([start for start, _ in periods], dtype="datetime64[D]")
             return LayerDates(
                 starts, self._renamed(file, [rest for _, rest in periods])[0], False, True
             )
-        if named_bands and (date := date_within(file.path.parent.name)[0]):
+        if named_bands and (date := date_in_name(file.path.parent.name)[0]):
             return single(date)
-        if named_bands and (date := period_within(stem, self._year_start)[0]):
+        if named_bands and (date := period_in_name(stem, self._year_start)[0]):
             return single(date, rough=True)
         if side:
             raise InputError(
@@ -115,7 +115,7 @@ class Dating:
             "for each band as data.dates=FILE, or the date of one image as data.dates=YYYY-MM-DD."
         )
 
-    def _renamed(self, file: File, names: list[str]) -> tuple[list[str], int]:
+    def _renamed(self, file: ProductFile, names: list[str]) -> tuple[list[str], int]:
         """Return the layers' names under `data.band_names`, and how many of them a date has."""
         given = self._settings.band_names
         if not given or (len(names) == 1 and len(given) > 1):  # a mask beside the images
@@ -128,7 +128,7 @@ class Dating:
         return list(given) * (len(names) // len(given)), len(given)
 
     def _listed_for(
-        self, file: File, side: DateList, count: int, is_image: bool
+        self, file: ProductFile, side: DateList, count: int, is_image: bool
     ) -> np.ndarray | None:
         dates = side.dates
         if side.files is not None:

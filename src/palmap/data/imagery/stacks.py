@@ -8,21 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from palmap.core.errors import listing
+from palmap.core.errors import format_list
 from palmap.core.grid import Grid
-from palmap.data.bands import AUXILIARY, role_within, slug
-from palmap.data.dates import date_within, period_within
+from palmap.data.bands import AUXILIARY_LAYERS, role_in_name, slug
+from palmap.data.dates import date_in_name, period_in_name
 from palmap.data.encoding import Encoding
-from palmap.data.imagery.scan import Findings
-from palmap.data.imagery.scene import ANGLES, Band, Layer, Mask, Offset, Scene
-from palmap.data.imagery.stack_dates import Dating, LayerDates, Undated
+from palmap.data.imagery.scan import SceneScan
+from palmap.data.imagery.scene import ANGLES, Band, Layer, Offset, QualityLayer, Scene
+from palmap.data.imagery.stack_dates import LayerDateFinder, LayerDates, Undated
 from palmap.data.imagery.tiles import name_words, tile_names
-from palmap.data.rasters.files import File
+from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.footprints import share_inside
-from palmap.data.rasters.storage import Header
-from palmap.data.sensors.quality import Flags, flags_within
+from palmap.data.rasters.storage import RasterHeader
+from palmap.data.sensors.quality import QualityFlags, flags_for_name
 from palmap.data.sensors.recognition import UNKNOWN, Recognised, recognise
-from palmap.data.sensors.sensor import MOD09, MOD13, PLAIN, SENTINEL2, Sensor
+from palmap.data.sensors.sensor import MOD09, MOD13, SENTINEL2, UNKNOWN_SENSOR, Sensor
 from palmap.data.settings import DataSettings
 
 log = logging.getLogger(__name__)
@@ -42,14 +42,14 @@ class _Entry(NamedTuple):
     origin: Recognised
     name: str
     role: str | None
-    flags: Flags | None
+    flags: QualityFlags | None
 
 
-def claim_stacks(files: Sequence[File], found: Findings, settings: DataSettings) -> None:
+def parse_stacks(files: Sequence[ProductFile], found: SceneScan, settings: DataSettings) -> None:
     """Add the scenes in rasters that belong to no product."""
     files = found.readable(files)
     dated = _date_files(files, found, settings)
-    tiles: dict[str, list[File]] = defaultdict(list)
+    tiles: dict[str, list[ProductFile]] = defaultdict(list)
     for file, tile in tile_names(list(dated), found.headers).items():
         tiles[tile].append(file)
     unused: set[str] = set()
@@ -67,14 +67,14 @@ def claim_stacks(files: Sequence[File], found: Findings, settings: DataSettings)
         for entries in by_date.values():
             found.scenes += _scenes(tile, entries, found.headers, settings)
     if unused:
-        masks = unused & set(AUXILIARY) - {"doy", "day_of_year"}
+        masks = unused & set(AUXILIARY_LAYERS) - {"doy", "day_of_year"}
         level = (
             logging.WARNING if masks and not any(s.masks for s in found.scenes) else logging.INFO
         )
-        log.log(level, "Not used as bands or as masks: %s", listing(sorted(unused)))
+        log.log(level, "Not used as bands or as masks: %s", format_list(sorted(unused)))
 
 
-def stack_encoding(sensor: Sensor, role: str, header: Header, number: int) -> Encoding:
+def stack_encoding(sensor: Sensor, role: str, header: RasterHeader, number: int) -> Encoding:
     """Return how a layer is stored: as its file says, or else as its sensor does."""
     encoding = sensor.encoding_of(role)
     if scaling := header.scalings[number - 1]:
@@ -83,12 +83,12 @@ def stack_encoding(sensor: Sensor, role: str, header: Header, number: int) -> En
 
 
 def _date_files(
-    files: Sequence[File], found: Findings, settings: DataSettings
-) -> dict[File, LayerDates]:
-    dating, dated, aside = Dating(settings, found.raw), {}, []
+    files: Sequence[ProductFile], found: SceneScan, settings: DataSettings
+) -> dict[ProductFile, LayerDates]:
+    dating, dated, aside = LayerDateFinder(settings, found.raw), {}, []
     for file in files:
         header = found.headers[file]
-        terrain = _TERRAIN & set(name_words(file)) and not date_within(file.path.stem)[0]
+        terrain = _TERRAIN & set(name_words(file)) and not date_in_name(file.path.stem)[0]
         if header.is_result or (terrain and len(header.names) == 1):
             aside.append(file.path.name)
             continue
@@ -101,9 +101,9 @@ def _date_files(
                     dated[file] = LayerDates(undated, list(header.names), one_image=True)
                 raise
     if aside:
-        log.info("Passed over, as terrain or as results of palmap: %s", listing(aside))
+        log.info("Passed over, as terrain or as results of palmap: %s", format_list(aside))
     for file, own in list(dated.items()):
-        named = role_within(f"{file.path.stem} {' '.join(own.names)}") or flags_within(
+        named = role_in_name(f"{file.path.stem} {' '.join(own.names)}") or flags_for_name(
             file.path.stem
         )
         if (
@@ -128,7 +128,7 @@ def _date_files(
 
 
 def _entries(
-    dated: Mapping[File, LayerDates], found: Findings, by_sensor: bool
+    dated: Mapping[ProductFile, LayerDates], found: SceneScan, by_sensor: bool
 ) -> Iterator[_Entry]:
     """Name and recognise the layers of one tile."""
     fallbacks = _fallback_names(dated)
@@ -136,7 +136,7 @@ def _entries(
     company = " ".join(sorted(texts | {"_".join(name_words(file)) for file in dated}))
     for file, (dates, descriptions, one_image, _) in dated.items():
         header, stem = found.headers[file], " ".join(name_words(file))
-        names = _plain_names(dates, descriptions, one_image, role_within(stem) or fallbacks[file])
+        names = _plain_names(dates, descriptions, one_image, role_in_name(stem) or fallbacks[file])
         with found.recording():
             for number, (text, name) in enumerate(zip(descriptions, names, strict=True), 1):
                 origin = recognise(file, text, company)
@@ -147,11 +147,13 @@ def _entries(
                 origin = origin if by_sensor and not stretched else UNKNOWN
                 # The name of a file of several bands says nothing about one of them.
                 clues = [text] if one_image and len(names) > 1 else [text, stem]
-                clue = next((c for c in clues if flags_within(c) or origin.sensor.role(c)), "")
-                flags = flags_within(clue)
+                clue = next((c for c in clues if flags_for_name(c) or origin.sensor.role(c)), "")
+                flags = flags_for_name(clue)
                 role = None if flags else origin.sensor.role(clue)
-                if origin.sensor is PLAIN and not flags:
-                    describes = name in AUXILIARY or set(ANGLES) & set(f"{name} {stem}".split())
+                if origin.sensor is UNKNOWN_SENSOR and not flags:
+                    describes = name in AUXILIARY_LAYERS or set(ANGLES) & set(
+                        f"{name} {stem}".split()
+                    )
                     role = None if describes else name
                 yield _Entry(Layer(file, number), dates[number - 1], origin, name, role, flags)
 
@@ -164,11 +166,13 @@ def _plain_names(
     for number, (date, text) in enumerate(zip(dates.tolist(), descriptions, strict=True), 1):
         numbered = re.search(r"(?:^|_)(b\d+a?)$", slug(text))
         if one_image and len(dates) > 1:
-            names.append(role_within(text) or slug(text) or f"b{number}")
+            names.append(role_in_name(text) or slug(text) or f"b{number}")
         elif shared[date] > 1 and (numbered or recurring[slug(text)] == len(shared)):
-            names.append(role_within(text) or (numbered[1] if numbered else slug(text)) or fallback)
+            names.append(
+                role_in_name(text) or (numbered[1] if numbered else slug(text)) or fallback
+            )
         else:
-            names.append(role_within(text) or fallback)
+            names.append(role_in_name(text) or fallback)
     # ndvi_min and ndvi_max are two bands, not two looks at one.
     spellings = defaultdict(set)
     for date, name, text in zip(dates.tolist(), names, descriptions, strict=True):
@@ -176,16 +180,16 @@ def _plain_names(
     apart = {name for (_, name), texts in spellings.items() if len(texts) > 1}
     return [
         slug(text)
-        if name in apart and role_within(text) and not re.search(r"\d{6}", text)
+        if name in apart and role_in_name(text) and not re.search(r"\d{6}", text)
         else name
         for name, text in zip(names, descriptions, strict=True)
     ]
 
 
-def _fallback_names(dated: Mapping[File, LayerDates]) -> dict[File, str]:
+def _fallback_names(dated: Mapping[ProductFile, LayerDates]) -> dict[ProductFile, str]:
     """Name each file's band by the words of its name that not all files share."""
     words = {
-        file: slug(period_within(file.path.stem, 1)[1]).split("_")
+        file: slug(period_in_name(file.path.stem, 1)[1]).split("_")
         if own.rough
         else name_words(file)
         for file, own in dated.items()
@@ -200,7 +204,10 @@ def _fallback_names(dated: Mapping[File, LayerDates]) -> dict[File, str]:
 
 
 def _scenes(
-    tile: str, entries: Sequence[_Entry], headers: Mapping[File, Header], settings: DataSettings
+    tile: str,
+    entries: Sequence[_Entry],
+    headers: Mapping[ProductFile, RasterHeader],
+    settings: DataSettings,
 ) -> Iterator[Scene]:
     """Join the layers of one date: a band starts a new scene if those so far have its role."""
 
@@ -244,7 +251,7 @@ def _scenes(
         tagged = next((b.encoding.offset for b in bands.values() if b.encoding.offset), None)
         yield Scene(
             str(first.layer.file), product, sensor, first.date, bands,
-            tuple({m.flags: Mask(m.layer, m.flags) for m in masks if m.flags}.values()), tile,
+            tuple({m.flags: QualityLayer(m.layer, m.flags) for m in masks if m.flags}.values()), tile,
             acquisition=product if any(version) else "", version=version,
             offset=Offset(tagged, tagged or 0.0) if sensor is SENTINEL2 else None, aliases=aliases,
         )  # fmt: skip
@@ -262,12 +269,14 @@ def _kinship(band: _Entry, mask: _Entry) -> tuple[bool, bool, int, int]:
     )
 
 
-def _band(entry: _Entry, role: str, headers: Mapping[File, Header], settings: DataSettings) -> Band:
+def _band(
+    entry: _Entry, role: str, headers: Mapping[ProductFile, RasterHeader], settings: DataSettings
+) -> Band:
     file, number = entry.layer
     header, sensor = headers[file], entry.origin.sensor
     encoding = stack_encoding(sensor, role, header, number)
     if sensor in (MOD09, MOD13) and header.nodata is None and "_aid" not in file.path.name:
-        encoding = encoding._replace(fill=(0,))  # how Earth Engine exports a masked pixel
+        encoding = encoding._replace(fill_values=(0,))  # how Earth Engine exports a masked pixel
     if header.scalings[number - 1] is None:
         if settings.scale not in (None, encoding.scale):
             encoding = encoding._replace(scale=settings.scale or 1.0, offset=0.0, assumed=False)

@@ -10,19 +10,19 @@ from pathlib import Path
 
 import numpy as np
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.grid import Grid
 from palmap.core.limits import MAX_DATES, MAX_GRID_PIXELS
-from palmap.data.bands import in_order, slug
-from palmap.data.dates import date_within
-from palmap.data.imagery.area import Area
-from palmap.data.imagery.calibration import Calibration
+from palmap.data.bands import slug, sort_bands
+from palmap.data.dates import date_in_name
+from palmap.data.imagery.area import AreaOfInterest
+from palmap.data.imagery.calibration import ScalingCheck
 from palmap.data.imagery.cube import SceneCube
 from palmap.data.imagery.grids import choose_grid
 from palmap.data.imagery.scene import Scene
-from palmap.data.rasters.files import File
-from palmap.data.rasters.footprints import extent, overlaps, share_inside
-from palmap.data.rasters.storage import Header
+from palmap.data.rasters.files import ProductFile
+from palmap.data.rasters.footprints import overlaps, pixel_extent, share_inside
+from palmap.data.rasters.storage import RasterHeader
 from palmap.data.settings import DataSettings
 
 log = logging.getLogger(__name__)
@@ -31,11 +31,13 @@ log = logging.getLogger(__name__)
 PIECE = re.compile(r"-?\d{10}-\d{10}$")
 
 
-def tile_names(files: Sequence[File], headers: Mapping[File, Header]) -> dict[File, str]:
+def tile_names(
+    files: Sequence[ProductFile], headers: Mapping[ProductFile, RasterHeader]
+) -> dict[ProductFile, str]:
     """Give files that have no tile in their name one: they share it if they mostly overlap."""
     places: list[list[Grid]] = []
     number: dict[Grid, int] = {}
-    groups: dict[int, list[File]] = defaultdict(list)
+    groups: dict[int, list[ProductFile]] = defaultdict(list)
     for file in files:
         grid, piece = headers[file].grid, bool(PIECE.search(file.path.stem))
         if grid not in number:
@@ -49,24 +51,24 @@ def tile_names(files: Sequence[File], headers: Mapping[File, Header]) -> dict[Fi
     return {file: name for name, own in zip(names, groups.values(), strict=True) for file in own}
 
 
-def name_words(file: File) -> list[str]:
+def name_words(file: ProductFile) -> list[str]:
     """Return the words of a file's name, but for its dates and its piece."""
     rest = PIECE.sub("", file.path.stem)
-    while (found := date_within(rest))[0]:
+    while (found := date_in_name(rest))[0]:
         rest = found[1]
     return slug(rest).split("_")
 
 
 def make_cubes(
     scenes: Sequence[Scene],
-    headers: Mapping[File, Header],
-    area: Area | None,
+    headers: Mapping[ProductFile, RasterHeader],
+    area: AreaOfInterest | None,
     settings: DataSettings,
 ) -> list[SceneCube]:
     """Return a cube a tile, or one for all where a mosaic is asked for."""
 
     def grids_of(scene: Scene) -> list[Grid]:
-        return [headers[scene.bands[name].layer.file].grid for name in scene.usual_bands]
+        return [headers[scene.bands[name].layer.file].grid for name in scene.default_bands]
 
     footprints = {scene: grids_of(scene)[0] for scene in scenes}
     scenes = _newest(scenes, footprints)
@@ -77,9 +79,9 @@ def make_cubes(
         name: choose_grid([grid for scene in own for grid in grids_of(scene)], settings)
         for name, own in sorted(tiles.items())
     }
-    calibration, cubes = Calibration(scenes, headers), []
+    calibration, cubes = ScalingCheck(scenes, headers), []
     for name, uncut in whole.items():
-        local = area.on(uncut) if area else None
+        local = area.projected_to(uncut) if area else None
         grid = local.crop(uncut) if local else uncut
         own = [scene for scene in tiles[name] if grid and overlaps(footprints[scene], grid)]
         if grid is None or not own:
@@ -89,13 +91,13 @@ def make_cubes(
         by_date = defaultdict(list)
         for scene in (*own, *borrowed):
             by_date[scene.date].append(scene)
-        check_limits(name, grid, len(by_date))
+        check_cube_limits(name, grid, len(by_date))
         dates = sorted(by_date)
         cubes.append(
             SceneCube(
                 name, " and ".join(sorted({scene.product for scene in own})), grid,
                 np.array(dates, dtype="datetime64[D]"),
-                in_order(band for scene in own for band in scene.usual_bands),
+                sort_bands(band for scene in own for band in scene.default_bands),
                 tuple(tuple(by_date[date]) for date in dates), tuple(own), headers, calibration,
                 local,
             )
@@ -105,13 +107,13 @@ def make_cubes(
         middle = grid.centres(np.array([grid.height // 2]), np.array([grid.width // 2]))
         keys = [f"data.{key}" for key in ("bbox", "area", "grid") if getattr(settings, key)]
         raise InputError(
-            f"No pixel of {settings.path} lies in {listing(keys)}. Its first scene is at longitude "
+            f"No pixel of {settings.path} lies in {format_list(keys)}. Its first scene is at longitude "
             f"{middle[0][0]:.4f} and latitude {middle[1][0]:.4f}. Check the area."
         )
     return cubes
 
 
-def with_tiles(scenes: Sequence[Scene], headers: Mapping[File, Header]) -> list[Scene]:
+def with_tiles(scenes: Sequence[Scene], headers: Mapping[ProductFile, RasterHeader]) -> list[Scene]:
     """Name the tile of each scene that has none."""
     names = tile_names([file for s in scenes if not s.tile for file in s.files], headers)
     return [s if s.tile else replace(s, tile=names[s.files[0]]) for s in scenes]
@@ -145,7 +147,7 @@ def _newest(scenes: Sequence[Scene], footprints: Mapping[Scene, Grid]) -> list[S
 
 def _belongs(grid: Grid, place: Sequence[Grid], piece: bool) -> bool:
     if piece:
-        reaches = ((extent(grid, other), other) for other in place)
+        reaches = ((pixel_extent(grid, other), other) for other in place)
         return any(
             reach and reach[0] < on.width + 1 and reach[1] < on.height + 1 and min(reach[2:]) > -1
             for reach, on in reaches
@@ -153,7 +155,7 @@ def _belongs(grid: Grid, place: Sequence[Grid], piece: bool) -> bool:
     return max(share_inside(grid, place[0]), share_inside(place[0], grid)) >= 0.5
 
 
-def name_groups(groups: Sequence[Sequence[File]]) -> list[str]:
+def name_groups(groups: Sequence[Sequence[ProductFile]]) -> list[str]:
     """Name tiles after their file or folder, or the words that tell them apart, or by number."""
     by_place = []
     for files in groups:
@@ -173,7 +175,7 @@ def name_groups(groups: Sequence[Sequence[File]]) -> list[str]:
     return [f"tile{n}" if groups[1:] else "tile" for n in range(1, len(groups) + 1)]
 
 
-def check_limits(name: str, grid: Grid, dates: int) -> None:
+def check_cube_limits(name: str, grid: Grid, dates: int) -> None:
     if grid.height * grid.width > MAX_GRID_PIXELS:
         raise InputError(
             f"{name} would have {grid.height:,} by {grid.width:,} pixels, and the limit is "

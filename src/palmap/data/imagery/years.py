@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 from rasterio.windows import Window
 
-from palmap.core.blocks import Chunks
+from palmap.core.blocks import ChunkLayout
 from palmap.core.calendar import year_and_day
 from palmap.data.encoding import Encoding
 from palmap.data.fingerprint import raster_stamps
@@ -17,8 +17,8 @@ from palmap.data.imagery.cube import SceneCube
 from palmap.data.imagery.resampling import WindowReader
 from palmap.data.imagery.scene import Band, Scene
 from palmap.data.rasters.direct.decompression import STREAM_BYTES
-from palmap.data.rasters.files import File
-from palmap.data.rasters.footprints import extent, pixel_size, same_crs
+from palmap.data.rasters.files import ProductFile
+from palmap.data.rasters.footprints import pixel_extent, pixel_size, same_crs
 from palmap.kernels.simd.vectors import prefetch
 
 _SCRATCH_BYTES = 48  # for each point that is looked up, while one scene is read
@@ -34,17 +34,17 @@ class DatesReader:
     """
 
     def __init__(self, cube: SceneCube, times: np.ndarray, bands: Sequence[str]) -> None:
-        self.cube, self.bands, self._names = cube, list(bands), cube.ingredients(bands)
+        self.cube, self.bands, self._names = cube, list(bands), cube.source_bands(bands)
         self.times, self._layers = times, cube.layers(times, self._names)
         self._encodings = [cube.calibration.encoding(*found[2:]) for found in self._stored_bands()]
         self.dtype, self.coding = self._form()
 
     @cached_property
-    def files(self) -> list[File]:
+    def files(self) -> list[ProductFile]:
         return list(dict.fromkeys(layer.file for layer in self._layers))
 
     @property
-    def in_order(self) -> bool:
+    def must_read_in_order(self) -> bool:
         """Whether to read from top to bottom, with the files kept open."""
         return any(file.is_hdf for file in self.files)
 
@@ -56,24 +56,24 @@ class DatesReader:
             (grid.crs.wkt, list(grid.transform), grid.shape, cube.area and cube.area.shape.wkb_hex),
             [(str(s.date), s.version, [(m.flags, m.band) for m in s.masks]) for s in scenes],
             [(str(layer.file.path), layer.number) for layer in self._layers],
-            (self.bands, self._encodings, raster_stamps(file.holder for file in self.files)),
+            (self.bands, self._encodings, raster_stamps(file.disk_path for file in self.files)),
         ]
 
-    def chunks(self) -> Chunks:
+    def chunk_layout(self) -> ChunkLayout:
         """Return how most layers are cut up in their files, in the cube's pixels."""
         grid, headers = self.cube.grid, (self.cube.headers[layer.file] for layer in self._layers)
         for (source, (rows, cols)), _ in Counter((h.grid, h.chunk) for h in headers).most_common(1):
-            if same_crs(source.crs, grid.crs) and (reach := extent(source, grid)):
+            if same_crs(source.crs, grid.crs) and (reach := pixel_extent(source, grid)):
                 ratio = abs(source.transform.a / grid.transform.a)
                 high, wide = (max(1, round(side * ratio)) for side in (rows, cols))
                 wide = grid.width if cols >= source.width > rows else wide
-                return Chunks(high, wide, round(reach[1]), round(reach[0]))
-        return Chunks(1, grid.width if self.in_order else 1)
+                return ChunkLayout(high, wide, round(reach[1]), round(reach[0]))
+        return ChunkLayout(1, grid.width if self.must_read_in_order else 1)
 
-    def memory(self) -> tuple[int, int]:
+    def memory_needs(self) -> tuple[int, int]:
         """Return the bytes that reading takes whatever the block, and for each of its pixels."""
         headers, times, grid = self.cube.headers, len(self.times), self.cube.grid
-        held: dict[File, float] = defaultdict(float)
+        held: dict[ProductFile, float] = defaultdict(float)
         finer = {
             source: abs(grid.transform.determinant)
             / pixel_size(source, grid.crs) ** 2
@@ -103,7 +103,7 @@ class DatesReader:
             cube.read(window, self.times, self.bands, out)
             return
         missing = self.coding[..., 2].astype(self.dtype)
-        inside = cube.area.holds(cube.grid, window) if cube.area else None
+        inside = cube.area.contains_pixels(cube.grid, window) if cube.area else None
         reader = WindowReader(cube.grid, window, cube.headers, self._layers)
         for images, gaps, time in zip(out, missing, self.times, strict=True):
             image, gap = (
@@ -116,7 +116,9 @@ class DatesReader:
                 for name, encoding, layer, clear in cube.to_read(scene, lacking, reader, 1):
                     clear = clear if inside is None else clear & inside
                     least, most = _valid_integers(encoding, self.dtype)
-                    fills = [n for n in encoding.fill if least <= n <= most and n != gap[name]]
+                    fills = [
+                        n for n in encoding.fill_values if least <= n <= most and n != gap[name]
+                    ]
                     limits = np.array([least, most, gap[name]], self.dtype)
                     own = np.empty_like(image[name]) if name in begun else image[name]
                     # A file's nodata value is the missing number already.
@@ -129,7 +131,7 @@ class DatesReader:
             for name in image.keys() - begun:
                 image[name][:] = gap[name]
 
-    def physical(self, stored: np.ndarray) -> np.ndarray:
+    def to_physical(self, stored: np.ndarray) -> np.ndarray:
         """Turn (time, band, pixel) numbers that were read into values, with NaN for the gaps."""
         if self.coding is None:
             return stored
@@ -157,7 +159,7 @@ class DatesReader:
         for (time, number, _, _, band), encoding in zip(found, self._encodings, strict=True):
             least, most = _valid_integers(encoding, dtype)
             beyond = [limits.min] * (least > limits.min) + [limits.max] * (most < limits.max)
-            spare = headers[band.layer.file].nodata, *encoding.fill, *beyond
+            spare = headers[band.layer.file].nodata, *encoding.fill_values, *beyond
             usable = (
                 n for n in spare if n is not None and limits.min <= n <= limits.max and not n % 1
             )
@@ -178,7 +180,7 @@ class YearReader(DatesReader):
 
 
 def _valid_integers(encoding: Encoding, dtype: np.dtype) -> tuple[int, int]:
-    limits, (least, most) = np.iinfo(dtype), encoding.valid
+    limits, (least, most) = np.iinfo(dtype), encoding.valid_range
     if least > limits.max or most < limits.min:
         return limits.max, limits.min
     return math.ceil(max(least, limits.min)), math.floor(min(most, limits.max))

@@ -7,13 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.grid import Grid
 from palmap.core.samples import Samples
-from palmap.data.indices import derivable, index_of
+from palmap.data.indices import compute_index, derivable_indices
 from palmap.data.labels.legends import classes_of
 from palmap.data.maps.class_maps import NO_CODE, find_maps, onto_grid
-from palmap.data.paths import RASTER_SUFFIXES, find_files, with_suffix
+from palmap.data.paths import RASTER_SUFFIXES, filter_by_suffix, find_files
 from palmap.data.settings import LabelSettings, LegendSettings
 
 log = logging.getLogger(__name__)
@@ -56,9 +56,9 @@ class LabelMaps:
         return np.where(keep, self.codes, NO_CODE)
 
 
-def are_maps(location: str) -> bool:
+def is_label_raster(location: str) -> bool:
     """Tell whether `labels.path` names class rasters, and not points or polygons."""
-    return bool(with_suffix(find_files(location, "labels.path"), *RASTER_SUFFIXES))
+    return bool(filter_by_suffix(find_files(location, "labels.path"), *RASTER_SUFFIXES))
 
 
 def read_label_maps(grid: Grid, labels: LabelSettings, legend: LegendSettings) -> LabelMaps:
@@ -119,7 +119,7 @@ def stable_evi(samples: Samples, last_map: int, tolerance: float) -> np.ndarray:
         return ~later
     greenness = _greenness(samples)
     if greenness is None or last_map not in years:
-        reason = f"the bands {listing(samples.bands)} give no EVI or NDVI"
+        reason = f"the bands {format_list(samples.bands)} give no EVI or NDVI"
         reason = reason if greenness is None else f"there is no imagery of {last_map}"
         log.warning("No samples are drawn after the last label map: %s", reason)
         return ~later
@@ -154,7 +154,7 @@ def interpolate_classes(
 
 def _greenness(samples: Samples) -> np.ndarray | None:
     """Return each sample's median EVI, or NDVI where the bands allow no EVI."""
-    offered = *samples.bands, *derivable(samples.bands)
+    offered = *samples.bands, *derivable_indices(samples.bands)
     name = next((name for name in ("evi", "ndvi") if name in offered), None)
     if name is None:
         return None
@@ -162,5 +162,7 @@ def _greenness(samples: Samples) -> np.ndarray | None:
     for run in samples.chunks():
         band = dict(zip(samples.bands, samples.read(run).swapaxes(0, 1), strict=True))
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # unobserved years
-            medians.append(np.nanmedian(band[name] if name in band else index_of(name, band), 0))
+            medians.append(
+                np.nanmedian(band[name] if name in band else compute_index(name, band), 0)
+            )
     return np.concatenate(medians)

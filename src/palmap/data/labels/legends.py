@@ -5,13 +5,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.legend import Legend, name_key
 from palmap.core.limits import MAX_CLASSES
 from palmap.data.settings import LegendSettings
 
 
-def one_spelling(labels: np.ndarray) -> np.ndarray:
+def unify_spelling(labels: np.ndarray) -> np.ndarray:
     """Give labels that differ only in case or spacing their commonest spelling."""
     counts = Counter(labels)
     usual: dict[str, str] = {}
@@ -42,7 +42,7 @@ def classes_of(labels: Sequence[str] | np.ndarray, settings: LegendSettings) -> 
     unlisted = [label for label in distinct if name_key(label) not in lookup]
     if unlisted and settings.classes and settings.rest is None:
         raise InputError(
-            f"The legend has no class for the labels {listing(sorted(unlisted))}. Add them to "
+            f"The legend has no class for the labels {format_list(sorted(unlisted))}. Add them to "
             "legend.classes or legend.ignore, or send them all to one class with legend.rest=NAME."
         )
     found = {label: lookup.get(name_key(label), settings.rest or label) for label in distinct}
@@ -64,10 +64,10 @@ def build_legend(present: Iterable[str], settings: LegendSettings) -> Legend:
     """Make the legend of the classes that have samples: in the order configured, else sorted."""
     found = set(present)
     classes = [name for name in settings.classes if name in found]
-    classes += sorted(found - set(classes), key=number_then_name)
+    classes += sorted(found - set(classes), key=natural_sort_key)
     if not 2 <= len(classes) <= MAX_CLASSES:
         raise InputError(
-            f"The usable labels have {len(classes)} classes ({listing(classes)}), and training "
+            f"The usable labels have {len(classes)} classes ({format_list(classes)}), and training "
             f"needs 2 to {MAX_CLASSES}. Check the labels, and legend.classes."
         )
     plantation = plantation_class(classes, settings)
@@ -79,7 +79,7 @@ def build_legend(present: Iterable[str], settings: LegendSettings) -> Legend:
     bare_classes = set(classes_of(settings.bare_soil, settings)) & found
     if len(bare_classes) > 1 or plantation in bare_classes:
         raise InputError(
-            f"The types in legend.bare_soil fall in {listing(sorted(bare_classes))}. "
+            f"The types in legend.bare_soil fall in {format_list(sorted(bare_classes))}. "
             "They must share one class, which is not the plantation class."
         )
     return Legend(tuple(classes), plantation, next(iter(bare_classes), None), sieved)
@@ -94,9 +94,9 @@ def is_bare_soil(labels: np.ndarray, settings: LegendSettings) -> np.ndarray:
 def _marked(key: str, name: str, classes: Sequence[str]) -> str:
     found = find_name(name, classes)
     if found is None:
-        raise InputError(f'{key} names "{name}", but the classes are {listing(classes, 20)}.')
+        raise InputError(f'{key} names "{name}", but the classes are {format_list(classes, 20)}.')
     return found
 
 
-def number_then_name(name: str) -> tuple[float, str]:
+def natural_sort_key(name: str) -> tuple[float, str]:
     return (int(name) if name.isdecimal() else float("inf"), name_key(name))

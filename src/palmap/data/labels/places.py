@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from palmap.core.calendar import first_day
+from palmap.core.calendar import first_day_of_year
 from palmap.core.cube import Cube
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.grid import Grid
 from palmap.core.limits import MAX_LABEL_PIXELS
 from palmap.data.labels.shapes import read_shapes
-from palmap.data.rasters.footprints import within
+from palmap.data.rasters.footprints import pixels_on_grids
 from palmap.data.settings import DataSettings, LabelSettings
 from palmap.data.tables.table import Table, by_sample_id
 
@@ -26,7 +26,7 @@ _ROWS_AT_ONCE = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Places:
+class LabelledShapes:
     """Labelled shapes.
 
     Attributes:
@@ -53,7 +53,9 @@ class Places:
             own = self._pixels_of(cube.grid).assign(tile=tile)
             # Where tiles overlap, a polygon's ground counts in the first.
             earlier = [other.grid for other in cubes[:tile]]
-            again = within(earlier, cube.grid, own["row"].to_numpy(), own["col"].to_numpy())
+            again = pixels_on_grids(
+                earlier, cube.grid, own["row"].to_numpy(), own["col"].to_numpy()
+            )
             parts.append(own[~(again & own["polygon"].to_numpy())])
         found = pd.concat(parts)
         # A polygon counts in every tile. It falls back to a point only if none gave it a pixel.
@@ -76,7 +78,9 @@ class Places:
                 f"longitude {west:g} to {east:g} and latitude {south:g} to {north:g}. {remedy}"
             )
         if len(outside):
-            log.warning("%d labels lie off the imagery: samples %s", len(outside), listing(outside))
+            log.warning(
+                "%d labels lie off the imagery: samples %s", len(outside), format_list(outside)
+            )
         pixels = found.sort_values("place", kind="stable").join(self.rows, on="place")
         pixels = pixels.reset_index(drop=True)
         spot = pixels["tile"].astype(str).str.cat(pixels[["row", "col"]].astype(str), sep=":")
@@ -87,8 +91,8 @@ class Places:
 
         yearly, year = pixels["year"].notna(), pixels["year"].fillna(0).to_numpy()
         bounds = {
-            "first": (first_day(year, year_start), np.datetime64("1000-01-01")),
-            "last": (first_day(year + 1, year_start) - 1, np.datetime64("3000-01-01")),
+            "first": (first_day_of_year(year, year_start), np.datetime64("1000-01-01")),
+            "last": (first_day_of_year(year + 1, year_start) - 1, np.datetime64("3000-01-01")),
         }
         for column, (of_year, unbounded) in bounds.items():
             days = _days(pixels[column])
@@ -124,7 +128,7 @@ class Places:
         return pd.concat(frames).rename_axis("place").reset_index()
 
 
-def read_places(path: Path, data: DataSettings, labels: LabelSettings) -> Places:
+def read_labelled_shapes(path: Path, data: DataSettings, labels: LabelSettings) -> LabelledShapes:
     """Read a table with coordinates, or a vector file, in any coordinate system."""
     table, shapes = read_shapes(path, data, labels)
     rows = pd.DataFrame({name: table.text(name) for name in ("sample_id", "species", "group")})
@@ -152,7 +156,7 @@ def read_places(path: Path, data: DataSettings, labels: LabelSettings) -> Places
         raise InputError(f"{table.where(i)}: {year[i]:g} is not a year. Write it as 2018.")
     rows = rows.assign(first=first, last=last - anniversary.astype(int), year=year)
     order = by_sample_id(rows)
-    return Places(
+    return LabelledShapes(
         path, rows.iloc[order].reset_index(drop=True), shapes.iloc[order].reset_index(drop=True)
     )
 
@@ -160,7 +164,7 @@ def read_places(path: Path, data: DataSettings, labels: LabelSettings) -> Places
 def labelled_years(pixels: pd.DataFrame, years: np.ndarray, year_start: int) -> np.ndarray:
     """Tell, as (pixel, year), where a year holds half of the period or the period half a year."""
     first, last = _days(pixels["first"])[:, None], _days(pixels["last"])[:, None] + 1
-    starts, ends = first_day(years, year_start), first_day(years + 1, year_start)
+    starts, ends = first_day_of_year(years, year_start), first_day_of_year(years + 1, year_start)
     overlap = np.minimum(last, ends) - np.maximum(first, starts)
     return np.asarray(2 * overlap >= np.minimum(last - first, ends - starts))
 

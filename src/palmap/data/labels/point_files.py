@@ -35,7 +35,7 @@ def read_points(
     return table, x, y
 
 
-def metres_from(longitude: float, latitude: float, points: pd.DataFrame) -> np.ndarray:
+def great_circle_metres(longitude: float, latitude: float, points: pd.DataFrame) -> np.ndarray:
     """Return the great-circle distance of each point; NaN where a place is not known."""
     (x, y), (x0, y0) = (
         np.radians(points[_PLACE].to_numpy(float).T),
@@ -70,7 +70,7 @@ def write_collect_earth(path: Path, points: pd.DataFrame) -> None:
     write_table(path, pd.DataFrame(place).round(8).assign(ELEVATION=0, SLOPE=0, ASPECT=0))
 
 
-def holds_labels(path: Path, column: str) -> bool:
+def has_labels(path: Path, column: str) -> bool:
     """Tell whether someone has filled in a column. A file that cannot be read may hold any."""
     if not path.exists():
         return False

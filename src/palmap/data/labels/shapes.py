@@ -13,7 +13,7 @@ import pyogrio
 import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.data.crs import parse_crs
 from palmap.data.paths import GEOJSON, KML, VECTOR_SUFFIXES
 from palmap.data.settings import DataSettings, ShapeSettings
@@ -109,7 +109,7 @@ def _read_layers(path: Path, layer: str | None, key: str) -> pd.DataFrame:
     source = _shapefile_within(path) if suffix == ".zip" else str(path)
     names = [name for name, geometry in pyogrio.list_layers(source) if geometry]
     if layer is not None and layer not in names:
-        raise InputError(f"{key}.layer={layer}, but {path} has the layers {listing(names)}.")
+        raise InputError(f"{key}.layer={layer}, but {path} has the layers {format_list(names)}.")
     names = [layer] if layer else names
     if not names:
         return pd.DataFrame()
@@ -120,7 +120,7 @@ def _read_layers(path: Path, layer: str | None, key: str) -> pd.DataFrame:
             "%s: reading the layer %s, and not %s (%s.layer)",
             path,
             names[0],
-            listing(names[1:]),
+            format_list(names[1:]),
             key,
         )
     frame = geopandas.read_file(source, layer=names[0])

@@ -11,8 +11,8 @@ from rasterio.features import rasterize
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.core.limits import MAX_ZONES
-from palmap.data.imagery.area import Area
-from palmap.data.labels.legends import one_spelling
+from palmap.data.imagery.area import AreaOfInterest
+from palmap.data.labels.legends import unify_spelling
 from palmap.data.labels.shapes import read_shapes
 from palmap.data.paths import existing_file
 from palmap.data.settings import DataSettings, ShapeSettings
@@ -22,7 +22,7 @@ _NAME_COLUMNS = "zone", "name", "label", "sample_id"
 
 @dataclass(frozen=True, eq=False)
 class Zones:
-    """A shape for each name: in WGS 84, or in a grid's system once they are put `on` it.
+    """A shape for each name: in WGS 84, or in a grid's system once they are put `projected_to` it.
 
     Ground that lies in several belongs to the first.
     """
@@ -30,18 +30,18 @@ class Zones:
     names: tuple[str, ...]
     shapes: np.ndarray
 
-    def on(self, grid: Grid) -> "Zones":
-        moved = [Area(shape).on(grid).shape for shape in self.shapes]
+    def projected_to(self, grid: Grid) -> "Zones":
+        moved = [AreaOfInterest(shape).projected_to(grid).shape for shape in self.shapes]
         return Zones(self.names, np.array(moved, dtype=object))
 
-    def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def index_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the zone of each point, or -1."""
         points, zones = shapely.STRtree(self.shapes).query(shapely.points(x, y), "intersects")
         found = np.full(len(x), len(self.names))
         np.minimum.at(found, points, zones)
         return np.where(found < len(self.names), found, -1)
 
-    def image(self, grid: Grid) -> np.ndarray:
+    def rasterize(self, grid: Grid) -> np.ndarray:
         """Return the zone of each pixel's centre, or -1. The zones must be in the grid's system."""
         west, south, east, north = grid.bounds
         left, bottom, right, top = shapely.bounds(self.shapes).T
@@ -64,7 +64,7 @@ def read_zones(source: ShapeSettings) -> Zones | None:
     names = np.arange(1, len(shapes) + 1).astype(str)
     given = source.column and table.column(source.column, f"{source.key}.column")
     if column := given or next((name for name in _NAME_COLUMNS if name in table), None):
-        names = one_spelling(table.text(column))
+        names = unify_spelling(table.text(column))
         table.require_filled(column, names == "")
     codes, distinct = pd.factorize(names)
     if len(distinct) > MAX_ZONES:

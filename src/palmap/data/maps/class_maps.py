@@ -19,9 +19,9 @@ from scipy import ndimage
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.core.maps import MISSING
-from palmap.data.dates import date_within, years_within
-from palmap.data.paths import RASTER_SUFFIXES, find_files, with_suffix
-from palmap.data.rasters.geotiff import LEGEND_TAG, checked_grid, grid_of, open_raster
+from palmap.data.dates import date_in_name, years_in_name
+from palmap.data.paths import RASTER_SUFFIXES, filter_by_suffix, find_files
+from palmap.data.rasters.geotiff import LEGEND_TAG, grid_of, open_raster, validated_grid
 
 NO_CODE = np.iinfo(np.int32).min
 _MOST_SUBPIXELS = 8  # along each side, when measuring purity
@@ -59,7 +59,7 @@ def find_maps(
     location: str, key: str, faults: dict[Path, str] | None = None, prefer: str = "classes.tif"
 ) -> MapFiles:
     """List the layers. A file that cannot be opened is an error, unless `faults` takes it."""
-    files = with_suffix(find_files(location, key), *RASTER_SUFFIXES)
+    files = filter_by_suffix(find_files(location, key), *RASTER_SUFFIXES)
     if not files:
         raise InputError(f"{key}: {location} is no GeoTIFF or JPEG 2000 map. Check the path.")
     # The folders that `predict` writes hold other rasters beside the classes.
@@ -69,7 +69,7 @@ def find_maps(
     for path in files:
         try:
             with open_raster(path) as dataset:
-                checked_grid(dataset)
+                validated_grid(dataset)
                 names |= json.loads(dataset.tags().get(LEGEND_TAG, "{}"))
                 for band, description in enumerate(dataset.descriptions, 1):
                     year = _year(description or "") or (
@@ -161,7 +161,7 @@ def as_codes(stored: np.ma.MaskedArray, layer: MapLayer) -> np.ndarray:
 
 
 def _year(name: str) -> int | None:
-    if date := date_within(name)[0]:
+    if date := date_in_name(name)[0]:
         return date.year
-    years = years_within(name)
+    years = years_in_name(name)
     return years[-1] if years else None

@@ -11,7 +11,7 @@ from rasterio.windows import Window
 from palmap.core.maps import MISSING
 from palmap.data.maps.class_maps import NO_CODE, MapLayer, as_codes
 from palmap.data.rasters.geotiff import open_raster
-from palmap.kernels.tally import look_up
+from palmap.kernels.tally import remap_codes
 
 _UNSEEN = 254
 
@@ -60,10 +60,10 @@ class ClassReader:
         unsigned = image.reshape(-1).view(f"u{image.itemsize}")
         blank = np.full(256**image.itemsize, _UNSEEN, dtype=np.uint8)
         table = self._tables.setdefault((image.dtype, nodata), blank)
-        found, lacking = look_up(unsigned, table, _UNSEEN)
+        found, lacking = remap_codes(unsigned, table, _UNSEEN)
         if lacking:
             new = pd.unique(unsigned[found == _UNSEEN])
             codes = new.view(image.dtype).tolist()
             table[new] = [MISSING if code == nodata else self._index(code) for code in codes]
-            found, _ = look_up(unsigned, table, _UNSEEN)
+            found, _ = remap_codes(unsigned, table, _UNSEEN)
         return np.asarray(found).reshape(image.shape)

@@ -11,7 +11,7 @@ from palmap.data.maps.plantation_maps import PlantationMap
 from palmap.data.paths import RASTER_SUFFIXES, existing_file
 
 
-class Mask:
+class AreaMask:
     def __init__(self, key: str, location: str) -> None:
         self.source: PlantationMap | Zones
         if Path(location).suffix.lower() in RASTER_SUFFIXES:
@@ -25,5 +25,5 @@ class Mask:
         if isinstance(self.source, PlantationMap):
             return np.asarray(self.source.read(part, 0) != MISSING)
         if grid not in self._placed:
-            self._placed[grid] = self.source.on(grid)
-        return np.asarray(self._placed[grid].image(part) >= 0)
+            self._placed[grid] = self.source.projected_to(grid)
+        return np.asarray(self._placed[grid].rasterize(part) >= 0)

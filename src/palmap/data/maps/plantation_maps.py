@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.grid import Grid
 from palmap.core.legend import name_key
 from palmap.core.maps import MISSING
 from palmap.data.maps.class_maps import find_maps
 from palmap.data.maps.class_reader import ClassReader
-from palmap.data.maps.map_sets import codes_on, map_sets
+from palmap.data.maps.map_sets import group_maps_by_tile, read_codes_on_grid
 from palmap.data.paths import find_files
 from palmap.data.rasters.footprints import overlaps
 
@@ -29,7 +29,7 @@ class PlantationMap:
         inside = find_files(location, key) if wanted is None and folder.is_dir() else []
         by_species = any(file.name == "species.tif" for file in inside)
         found = find_maps(location, key, prefer="species.tif" if by_species else "classes.tif")
-        self.maps, names = map_sets(found, location, undated=True), found.names
+        self.maps, names = group_maps_by_tile(found, location, undated=True), found.names
         if wanted is None and names:
             of_species = found.layers[0].path.name == "species.tif"
             wanted = list(names.values()) if of_species else ["plantation"]
@@ -37,8 +37,8 @@ class PlantationMap:
         chosen = [codes.get(name_key(name), name_key(name)) for name in wanted or ()]
         if unknown := [name for name in chosen if not str(name).lstrip("-").isdecimal()]:
             raise InputError(
-                f"{key}: {location} has no class {listing(unknown)}; it names "
-                f"{listing(names.values()) or 'none'}. Say which of its codes are plantation."
+                f"{key}: {location} has no class {format_list(unknown)}; it names "
+                f"{format_list(names.values()) or 'none'}. Say which of its codes are plantation."
             )
         self.codes = list(dict.fromkeys(map(int, chosen)))
         self.species = tuple(names.get(code, str(code)) for code in self.codes) or ("plantation",)
@@ -52,7 +52,7 @@ class PlantationMap:
 
     def read(self, grid: Grid, year: int) -> np.ndarray:
         """Return indices into `species`, and MISSING where the map shows none."""
-        return ClassReader(self._index_of).indices(codes_on(self.maps, grid, year))
+        return ClassReader(self._index_of).indices(read_codes_on_grid(self.maps, grid, year))
 
     def _index_of(self, code: int) -> int:
         if not self.codes:

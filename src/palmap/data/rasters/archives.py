@@ -17,7 +17,7 @@ from typing import IO, Any
 from palmap.core.errors import InputError
 from palmap.core.limits import MAX_ARCHIVE_MEMBERS, MAX_UNPACKED_BYTES
 from palmap.data.paths import RASTER_SUFFIXES
-from palmap.data.rasters.files import File
+from palmap.data.rasters.files import ProductFile
 
 log = logging.getLogger(__name__)
 
@@ -28,11 +28,11 @@ _DAMAGE = zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFE
 
 
 @dataclass(frozen=True)
-class _Member(File):
+class _Member(ProductFile):
     archive: str
 
     @property
-    def holder(self) -> str:
+    def disk_path(self) -> str:
         return self.archive
 
 
@@ -88,7 +88,7 @@ def is_archive(path: Path) -> bool:
     return path.name.lower().endswith((".zip", ".tar", *_COMPRESSED_TAR))
 
 
-def list_archive(path: Path) -> tuple[File, ...]:
+def list_archive(path: Path) -> tuple[ProductFile, ...]:
     """Return the members of an archive.
 
     HDF4 files, and the members of a compressed tar, cannot be read in place. They are unpacked
@@ -100,7 +100,7 @@ def list_archive(path: Path) -> tuple[File, ...]:
 
 
 @cache
-def _list(path: Path, absolute: Path, *state: int) -> tuple[File, ...]:
+def _list(path: Path, absolute: Path, *state: int) -> tuple[ProductFile, ...]:
     listing = _Listing(path)
     if path.suffix.lower() == ".zip":
         with zipfile.ZipFile(path) as zipped:
@@ -127,7 +127,7 @@ class _Listing:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.files: list[File] = []
+        self.files: list[ProductFile] = []
         self._count = self._bytes = 0
         self._folders: dict[PurePosixPath, Path] = {}
 
@@ -145,7 +145,7 @@ class _Listing:
         return not any(part.startswith(".") for part in member.parts)
 
     def add(
-        self, file: File, size: int, opener: Callable[[], IO[bytes] | None], unpack: bool
+        self, file: ProductFile, size: int, opener: Callable[[], IO[bytes] | None], unpack: bool
     ) -> None:
         if not (unpack or file.is_hdf):
             self.files.append(file)
@@ -163,7 +163,7 @@ class _Listing:
             assert source is not None
             with source, copy.open("wb") as target:
                 shutil.copyfileobj(source, target)
-            self.files.append(Unpacked(file.where, file.holder, str(copy)))
+            self.files.append(Unpacked(file.where, file.disk_path, str(copy)))
 
 
 @lru_cache(maxsize=2)

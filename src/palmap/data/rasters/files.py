@@ -15,7 +15,7 @@ from palmap.data.rasters.file_layout import checked_signature
 
 
 @dataclass(frozen=True)
-class File:
+class ProductFile:
     """A file on disk.
 
     Attributes:
@@ -41,7 +41,7 @@ class File:
         return self.path.suffix.lower() == ".hdf"
 
     @property
-    def holder(self) -> str:
+    def disk_path(self) -> str:
         """The file on disk: itself, or its archive."""
         return str(self.path)
 

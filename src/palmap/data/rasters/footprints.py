@@ -51,7 +51,9 @@ def pixel_indices(grid: Grid, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray,
     return indices[0], indices[1]
 
 
-def within(others: Sequence[Grid], grid: Grid, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+def pixels_on_grids(
+    others: Sequence[Grid], grid: Grid, rows: np.ndarray, cols: np.ndarray
+) -> np.ndarray:
     """Tell which pixels of `grid` have their centre on any of the `others`."""
     step = grid.transform
     x, y = step.c + step.a * (cols + 0.5), step.f + step.e * (rows + 0.5)
@@ -63,7 +65,7 @@ def within(others: Sequence[Grid], grid: Grid, rows: np.ndarray, cols: np.ndarra
     return inside
 
 
-def lattice(grid: Grid, crs: CRS) -> tuple[np.ndarray, np.ndarray]:
+def lattice_points(grid: Grid, crs: CRS) -> tuple[np.ndarray, np.ndarray]:
     """Return points spread over a grid, in another system, less those that it cannot place."""
     x, y = grid.transform @ np.meshgrid(_LATTICE * grid.width, _LATTICE * grid.height)
     there = project(x, y, grid.crs, crs)
@@ -75,12 +77,12 @@ def lattice(grid: Grid, crs: CRS) -> tuple[np.ndarray, np.ndarray]:
 
 
 @lru_cache(maxsize=2**16)
-def extent(grid: Grid, on: Grid) -> tuple[float, float, float, float] | None:
+def pixel_extent(grid: Grid, on: Grid) -> tuple[float, float, float, float] | None:
     """Return the least and greatest column and row of `on` that `grid` reaches."""
     if same_crs(grid.crs, on.crs):
         x, y = np.reshape(grid.bounds, (2, 2)).T
     else:
-        x, y = lattice(grid, on.crs)
+        x, y = lattice_points(grid, on.crs)
     if not len(x):
         return None
     cols, rows = (x - on.transform.c) / on.transform.a, (y - on.transform.f) / on.transform.e
@@ -91,7 +93,7 @@ def share_inside(grid: Grid, other: Grid) -> float:
     """Return roughly how much of `grid` lies on `other`, from 0 to 1."""
     if grid is other:
         return 1.0
-    if (reach := extent(grid, other)) is None:
+    if (reach := pixel_extent(grid, other)) is None:
         return 0.0
     left, top, right, bottom = reach
     width, height = min(right, other.width) - max(left, 0), min(bottom, other.height) - max(top, 0)
@@ -125,6 +127,6 @@ def crosses_antimeridian(longitude: np.ndarray) -> bool:
     return bool(np.ptp(longitude) > 180 and np.abs(longitude).min() > 90)
 
 
-def metres_a_pixel(grid: Grid) -> float:
+def pixel_size_m(grid: Grid) -> float:
     """Return the side of a square as large as a pixel of the middle row."""
     return float(np.sqrt(grid.pixel_area_ha()[grid.height // 2] * 10_000))

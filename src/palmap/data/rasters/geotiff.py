@@ -21,14 +21,14 @@ from rasterio.io import DatasetReader
 from rasterio.vrt import WarpedVRT
 from rasterio.windows import Window
 
-from palmap.core.errors import InputError, without_queries
+from palmap.core.errors import InputError, redact_urls
 from palmap.core.grid import Grid
 from palmap.core.legend import colours_for
 from palmap.core.maps import MISSING
-from palmap.core.stopping import stop_if_asked
+from palmap.core.stopping import raise_if_stopped
 from palmap.data.crs import on_modis_sphere
 from palmap.data.rasters.file_layout import checked_signature
-from palmap.data.rasters.footprints import WGS84, crosses_antimeridian, lattice, metres_a_pixel
+from palmap.data.rasters.footprints import WGS84, crosses_antimeridian, lattice_points, pixel_size_m
 
 FORMAT_VERSION = 1
 FORMAT_TAG, LEGEND_TAG, PREPARED_TAG = "PALMAP_FORMAT", "PALMAP_LEGEND", "PALMAP_PREPARED"
@@ -45,7 +45,7 @@ def open_raster(path: Path | str, name: object = None, **options: str) -> Iterat
         with dataset:
             yield dataset
     except RasterioError as error:
-        reason = without_queries(" ".join(str(error.__cause__ or error).split()))
+        reason = redact_urls(" ".join(str(error.__cause__ or error).split()))
         if str(path).startswith("/vsicurl/"):
             raise InputError(
                 f"{name} cannot be read from its server ({reason}). If it needs signing, set "
@@ -57,7 +57,7 @@ def open_raster(path: Path | str, name: object = None, **options: str) -> Iterat
         ) from error
 
 
-def checked_grid(dataset: DatasetReader) -> Grid:
+def validated_grid(dataset: DatasetReader) -> Grid:
     """Return the grid of a raster on disk that is whole and georeferenced."""
     path = Path(dataset.name)
     with path.open("rb") as file:
@@ -77,14 +77,14 @@ def grid_of(dataset: DatasetReader, name: object) -> Grid:
     return Grid(crs, dataset.transform, dataset.height, dataset.width)
 
 
-def read_thinned(path: Path, edge: int | None) -> tuple[Grid, np.ma.MaskedArray]:
+def read_downsampled(path: Path, edge: int | None) -> tuple[Grid, np.ma.MaskedArray]:
     """Return all bands, with every n-th pixel if a side is longer than `edge`, and their grid."""
     with open_raster(path) as dataset:
-        grid = checked_grid(dataset).thinned(edge)
+        grid = validated_grid(dataset).downsampled(edge)
         return grid, dataset.read(out_shape=(dataset.count, *grid.shape), masked=True)
 
 
-class Bands(NamedTuple):
+class OutputBands(NamedTuple):
     """What a raster's bands hold.
 
     Attributes:
@@ -99,11 +99,11 @@ class Bands(NamedTuple):
     preparation: str = ""
 
     @classmethod
-    def of_classes(cls, years: Sequence[int], legend: dict[int, str], nodata: int) -> "Bands":
+    def of_classes(cls, years: Sequence[int], legend: dict[int, str], nodata: int) -> "OutputBands":
         dtype = np.result_type(*map(np.min_scalar_type, (*legend, nodata)))
         return cls(tuple(map(str, years)), dtype, nodata, legend)
 
-    def coded(self, values: np.ndarray) -> np.ndarray:
+    def to_codes(self, values: np.ndarray) -> np.ndarray:
         """Turn class indices into codes. Without a legend, values stay as they are."""
         if self.legend is None:
             return values
@@ -113,7 +113,11 @@ class Bands(NamedTuple):
 
 
 def write_raster(
-    path: Path, grid: Grid, bands: Bands, read: Callable[[Window], np.ndarray], threads: int = 1
+    path: Path,
+    grid: Grid,
+    bands: OutputBands,
+    read: Callable[[Window], np.ndarray],
+    threads: int = 1,
 ) -> None:
     """Write a COG, asking for its (band, y, x) values a window at a time."""
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -142,10 +146,10 @@ def write_raster(
         draft.unlink(missing_ok=True)
 
 
-def write_geographic(source: Path, path: Path, grid: Grid, bands: Bands) -> None:
+def write_geographic(source: Path, path: Path, grid: Grid, bands: OutputBands) -> None:
     """Copy one of our rasters onto degrees, by nearest neighbour. 25 m become 0.00025 degrees."""
-    step = float(f"{metres_a_pixel(grid) / 100_000:.2g}")
-    longitude, latitude = lattice(grid, WGS84)
+    step = float(f"{pixel_size_m(grid) / 100_000:.2g}")
+    longitude, latitude = lattice_points(grid, WGS84)
     longitude = longitude % 360 if crosses_antimeridian(longitude) else longitude
     places = np.array([longitude, latitude]) / step
     (left, bottom), (right, top) = np.floor(places.min(axis=1)), np.ceil(places.max(axis=1))
@@ -166,7 +170,11 @@ def write_geographic(source: Path, path: Path, grid: Grid, bands: Bands) -> None
 
 
 def _write_draft(
-    path: Path, grid: Grid, bands: Bands, tile: int, parts: Iterator[tuple[Window, np.ndarray]]
+    path: Path,
+    grid: Grid,
+    bands: OutputBands,
+    tile: int,
+    parts: Iterator[tuple[Window, np.ndarray]],
 ) -> list[int]:
     """Write a plain GeoTIFF, as GDAL makes a COG only by copying. Return each part's checksum."""
     descriptions, dtype, nodata, legend, preparation = bands
@@ -189,7 +197,7 @@ def _write_draft(
                 dataset.write_colormap(1, dict(zip(legend, table, strict=True)))
         checksums = []
         for window, values in parts:
-            stop_if_asked()
+            raise_if_stopped()
             dataset.write(values := np.ascontiguousarray(values, dtype), window=window)
             checksums.append(crc32(values.data))
         # Left to the COG driver, each band would write all the others' overviews again.

@@ -18,8 +18,8 @@ from rasterio.windows import Window
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.data.crs import SINUSOIDAL
-from palmap.data.rasters.direct.decompression import Stream
-from palmap.data.rasters.files import File
+from palmap.data.rasters.direct.decompression import ZlibImageStream
+from palmap.data.rasters.files import ProductFile
 
 # The library is not safe for threads. So where a layer is one zlib stream, it only says where that
 # lies. Other layers it decodes under a lock of our own: through pyhdf, it would hold Python's.
@@ -30,7 +30,7 @@ _TYPES = {getattr(SDC, f"{kind}{bits}".upper()): f"{kind}{bits}"
 _thread = threading.local()
 
 
-def describe(file: File) -> tuple[Grid, tuple[str, ...], tuple[int, int]]:
+def read_grid_header(file: ProductFile) -> tuple[Grid, tuple[str, ...], tuple[int, int]]:
     """Return the grid, the layers' names, and the rows and columns that decode together."""
     with _naming(file), _LOCK, ExitStack() as stack:
         granule = SD(file.location())
@@ -63,7 +63,7 @@ def _chunk(layer: Any) -> tuple[int, int] | None:
     return (chunk[0], chunk[1]) if flags.value else None
 
 
-def _stream(file: File, layer: Any) -> Stream | None:
+def _stream(file: ProductFile, layer: Any) -> ZlibImageStream | None:
     """Return the layer as a stream, unless it is stored in another way or was never written."""
     _, _, (height, width), kind, _ = layer.info()
     coder, chunk = ctypes.c_int(), _chunk(layer)
@@ -77,18 +77,20 @@ def _stream(file: File, layer: Any) -> Stream | None:
     if locate(count, offsets, lengths) != count or min(*offsets, *lengths) < 0:
         return None
     parts = list(zip(offsets, lengths, strict=True))
-    return Stream(file.location(), parts, (height, width), np.dtype(_TYPES[kind]).newbyteorder(">"))
+    return ZlibImageStream(
+        file.location(), parts, (height, width), np.dtype(_TYPES[kind]).newbyteorder(">")
+    )
 
 
 class _Granules:
     """Open files and their layers, each of which remembers how far it has been decoded."""
 
     def __init__(self) -> None:
-        self.files: dict[File, SD] = {}
-        self.layers: dict[tuple[File, str], Any] = {}
-        self.streams: dict[tuple[File, str], Stream | None] = {}
+        self.files: dict[ProductFile, SD] = {}
+        self.layers: dict[tuple[ProductFile, str], Any] = {}
+        self.streams: dict[tuple[ProductFile, str], ZlibImageStream | None] = {}
 
-    def read(self, file: File, name: str, window: Window) -> np.ndarray:
+    def read(self, file: ProductFile, name: str, window: Window) -> np.ndarray:
         with _naming(file):
             if (file, name) not in self.streams:
                 with _LOCK:
@@ -116,7 +118,7 @@ class _Granules:
 
 
 @contextmanager
-def kept_open() -> Iterator[_Granules]:
+def keep_files_open() -> Iterator[_Granules]:
     """Keep the files open that this thread reads.
 
     A layer is often one compressed stream. If it stays open and is read from top to bottom, it is
@@ -133,13 +135,13 @@ def kept_open() -> Iterator[_Granules]:
         granules.close()
 
 
-def read_layers(file: File, names: Sequence[str], window: Window) -> list[np.ndarray]:
-    with kept_open() as granules:
+def read_layers(file: ProductFile, names: Sequence[str], window: Window) -> list[np.ndarray]:
+    with keep_files_open() as granules:
         return [granules.read(file, name, window) for name in names]
 
 
 @contextmanager
-def _naming(file: File) -> Iterator[None]:
+def _naming(file: ProductFile) -> Iterator[None]:
     try:
         yield
     except (HDF4Error, KeyError, OSError, ValueError) as error:

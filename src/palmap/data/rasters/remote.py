@@ -10,9 +10,9 @@ from pathlib import PurePosixPath
 from typing import IO, TYPE_CHECKING, Any
 from urllib.parse import unquote, urlsplit
 
-from palmap.core.errors import InputError, without_queries
+from palmap.core.errors import InputError, redact_urls
 from palmap.core.limits import MAX_METADATA_BYTES
-from palmap.data.rasters.files import File
+from palmap.data.rasters.files import ProductFile
 
 if TYPE_CHECKING:
     from pystac_client.stac_api_io import StacApiIO
@@ -27,7 +27,7 @@ def is_url(text: str) -> bool:
 
 
 @dataclass(frozen=True)
-class RemoteFile(File):
+class RemoteFile(ProductFile):
     """A STAC asset. `where` is its address without the query, which may hold a secret."""
 
     url: str
@@ -68,7 +68,7 @@ class RemoteFile(File):
             signed = hook(self.url)
         except Exception as error:
             raise InputError(
-                f"data.sign={self.sign} failed on {self}: {without_queries(repr(error))}"
+                f"data.sign={self.sign} failed on {self}: {redact_urls(repr(error))}"
             ) from error
         if not isinstance(signed, str):
             raise InputError(f"data.sign={self.sign} must return an address, as a string.")
@@ -79,7 +79,7 @@ class RemoteFile(File):
 
     @contextmanager
     def _stream(self) -> Iterator[tuple[IO[bytes], int]]:
-        session = client(self.retries).session
+        session = http_client(self.retries).session
         try:
             with session.get(self._signed(), timeout=_TIMEOUT, stream=True) as response:
                 response.raise_for_status()
@@ -89,7 +89,7 @@ class RemoteFile(File):
                     if len(content) > MAX_METADATA_BYTES:
                         break
         except OSError as error:
-            reason = without_queries(str(error))
+            reason = redact_urls(str(error))
             raise InputError(f"{self} cannot be read from its server ({reason}).") from None
         yield io.BytesIO(content), len(content)
 
@@ -108,7 +108,7 @@ def signing_hook(name: str) -> Callable[[str], object]:
     return hook
 
 
-def client(retries: int) -> "StacApiIO":
+def http_client(retries: int) -> "StacApiIO":
     """Return a client that tries again, with growing waits, when a server is busy or away."""
     from pystac_client.stac_api_io import StacApiIO  # slow to import, and seldom needed
     from urllib3 import Retry

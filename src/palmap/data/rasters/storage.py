@@ -11,19 +11,19 @@ from rasterio.enums import MaskFlags
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
-from palmap.core.blocks import overlap, slices_in
+from palmap.core.blocks import overlap, slices_within
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.data.rasters import hdf4
 from palmap.data.rasters.direct.deflated_tiles import Put, read_deflated
-from palmap.data.rasters.files import File
+from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.geotiff import FORMAT_TAG, PREPARED_TAG, grid_of, open_raster
 
 _DECODED_AT_ONCE = 2**24
 
 
 @dataclass(frozen=True)
-class Header:
+class RasterHeader:
     """A file's own account of its layers.
 
     Attributes:
@@ -45,10 +45,10 @@ class Header:
     preparation: str = ""
 
 
-def read_header(file: File) -> Header:
+def read_header(file: ProductFile) -> RasterHeader:
     if file.is_hdf:
-        return Header(*hdf4.describe(file))
-    with opened(file) as dataset:
+        return RasterHeader(*hdf4.read_grid_header(file))
+    with open_product_file(file) as dataset:
         grid, tags = grid_of(dataset, file), dataset.tags()
         if dataset.dtypes[0].startswith("complex"):
             raise InputError(f"{file} holds complex numbers, not reflectances. Move it away.")
@@ -60,7 +60,7 @@ def read_header(file: File) -> Header:
             pair if pair != (1, 0) else shared
             for pair in zip(dataset.scales, dataset.offsets, strict=True)
         )
-        return Header(
+        return RasterHeader(
             grid,
             tuple(name or "" for name in dataset.descriptions),
             dataset.block_shapes[0],
@@ -74,7 +74,7 @@ def read_header(file: File) -> Header:
 
 
 def read_stored(
-    file: File, header: Header, numbers: Sequence[int], window: Window
+    file: ProductFile, header: RasterHeader, numbers: Sequence[int], window: Window
 ) -> list[np.ma.MaskedArray]:
     """Return layers as they are stored, masked where the file says so.
 
@@ -87,7 +87,7 @@ def read_stored(
     if read_directly(file, header, window, partial(_paste, image)):
         return [np.ma.MaskedArray(image)]
     # The header has the coordinate system, which takes ten times as long to read as all the rest.
-    with opened(file, GEOREF_SOURCES="PAM") as dataset:
+    with open_product_file(file, GEOREF_SOURCES="PAM") as dataset:
         flags = dataset.mask_flag_enums[numbers[0] - 1]
         if flags == [MaskFlags.nodata] and np.dtype(header.dtype).kind in "iu":
             # GDAL would read the pixels a second time to compare them.
@@ -97,7 +97,7 @@ def read_stored(
         return list(dataset.read(list(numbers), window=window, masked=True))
 
 
-def read_directly(file: File, header: Header, window: Window, put: Put) -> bool:
+def read_directly(file: ProductFile, header: RasterHeader, window: Window, put: Put) -> bool:
     """Hand over a file's only layer in pieces, or return False if it needs `read_stored`."""
     if file.is_hdf or len(header.names) != 1 or (path := file.location()).startswith("/vsi"):
         return False
@@ -107,10 +107,10 @@ def read_directly(file: File, header: Header, window: Window, put: Put) -> bool:
 def _paste(image: np.ndarray, piece: np.ndarray, top: int, left: int) -> None:
     whole, own = Window(0, 0, *image.shape[::-1]), Window(left, top, *piece.shape[::-1])
     if part := overlap(whole, own):
-        image[slices_in(whole, part)] = piece[slices_in(own, part)]
+        image[slices_within(whole, part)] = piece[slices_within(own, part)]
 
 
-def with_nodata(image: np.ma.MaskedArray, header: Header) -> np.ma.MaskedArray:
+def with_nodata(image: np.ma.MaskedArray, header: RasterHeader) -> np.ma.MaskedArray:
     if header.nodata is None or image.dtype.kind == "f":
         return image
     absent = image.data == (int(header.nodata) if header.nodata.is_integer() else header.nodata)
@@ -119,28 +119,28 @@ def with_nodata(image: np.ma.MaskedArray, header: Header) -> np.ma.MaskedArray:
     )
 
 
-def decode_whole(file: File, header: Header) -> None:
+def decode_to_end(file: ProductFile, header: RasterHeader) -> None:
     """Read a file to its end, to find damage inside it."""
     numbers, grid = range(1, len(header.names) + 1), header.grid
     rows = max(1, _DECODED_AT_ONCE // (len(numbers) * grid.width))
-    with hdf4.kept_open():
+    with hdf4.keep_files_open():
         for top in range(0, grid.height, rows):
             window = Window(0, top, grid.width, min(rows, grid.height - top))
             read_stored(file, header, numbers, window)
 
 
 def read_thumbnail(
-    file: File, number: int, shape: tuple[int, int], share: float
+    file: ProductFile, number: int, shape: tuple[int, int], share: float
 ) -> np.ma.MaskedArray:
     """Return the middle `share` of each side in few pixels, perhaps from a blurred overview."""
-    with opened(file) as dataset:
+    with open_product_file(file) as dataset:
         width, height, margin = dataset.width, dataset.height, (1 - share) / 2
         window = Window(width * margin, height * margin, width * share, height * share)
         return dataset.read(number, window=window, out_shape=shape, masked=True)
 
 
 @contextmanager
-def opened(file: File, **options: str) -> Iterator[DatasetReader]:
+def open_product_file(file: ProductFile, **options: str) -> Iterator[DatasetReader]:
     with (
         rasterio.Env(**file.gdal_options()),
         open_raster(file.location(), file, **options) as dataset,

@@ -22,12 +22,18 @@ from palmap.core.calendar import Calendar
 from palmap.core.errors import InputError
 from palmap.core.samples import Samples
 from palmap.core.sizes import parse_size
-from palmap.data.fingerprint import code_version, digest_of, files_at, is_catalogue, stamps
+from palmap.data.fingerprint import (
+    code_version,
+    digest_of,
+    file_stamps,
+    files_with_sidecars,
+    is_catalogue,
+)
 from palmap.data.json_files import read_json, write_json
-from palmap.data.labels.label_maps import are_maps
-from palmap.data.paths import required
-from palmap.data.samples.training_set import Request, TrainingSet
-from palmap.data.samples.training_sources import extract
+from palmap.data.labels.label_maps import is_label_raster
+from palmap.data.paths import require_setting
+from palmap.data.samples.training_set import SampleRequest, TrainingSet
+from palmap.data.samples.training_sources import extract_training_set
 from palmap.data.settings import CacheSettings
 from palmap.data.sources import open_data, open_imagery
 
@@ -37,18 +43,18 @@ _INDEX, _VALUES = "entry.json", "values.npy"
 _PARTS = [field.name for field in fields(TrainingSet) if field.type is Samples]
 
 
-def extracted(request: Request, cache: CacheSettings, scratch: Path) -> Path:
+def extract_to_cache(request: SampleRequest, cache: CacheSettings, scratch: Path) -> Path:
     """Return a folder for `load_samples`. Without a cache, it is made under `scratch`."""
-    location = required(request.data.path, "data.path", "imagery or a series table")
+    location = require_setting(request.data.path, "data.path", "imagery or a series table")
     root = _writable_root(cache) or scratch
     source: Callable = partial(open_data, request.data)
     if is_catalogue(location):
         cubes = open_imagery(request.data)
         files = sorted({Path(file.path) for cube in cubes for file in cube.headers})
         scenes = [(cube.name, str(cube.grid), cube.dates.astype(str).tolist()) for cube in cubes]
-        seen, source = [stamps(files), scenes], cubes.copy
+        seen, source = [file_stamps(files), scenes], cubes.copy
     else:
-        seen = [stamps(files_at(location, "data.path"))]
+        seen = [file_stamps(files_with_sidecars(location, "data.path"))]
     entry = root / digest_of([code_version(("core", "data")), seen, *_choices(request)])
     with _locked(entry):
         if _is_whole(entry):
@@ -56,7 +62,7 @@ def extracted(request: Request, cache: CacheSettings, scratch: Path) -> Path:
             for message in read_json(entry / _INDEX)["warnings"]:
                 log.warning("%s", message)
         else:
-            _store(entry, lambda allocate: extract(source(), request, allocate))
+            _store(entry, lambda allocate: extract_training_set(source(), request, allocate))
         # The file system's own clock ticks too slowly to order two uses.
         try:
             os.utime(entry, ns=(time.time_ns(),) * 2)
@@ -83,7 +89,7 @@ def content_digest(entry: Path) -> str:
     return str(read_json(entry / _INDEX)["digest"])
 
 
-def _choices(request: Request) -> Iterator[object]:
+def _choices(request: SampleRequest) -> Iterator[object]:
     """Yield all but the imagery that decides which samples are read."""
     data, labels = asdict(request.data), asdict(request.labels)
     for key in ("path", "folds", "check_scale", "retries"):
@@ -93,9 +99,9 @@ def _choices(request: Request) -> Iterator[object]:
         for key in ("path", "dates", "area", "grid", "plantation_map"):
             if values.get(key):
                 with suppress(InputError):  # a date and no file, or the reader will refuse it
-                    yield stamps(files_at(values[key], f"{section}.{key}"))
+                    yield file_stamps(files_with_sidecars(values[key], f"{section}.{key}"))
     with suppress(InputError):
-        if request.labels.path and are_maps(request.labels.path):
+        if request.labels.path and is_label_raster(request.labels.path):
             yield asdict(request.legend)
 
 
@@ -166,7 +172,7 @@ def _store(entry: Path, read: Callable[[Callable], TrainingSet]) -> None:
             data = read(allocate)
         for name in _PARTS:
             part = getattr(data, name)
-            part.info.assign(stored_at=part.stored_at).to_parquet(entry / f"{name}.parquet")
+            part.info.assign(stored_at=part.source_indices).to_parquet(entry / f"{name}.parquet")
         digests = []
         for path in sorted(entry.iterdir()):
             with path.open("rb") as file:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.samples import Samples
 from palmap.data.tables.table import read_table
 
@@ -40,7 +40,7 @@ def apply_folds(samples: Samples, path: Path) -> Samples:
     if len(absent := folds["sample_id"][~folds["sample_id"].isin(ids[samples.observed()])]):
         raise InputError(
             f"{path} lists {len(absent)} samples for which the data hold no valid series: "
-            f"{listing(absent)}. Remove them, or check that the files belong together."
+            f"{format_list(absent)}. Remove them, or check that the files belong together."
         )
     if folds["fold"].nunique() < 2:
         raise InputError(f"{path} has only the fold {folds['fold'].iloc[0]}. Give at least two.")

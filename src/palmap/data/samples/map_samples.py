@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from palmap.core.calendar import first_day
+from palmap.core.calendar import first_day_of_year
 from palmap.core.cube import Cube
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.data.labels.label_maps import (
     LabelMaps,
     holding_types,
@@ -50,7 +50,7 @@ def plan_map_samples(
         if plantation is None:
             raise InputError(
                 "labels.plantation_map needs to know the plantation class. Set legend.plantation "
-                f"to one of {listing(sorted(set(classes.values())), 20)}."
+                f"to one of {format_list(sorted(set(classes.values())), 20)}."
             )
         if not any(np.any(tile.plantations) for tile in maps):
             raise InputError(
@@ -63,11 +63,11 @@ def plan_map_samples(
     drawn = set(labelled["label"][labelled["wanted"]])
     if not drawn:
         raise InputError(
-            f"labels.path: the maps of {listing(map_years)} vouch for no pixel in the imagery's "
+            f"labels.path: the maps of {format_list(map_years)} vouch for no pixel in the imagery's "
             f"years, {years[0]} to {years[-1]}. Check their years, or lower labels.purity."
         )
     if lost := sorted(name for code, name in names.items() if classes[code] and name not in drawn):
-        log.warning("No pure and lasting pixel has the types %s (labels.purity)", listing(lost))
+        log.warning("No pure and lasting pixel has the types %s (labels.purity)", format_list(lost))
 
     mapped = [(tile.codes != NO_CODE).any(axis=0) for tile in maps]
     pool = as_samples(draw_pixels(mapped, labels.unlabelled_pixels, rng), cubes)
@@ -92,7 +92,10 @@ def pure_map_pixels(
     trusted = [tile.trusted(None, legend) for tile in maps]
     parts = []
     for layer, year in enumerate(maps[0].years):
-        period = {"first": first_day(year, year_start), "last": first_day(year + 1, year_start) - 1}
+        period = {
+            "first": first_day_of_year(year, year_start),
+            "last": first_day_of_year(year + 1, year_start) - 1,
+        }
         for code, name in names.items():
             drawn = draw_pixels([tile[layer] == code for tile in trusted], labels.per_type, rng)
             pixels = as_samples(drawn, cubes).assign(

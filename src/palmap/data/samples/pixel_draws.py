@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from palmap.core.cube import Cube
-from palmap.core.grid import centres_in
+from palmap.core.grid import centres_in_grids
 
 
 def draw_pixels(masks: Sequence[np.ndarray], count: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -23,7 +23,9 @@ def draw_pixels(masks: Sequence[np.ndarray], count: int, rng: np.random.Generato
 
 def as_samples(pixels: pd.DataFrame, cubes: Sequence[Cube]) -> pd.DataFrame:
     """Give drawn pixels the columns of `Samples.info`, but for the year. They have no label."""
-    x, y = centres_in([cube.grid for cube in cubes], *pixels[["tile", "row", "col"]].to_numpy().T)
+    x, y = centres_in_grids(
+        [cube.grid for cube in cubes], *pixels[["tile", "row", "col"]].to_numpy().T
+    )
     pixels = pixels.assign(longitude=x, latitude=y, label="", species="")
     spots = zip(pixels["tile"], pixels["row"], pixels["col"], strict=True)
     names = [f"{cubes[tile].name}:{row}:{col}" for tile, row, col in spots]

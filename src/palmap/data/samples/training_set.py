@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from palmap.core.calendar import Calendar
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.samples import Samples
-from palmap.data.labels.legends import classes_of, one_spelling
+from palmap.data.labels.legends import classes_of, unify_spelling
 from palmap.data.paths import existing_file
 from palmap.data.samples.folds import apply_folds
 from palmap.data.settings import DataSettings, LabelSettings, LegendSettings
@@ -19,7 +19,7 @@ _LEAST_SAMPLES, _FEW_SAMPLES = 3, 10
 
 
 @dataclass(frozen=True)
-class Request:
+class SampleRequest:
     """The settings that choose the samples.
 
     Attributes:
@@ -53,11 +53,11 @@ class TrainingSet:
     between: Samples
     preview: Samples
 
-    def with_classes(self, request: Request) -> "TrainingSet":
+    def with_classes(self, request: SampleRequest) -> "TrainingSet":
         """Apply the folds and the legend, and keep the labelled samples that can be used."""
         folds, labelled = request.data.folds, self.labelled
         labelled = labelled.assign(
-            {name: one_spelling(labelled.column(name)) for name in ("label", "species")}
+            {name: unify_spelling(labelled.column(name)) for name in ("label", "species")}
         )
         if folds:
             labelled = apply_folds(labelled, existing_file(folds, "data.folds"))
@@ -65,12 +65,12 @@ class TrainingSet:
             classes = labelled.column("class")
         else:
             classes = classes_of(labelled.column("label"), request.legend)
-        labelled = labelled.assign({"class": one_spelling(classes)})
+        labelled = labelled.assign({"class": unify_spelling(classes)})
         named, observed = labelled.column("class") != "", labelled.observed()
         if folds and not named.all():
             raise InputError(
                 f"{folds} lists samples that have no label or an ignored one: "
-                f"{listing(labelled.column('sample_id')[~named])}. Remove them, or add a class "
+                f"{format_list(labelled.column('sample_id')[~named])}. Remove them, or add a class "
                 "column."
             )
         if unseen := int((named & ~observed).sum()):
@@ -113,7 +113,7 @@ def _check_counts(labelled: Samples, source: object) -> None:
     counts = labelled.info["class"].value_counts()
 
     def under(least: int) -> str:
-        return listing(f"{name} ({count})" for name, count in counts[counts < least].items())
+        return format_list(f"{name} ({count})" for name, count in counts[counts < least].items())
 
     if under(_LEAST_SAMPLES):
         raise InputError(

@@ -11,14 +11,14 @@ from palmap.core.calendar import Calendar, choose_year_start
 from palmap.core.cube import Cube
 from palmap.core.errors import InputError
 from palmap.data.bands import select_bands
-from palmap.data.labels.label_maps import are_maps, stable_evi
-from palmap.data.labels.places import Places, labelled_years, read_places
-from palmap.data.paths import existing_file, required
+from palmap.data.labels.label_maps import is_label_raster, stable_evi
+from palmap.data.labels.places import LabelledShapes, labelled_years, read_labelled_shapes
+from palmap.data.paths import existing_file, require_setting
 from palmap.data.samples.extraction import Allocate, read_samples
 from palmap.data.samples.map_samples import plan_map_samples
 from palmap.data.samples.pixel_draws import as_samples, draw_pixels, in_every_year
-from palmap.data.samples.training_set import Request, TrainingSet
-from palmap.data.sources import all_dates, years_to_map
+from palmap.data.samples.training_set import SampleRequest, TrainingSet
+from palmap.data.sources import all_dates, mappable_years
 from palmap.data.tables.series import SeriesTable
 
 log = logging.getLogger(__name__)
@@ -27,8 +27,8 @@ _PIXEL = ["tile", "row", "col"]
 _PREVIEW_SIDE = 64
 
 
-def extract(
-    source: Sequence[Cube] | SeriesTable, request: Request, allocate: Allocate
+def extract_training_set(
+    source: Sequence[Cube] | SeriesTable, request: SampleRequest, allocate: Allocate
 ) -> TrainingSet:
     """Read the samples into an array from `allocate`."""
     if not isinstance(source, SeriesTable):
@@ -51,23 +51,25 @@ def extract(
     return TrainingSet(calendar, rows, unlabelled, none, unlabelled, none)
 
 
-def _from_imagery(cubes: Sequence[Cube], request: Request, allocate: Allocate) -> TrainingSet:
+def _from_imagery(cubes: Sequence[Cube], request: SampleRequest, allocate: Allocate) -> TrainingSet:
     data, labels, rng = request.data, request.labels, np.random.default_rng(request.labels.seed)
-    location = required(labels.path, "labels.path", "points, polygons or yearly class rasters")
+    location = require_setting(
+        labels.path, "labels.path", "points, polygons or yearly class rasters"
+    )
     places = None
     year_start = data.year_start or 1
-    if not are_maps(location):
+    if not is_label_raster(location):
         if labels.plantation_map:
             raise InputError(
                 f"labels.plantation_map prunes label maps, but {location} holds points or "
                 "polygons. Leave it out."
             )
-        places = read_places(existing_file(location, "labels.path"), data, labels)
+        places = read_labelled_shapes(existing_file(location, "labels.path"), data, labels)
         year_start = choose_year_start(*places.closed_periods(), data.year_start, location)
     bands = select_bands(cubes, data.bands, data.path)
     calendar = Calendar.infer(year_start, all_dates(cubes), data.step_days)
     years = np.unique(
-        [y for cube in cubes for y in years_to_map(cube, calendar, data.min_coverage)]
+        [y for cube in cubes for y in mappable_years(cube, calendar, data.min_coverage)]
     )
 
     if places is None:
@@ -116,7 +118,7 @@ def _plan_preview(cubes: Sequence[Cube], wanted: pd.DataFrame, years: np.ndarray
 
 
 def _plan_place_samples(
-    places: Places,
+    places: LabelledShapes,
     cubes: Sequence[Cube],
     years: np.ndarray,
     year_start: int,

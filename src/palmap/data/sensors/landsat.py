@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from palmap.core.errors import InputError
-from palmap.data.dates import date_within
+from palmap.data.dates import date_in_name
 from palmap.data.encoding import Encoding
-from palmap.data.imagery.scan import Findings
-from palmap.data.imagery.scene import ANGLES, Band, Layer, Mask, Scene
-from palmap.data.rasters.files import File
+from palmap.data.imagery.scan import SceneScan
+from palmap.data.imagery.scene import ANGLES, Band, Layer, QualityLayer, Scene
+from palmap.data.rasters.files import ProductFile
 from palmap.data.sensors import quality
 from palmap.data.sensors.mtl import Mtl
 from palmap.data.sensors.sensor import LANDSAT_C1_LEVEL2, LANDSATS
@@ -41,13 +41,13 @@ class _Product(NamedTuple):
     """A product's name, and its files by layer."""
 
     name: dict[str, str]
-    layers: dict[str, File]
+    layers: dict[str, ProductFile]
 
 
-def claim_landsat(files: Sequence[File], found: Findings) -> set[File]:
+def parse_landsat(files: Sequence[ProductFile], found: SceneScan) -> set[ProductFile]:
     """Add a scene for each product that has a band among `files`."""
     products: dict[tuple[object, ...], _Product] = {}
-    members: dict[tuple[object, ...], list[File]] = defaultdict(list)
+    members: dict[tuple[object, ...], list[ProductFile]] = defaultdict(list)
     for file in files:
         match = next(filter(None, (name.search(file.path.stem) for name in _NAMES)), None)
         if match is None:
@@ -68,7 +68,7 @@ def claim_landsat(files: Sequence[File], found: Findings) -> set[File]:
                 continue  # a second copy of a layer is reported as belonging to no product
         members[key].append(file)
 
-    claimed: set[File] = set()
+    claimed: set[ProductFile] = set()
     for identity, product in products.items():
         if any(re.fullmatch(r"(sr_|toa_)?b\d+", layer) for layer in product.layers):
             claimed.update(members[identity])
@@ -77,11 +77,11 @@ def claim_landsat(files: Sequence[File], found: Findings) -> set[File]:
     return claimed
 
 
-def _scene(product: _Product, found: Findings) -> Scene:
+def _scene(product: _Product, found: SceneScan) -> Scene:
     name, layers = product
     satellite, kind = int(name["satellite"]), name["kind"].upper()
     image = next(file for file in layers.values() if file.is_raster)
-    day = date_within(name["date"])[0]
+    day = date_in_name(name["date"])[0]
     if kind == "M" or satellite not in LANDSATS or (kind == "T" and satellite > 5) or not day:
         raise InputError(
             f"{image} is not named as a dated scene of TM, ETM+ or OLI, the Landsat sensors that "
@@ -112,14 +112,14 @@ def _scene(product: _Product, found: Findings) -> Scene:
         if role and file:
             bands[role] = Band(Layer(file), encoding(number))
             if saturation := layers.get("qa_radsat"):
-                flags = quality.Flags(1 << (number - 1), of_clouds=False)
-                masks.append(Mask(Layer(saturation), flags, role))
+                flags = quality.QualityFlags(1 << (number - 1), of_clouds=False)
+                masks.append(QualityLayer(Layer(saturation), flags, role))
             if gaps := layers.get(f"gm_b{number}"):
-                masks.append(Mask(Layer(gaps), quality.LANDSAT_GAPS, role))
+                masks.append(QualityLayer(Layer(gaps), quality.LANDSAT_GAPS, role))
     if not bands:
         raise InputError(f"{image} has no reflective band of its scene beside it. Add those.")
     heat = ("st_b10", "b10") if satellite > 7 else ("st_b6", "b6_vcid_1", "b61", "b6")
-    beside: dict[str, File] = {n: layers[n] for n in ANGLES if n in layers}
+    beside: dict[str, ProductFile] = {n: layers[n] for n in ANGLES if n in layers}
     if thermal := next(filter(None, map(layers.get, heat)), None):
         beside["thermal"] = thermal
     beside |= {"mtl": mtl.file} if mtl else {}
@@ -128,11 +128,11 @@ def _scene(product: _Product, found: Findings) -> Scene:
         name["id"], f"Landsat {satellite} {level} reflectance", sensor, date, bands, tuple(masks),
         tile=f"p{name['path']}r{name['row']}", acquisition=f"Landsat {satellite}",
         version=(str(surface), name["collection"], name["made"]), top_of_atmosphere=not surface,
-        beside=beside,
+        auxiliary_layers=beside,
     )  # fmt: skip
 
 
-def _find_mtl(product: _Product, folder: PurePosixPath, found: Findings) -> Mtl | None:
+def _find_mtl(product: _Product, folder: PurePosixPath, found: SceneScan) -> Mtl | None:
     for suffix in _MTL_SUFFIXES:
         beside = folder / f"{product.name['id']}_MTL{suffix}"
         if file := product.layers.get(f"mtl{suffix}") or found.find(beside):
@@ -140,10 +140,12 @@ def _find_mtl(product: _Product, folder: PurePosixPath, found: Findings) -> Mtl 
     return None
 
 
-def _cloud_masks(product: _Product) -> list[Mask]:
+def _cloud_masks(product: _Product) -> list[QualityLayer]:
     rules = {
         "qa_pixel": quality.LANDSAT_QA,
         "pixel_qa": quality.LANDSAT_C1_QA,
         "bqa": quality.LANDSAT_C1_BQA if product.name["collection"] else quality.LANDSAT_EARLY_BQA,
     }
-    return [Mask(Layer(product.layers[n]), rules[n]) for n in rules if n in product.layers][:1]
+    return [QualityLayer(Layer(product.layers[n]), rules[n]) for n in rules if n in product.layers][
+        :1
+    ]

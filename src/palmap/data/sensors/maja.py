@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import PurePosixPath
 
-from palmap.data.imagery.scan import Findings
-from palmap.data.imagery.scene import Band, Layer, Mask, Scene
-from palmap.data.rasters.files import File
+from palmap.data.imagery.scan import SceneScan
+from palmap.data.imagery.scene import Band, Layer, QualityLayer, Scene
+from palmap.data.rasters.files import ProductFile
 from palmap.data.sensors.quality import MAJA_CLOUDS, MAJA_FAULTS, MAJA_GEOPHYSICAL
 from palmap.data.sensors.sensor import MAJA
 from palmap.data.sensors.sentinel2 import named_date, read_xml, xml_number
@@ -31,15 +31,15 @@ _MASKS = (
 )
 
 
-def claim_maja(files: Sequence[File], found: Findings) -> set[File]:
+def parse_maja(files: Sequence[ProductFile], found: SceneScan) -> set[ProductFile]:
     """Add a scene for each product among `files`."""
-    products: dict[tuple[PurePosixPath, str], list[File]] = defaultdict(list)
+    products: dict[tuple[PurePosixPath, str], list[ProductFile]] = defaultdict(list)
     for file in files:
         folder = file.path.parent
         folder = folder.parent if folder.name in ("MASKS", "DATA") else folder
         if match := _NAME.search(file.path.name) or _NAME.search(folder.name):
             products[folder, match[0]].append(file)
-    claimed: set[File] = set()
+    claimed: set[ProductFile] = set()
     for (folder, name), members in products.items():
         layers = {
             match[0].upper(): file
@@ -54,7 +54,7 @@ def claim_maja(files: Sequence[File], found: Findings) -> set[File]:
     return claimed
 
 
-def _scene(name: str, layers: Mapping[str, File], metadata: File | None) -> Scene:
+def _scene(name: str, layers: Mapping[str, ProductFile], metadata: ProductFile | None) -> Scene:
     match, encoding = _NAME.fullmatch(name), MAJA.encoding
     assert match is not None
     if metadata:
@@ -69,11 +69,11 @@ def _scene(name: str, layers: Mapping[str, File], metadata: File | None) -> Scen
     }
     masks = []
     for group in _MASKS:
-        masks += [Mask(Layer(layers[n]), flags) for n, flags in group if n in layers][:1]
+        masks += [QualityLayer(Layer(layers[n]), flags) for n, flags in group if n in layers][:1]
     date = named_date(match["time"], next(iter(layers.values())))
     version = tuple(f"{match[part] or '':0>3}" for part in ("major", "minor"))
     return Scene(
         name, f"Sentinel-2 MAJA {kind}", MAJA, date, bands, tuple(masks), match["tile"],
         acquisition=f"MAJA {match['time']}", version=version,
-        beside={"xml": metadata} if metadata else {},
+        auxiliary_layers={"xml": metadata} if metadata else {},
     )  # fmt: skip

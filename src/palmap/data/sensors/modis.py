@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.data.dates import from_day_of_year
-from palmap.data.imagery.scan import Findings
-from palmap.data.imagery.scene import Band, Layer, Mask, Scene
-from palmap.data.rasters.files import File
-from palmap.data.sensors.quality import flags_within
+from palmap.data.imagery.scan import SceneScan
+from palmap.data.imagery.scene import Band, Layer, QualityLayer, Scene
+from palmap.data.rasters.files import ProductFile
+from palmap.data.sensors.quality import flags_for_name
 from palmap.data.sensors.sensor import MOD09, MOD13
 
 _NAME = re.compile(
@@ -20,7 +20,7 @@ _NAME = re.compile(
 )
 
 
-def claim_granules(files: Sequence[File], found: Findings) -> set[File]:
+def parse_granules(files: Sequence[ProductFile], found: SceneScan) -> set[ProductFile]:
     """Add a scene for each HDF4 file."""
     granules = [file for file in files if file.is_hdf]
     for file in granules:
@@ -31,7 +31,7 @@ def claim_granules(files: Sequence[File], found: Findings) -> set[File]:
     return set(granules)
 
 
-def _parse_name(file: File) -> tuple[re.Match[str], np.datetime64]:
+def _parse_name(file: ProductFile) -> tuple[re.Match[str], np.datetime64]:
     try:
         if match := _NAME.search(file.path.name):
             return match, np.datetime64(from_day_of_year(int(match["year"]), int(match["day"])))
@@ -44,7 +44,9 @@ def _parse_name(file: File) -> tuple[re.Match[str], np.datetime64]:
     )
 
 
-def _scene(file: File, match: re.Match[str], date: np.datetime64, names: Sequence[str]) -> Scene:
+def _scene(
+    file: ProductFile, match: re.Match[str], date: np.datetime64, names: Sequence[str]
+) -> Scene:
     product = match["product"].upper()
     sensor = MOD13 if "13" in product else MOD09
     layers = {name: Layer(file, number) for number, name in enumerate(names, 1)}
@@ -55,9 +57,11 @@ def _scene(file: File, match: re.Match[str], date: np.datetime64, names: Sequenc
     }
     if not bands:
         raise InputError(
-            f"{file} has none of the bands of {product}, only {listing(names)}. Download it again."
+            f"{file} has none of the bands of {product}, only {format_list(names)}. Download it again."
         )
-    masks = tuple(Mask(layer, flags) for n, layer in layers.items() if (flags := flags_within(n)))
+    masks = tuple(
+        QualityLayer(layer, flags) for n, layer in layers.items() if (flags := flags_for_name(n))
+    )
     return Scene(
         file.path.name, product, sensor, date, bands, masks, match["tile"].lower(),
         acquisition=product, version=(match["collection"] or "", match["made"] or ""),

@@ -12,7 +12,7 @@ import numpy as np
 from palmap.core.calendar import year_and_day
 from palmap.core.errors import InputError
 from palmap.data.encoding import Encoding
-from palmap.data.rasters.files import File
+from palmap.data.rasters.files import ProductFile
 from palmap.data.sensors.sensor import SOLAR_IRRADIANCE
 from palmap.data.text import decode_text
 
@@ -23,7 +23,7 @@ class Mtl:
     A level-2 MTL holds the reflectance factors twice, so the levels are kept apart.
     """
 
-    def __init__(self, file: File) -> None:
+    def __init__(self, file: ProductFile) -> None:
         self.file = file
         self._entries: dict[tuple[bool, str], str] = {}
         content, suffix = file.metadata(), file.path.suffix.lower()

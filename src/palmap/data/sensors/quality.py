@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from palmap.data.bands import AUXILIARY, role_within, slug
+from palmap.data.bands import AUXILIARY_LAYERS, role_in_name, slug
 
 
-class Flags(NamedTuple):
+class QualityFlags(NamedTuple):
     """How to read a quality layer.
 
     Attributes:
@@ -40,20 +40,20 @@ class Flags(NamedTuple):
 
 CLOUDY, MIXED, SHADOW, INTERNAL_CLOUD = 1, 2, 1 << 2, 1 << 10
 # Cloud state 3 means "not set", which MODIS takes as clear. The fill value sets every bit.
-MODIS_STATE = Flags(SHADOW | INTERNAL_CLOUD, ((3, CLOUDY), (3, MIXED)))
-MODIS_RELIABILITY = Flags(keep=(0, 1))  # good, marginal
-SCENE_CLASSES = Flags(keep=(2, 4, 5, 6, 7))  # dark, vegetation, bare, water, unclassified
-MAJA_CLOUDS = Flags(keep=(0,))  # its bits have moved between versions, and 0 is clear in all
-MAJA_FAULTS = Flags(keep=(0,), of_clouds=False)
-MAJA_GEOPHYSICAL = Flags(0b1010)  # cloud, cloud shadow
+MODIS_STATE = QualityFlags(SHADOW | INTERNAL_CLOUD, ((3, CLOUDY), (3, MIXED)))
+MODIS_RELIABILITY = QualityFlags(keep=(0, 1))  # good, marginal
+SCENE_CLASSES = QualityFlags(keep=(2, 4, 5, 6, 7))  # dark, vegetation, bare, water, unclassified
+MAJA_CLOUDS = QualityFlags(keep=(0,))  # its bits have moved between versions, and 0 is clear in all
+MAJA_FAULTS = QualityFlags(keep=(0,), of_clouds=False)
+MAJA_GEOPHYSICAL = QualityFlags(0b1010)  # cloud, cloud shadow
 # Fill, dilated cloud, cirrus, cloud, shadow. The "clear" bit ignores shadow, so it is not used.
-LANDSAT_QA = Flags(0b11111)
-LANDSAT_C1_QA = Flags(0b101001)  # fill, shadow, cloud
+LANDSAT_QA = QualityFlags(0b11111)
+LANDSAT_C1_QA = QualityFlags(0b101001)  # fill, shadow, cloud
 # Fill and cloud; then shadow and cirrus of high confidence.
-LANDSAT_C1_BQA = Flags(0b10001, ((3 << 7, 3 << 7), (3 << 11, 3 << 11)))
+LANDSAT_C1_BQA = QualityFlags(0b10001, ((3 << 7, 3 << 7), (3 << 11, 3 << 11)))
 # Before the collections: fill; then cirrus and cloud of high confidence.
-LANDSAT_EARLY_BQA = Flags(1, ((3 << 12, 3 << 12), (3 << 14, 3 << 14)))
-LANDSAT_GAPS = Flags(fields=((0xFF, 0),), of_clouds=False)
+LANDSAT_EARLY_BQA = QualityFlags(1, ((3 << 12, 3 << 12), (3 << 14, 3 << 14)))
+LANDSAT_GAPS = QualityFlags(fields=((0xFF, 0),), of_clouds=False)
 
 # The names that say by themselves how a layer or a column is read.
 _BY_NAME = {
@@ -71,12 +71,12 @@ _BY_NAME = {
 
 
 @lru_cache(maxsize=2**12)
-def flags_within(text: str) -> Flags | None:
+def flags_for_name(text: str) -> QualityFlags | None:
     """Return the rule of the quality layer that `text` names. "ndvi_scl_masked" names none."""
     words = f"_{slug(text)}_"
     for name, flags in _BY_NAME.items():
         if words.endswith(f"_{name}_") or (
-            f"_{name}_" in words and role_within(text) in (None, *AUXILIARY)
+            f"_{name}_" in words and role_in_name(text) in (None, *AUXILIARY_LAYERS)
         ):
             return flags
     return None

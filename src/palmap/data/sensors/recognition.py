@@ -5,16 +5,16 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from palmap.core.errors import InputError
-from palmap.data.rasters.files import File
+from palmap.data.rasters.files import ProductFile
 from palmap.data.sensors.sensor import (
     LANDSATS,
     MOD09,
     MOD13,
     MODIS_PRODUCT,
     OLI,
-    PLAIN,
     SENTINEL2,
     TM,
+    UNKNOWN_SENSOR,
     Sensor,
 )
 
@@ -32,10 +32,10 @@ class Recognised(NamedTuple):
     version: tuple[str, ...] = ()
 
 
-UNKNOWN = Recognised(PLAIN, PLAIN.family)
+UNKNOWN = Recognised(UNKNOWN_SENSOR, UNKNOWN_SENSOR.family)
 
 
-def recognise(file: File, description: str, company: str) -> Recognised:
+def recognise(file: ProductFile, description: str, company: str) -> Recognised:
     """Return what a layer is from.
 
     Args:
@@ -72,7 +72,7 @@ def _shown(pattern: str, company: str) -> bool:
     return bool(re.search(f"(?<![a-z0-9])(?:{pattern})(?![a-z0-9])", company))
 
 
-def _modis(file: File, product: str, rest: str) -> Recognised:
+def _modis(file: ProductFile, product: str, rest: str) -> Recognised:
     if product.startswith("MCD12"):
         raise InputError(
             f"{file} is {product}, a map of land cover classes, and no imagery. Give it as "

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from palmap.data.bands import AUXILIARY, INDICES, MODIS_LAYERS, ROLES, role_within, slug
+from palmap.data.bands import AUXILIARY_LAYERS, INDICES, MODIS_LAYERS, ROLES, role_in_name, slug
 from palmap.data.encoding import Encoding
 
 
@@ -29,8 +29,8 @@ class Sensor:
         """Return the role of the band that `text` names, by its number or by the role itself."""
         words = f"_{slug(text)}_"
         named = [name for name in self.bands if f"_{name}_" in words]
-        role = role_within(text)
-        if not named or role in (*INDICES, *AUXILIARY):
+        role = role_in_name(text)
+        if not named or role in (*INDICES, *AUXILIARY_LAYERS):
             return role if role in ROLES else None
         return self.bands[max(named, key=lambda name: words.rfind(f"_{name}_"))]
 
@@ -47,16 +47,16 @@ def _numbered(roles: Mapping[int | str, str], nir08: str) -> dict[str, str]:
     return numbered | {"nir08": nir08}
 
 
-PLAIN = Sensor("raster stack")
+UNKNOWN_SENSOR = Sensor("raster stack")
 
 MOD09 = Sensor(
     "MODIS surface reflectance",
-    Encoding(1e-4, valid=(-100, 16000), assumed=True),
+    Encoding(1e-4, valid_range=(-100, 16000), assumed=True),
     {layer: role for role, layer in MODIS_LAYERS.items()},
 )
 MOD13 = Sensor(
     "MODIS vegetation indices",
-    Encoding(1e-4, valid=(0, 10000), assumed=True),
+    Encoding(1e-4, valid_range=(0, 10000), assumed=True),
     {
         "250m 16 days blue reflectance": "blue",
         "250m 16 days red reflectance": "red",
@@ -65,7 +65,7 @@ MOD13 = Sensor(
         "250m 16 days NDVI": "ndvi",
         "250m 16 days EVI": "evi",
     },
-    Encoding(1e-4, valid=(-2000, 10000), assumed=True),
+    Encoding(1e-4, valid_range=(-2000, 10000), assumed=True),
 )
 MODIS_FILL, MODIS_STATE_LAYER, MODIS_STATE_FILL = -28672, "sur_refl_state_500m", 65535
 MODIS_PRODUCT = re.compile(r"(?<![A-Z0-9])M[OYC]D\d\d[A-Z][A-Z0-9]", re.IGNORECASE)
@@ -75,9 +75,11 @@ _MSI: dict[int | str, str] = {
     8: "nir", "8a": "nir_narrow", 11: "swir1", 12: "swir2",
 }  # fmt: skip
 SENTINEL2 = Sensor(
-    "Sentinel-2", Encoding(1e-4, fill=(0, 65535), assumed=True), _numbered(_MSI, "nir_narrow")
+    "Sentinel-2",
+    Encoding(1e-4, fill_values=(0, 65535), assumed=True),
+    _numbered(_MSI, "nir_narrow"),
 )
-MAJA = Sensor("Sentinel-2", Encoding(1e-4, fill=(-10000,), assumed=True), SENTINEL2.bands)
+MAJA = Sensor("Sentinel-2", Encoding(1e-4, fill_values=(-10000,), assumed=True), SENTINEL2.bands)
 SENTINEL2_OFFSET, SENTINEL2_OFFSET_BASELINE = -0.1, "0400"
 SENTINEL2_OFFSET_SINCE = np.datetime64("2022-01-25")  # older scenes may be reprocessed with it
 SENTINEL2_BAND_IDS = (  # in the order of the metadata's band_id
@@ -85,7 +87,7 @@ SENTINEL2_BAND_IDS = (  # in the order of the metadata's band_id
 )  # fmt: skip
 
 _LANDSAT_LEVEL2 = Encoding(2.75e-5, -0.2, (0, 65535), assumed=True)
-LANDSAT_C1_LEVEL2 = Encoding(1e-4, valid=(-2000, 16000), assumed=True)
+LANDSAT_C1_LEVEL2 = Encoding(1e-4, valid_range=(-2000, 16000), assumed=True)
 TM = Sensor(
     "Landsat",
     _LANDSAT_LEVEL2,

@@ -11,11 +11,11 @@ from xml.etree import ElementTree
 import numpy as np
 
 from palmap.core.errors import InputError
-from palmap.data.dates import date_within
+from palmap.data.dates import date_in_name
 from palmap.data.encoding import Encoding
-from palmap.data.imagery.scan import Findings
-from palmap.data.imagery.scene import Band, Layer, Mask, Offset, Scene
-from palmap.data.rasters.files import File
+from palmap.data.imagery.scan import SceneScan
+from palmap.data.imagery.scene import Band, Layer, Offset, QualityLayer, Scene
+from palmap.data.rasters.files import ProductFile
 from palmap.data.sensors.quality import SCENE_CLASSES
 from palmap.data.sensors.sensor import (
     SENTINEL2,
@@ -35,7 +35,7 @@ _SEN2R = re.compile(r"(?P<id>S2[A-Z]2A_(?P<date>\d{8})_\d{3}_.*)_(?P<layer>[A-Za
 _SEN2R_BANDS = ("b1", "b2", "b3", "b4", "b5", "b6", "b7", "b8", "b9", "b11", "b12")
 
 
-def claim_sentinel2(files: Sequence[File], found: Findings) -> set[File]:
+def parse_sentinel2(files: Sequence[ProductFile], found: SceneScan) -> set[ProductFile]:
     """Add a scene for each product among `files`."""
     return (
         _claim_safe(files, found) | _claim_earth_search(files, found) | _claim_sen2r(files, found)
@@ -51,28 +51,28 @@ def offset_by_baseline(baseline: str) -> Offset:
     return Offset(SENTINEL2_OFFSET, SENTINEL2_OFFSET)
 
 
-def read_xml(file: File) -> ElementTree.Element:
+def read_xml(file: ProductFile) -> ElementTree.Element:
     try:
         return ElementTree.fromstring(file.metadata())
     except ElementTree.ParseError as error:
         raise InputError(f"{file} is truncated or damaged ({error}). Download it again.") from error
 
 
-def xml_number(element: ElementTree.Element, file: File, positive: bool = False) -> float:
+def xml_number(element: ElementTree.Element, file: ProductFile, positive: bool = False) -> float:
     text = (element.text or "").strip()
     if not re.fullmatch(r"-?\d+(\.\d*)?", text) or (positive and float(text) <= 0):
         raise InputError(f'{file}: {element.tag} is "{text}". Download it again.')
     return float(text)
 
 
-def named_date(text: str, file: File) -> np.datetime64:
-    if (day := date_within(text)[0]) is None:
+def named_date(text: str, file: ProductFile) -> np.datetime64:
+    if (day := date_in_name(text)[0]) is None:
         raise InputError(f"{file} has {text} in its name, which is no date. Restore its name.")
     return np.datetime64(day)
 
 
-def _claim_safe(files: Sequence[File], found: Findings) -> set[File]:
-    products: dict[tuple[PurePosixPath, str, str], dict[str, File]] = defaultdict(dict)
+def _claim_safe(files: Sequence[ProductFile], found: SceneScan) -> set[ProductFile]:
+    products: dict[tuple[PurePosixPath, str, str], dict[str, ProductFile]] = defaultdict(dict)
     root_of = cache(_safe_root)
     roots = {f: f.path.parent if f.path.name == METADATA else root_of(f.path.parent) for f in files}
     images = [
@@ -94,7 +94,9 @@ def _claim_safe(files: Sequence[File], found: Findings) -> set[File]:
                 metadata = found.find(root / METADATA)
                 scene = _safe_scene(root, tile, time, layers, metadata)
                 angles = found.find(scene.files[0].path.parent.parent.parent / "MTD_TL.xml")
-                found.scenes.append(replace(scene, beside={"xml": angles} if angles else {}))
+                found.scenes.append(
+                    replace(scene, auxiliary_layers={"xml": angles} if angles else {})
+                )
     for root in sorted(empty):
         found.faults.append(
             f"{root} is level 1C, and palmap reads Sentinel-2 at level 2A. Download that."
@@ -114,7 +116,11 @@ def _safe_root(path: PurePosixPath) -> PurePosixPath | None:
 
 
 def _safe_scene(
-    root: PurePosixPath, tile: str, time: str, layers: Mapping[str, File], metadata: File | None
+    root: PurePosixPath,
+    tile: str,
+    time: str,
+    layers: Mapping[str, ProductFile],
+    metadata: ProductFile | None,
 ) -> Scene:
     named = _SAFE.search(root.name)
     baseline = (named and named["baseline"]) or ""
@@ -130,7 +136,7 @@ def _safe_scene(
     return replace(scene.with_encodings(encodings.get), acquisition=time, version=(baseline,))
 
 
-def _encodings(product: ElementTree.Element, file: File) -> dict[str, Encoding]:
+def _encodings(product: ElementTree.Element, file: ProductFile) -> dict[str, Encoding]:
     """Return the encoding of each role for which the metadata state an offset."""
     stated = product.find(".//BOA_QUANTIFICATION_VALUE")
     divisor = 1e4 if stated is None else xml_number(stated, file, positive=True)
@@ -142,15 +148,15 @@ def _encodings(product: ElementTree.Element, file: File) -> dict[str, Encoding]:
     }
 
 
-def _claim_earth_search(files: Sequence[File], found: Findings) -> set[File]:
+def _claim_earth_search(files: Sequence[ProductFile], found: SceneScan) -> set[ProductFile]:
     """Read files such as B04.tif or red.tif, which came without their STAC item."""
-    products: dict[tuple[PurePosixPath, str, str, str], dict[str, File]] = defaultdict(dict)
+    products: dict[tuple[PurePosixPath, str, str, str], dict[str, ProductFile]] = defaultdict(dict)
     for file in files:
         match = _EARTH_SEARCH.search(f"{file.path.parent.name}/{file.path.stem}")
         layer = _EARTH_SEARCH.sub("", file.path.stem).strip("_-. ")
         if match and file.is_raster and re.fullmatch(r"[A-Za-z0-9]+", layer):
             products[file.path.parent, match[0], match["tile"], match["date"]][layer] = file
-    claimed: set[File] = set()
+    claimed: set[ProductFile] = set()
     for (_, name, tile, day), layers in products.items():
         if any(SENTINEL2.role(layer) in SENTINEL2.bands.values() for layer in layers):
             claimed.update(layers.values())
@@ -161,23 +167,25 @@ def _claim_earth_search(files: Sequence[File], found: Findings) -> set[File]:
 
 
 def _scene(
-    name: str, tile: str, date: np.datetime64, layers: Mapping[str, File], offset: Offset
+    name: str, tile: str, date: np.datetime64, layers: Mapping[str, ProductFile], offset: Offset
 ) -> Scene:
     bands = {
         role: Band(Layer(file), SENTINEL2.encoding)
         for layer, file in layers.items()
         if (role := SENTINEL2.role(layer)) and role in SENTINEL2.bands.values()
     }
-    masks = tuple(Mask(Layer(f), SCENE_CLASSES) for n, f in layers.items() if n.upper() == "SCL")
+    masks = tuple(
+        QualityLayer(Layer(f), SCENE_CLASSES) for n, f in layers.items() if n.upper() == "SCL"
+    )
     return Scene(name, PRODUCT, SENTINEL2, date, bands, masks, f"T{tile:0>5}").with_offset(offset)
 
 
-def _claim_sen2r(files: Sequence[File], found: Findings) -> set[File]:
-    products: dict[tuple[str, str], dict[str, File]] = defaultdict(dict)
+def _claim_sen2r(files: Sequence[ProductFile], found: SceneScan) -> set[ProductFile]:
+    products: dict[tuple[str, str], dict[str, ProductFile]] = defaultdict(dict)
     for file in files:
         if file.is_raster and (match := _SEN2R.fullmatch(file.path.stem)):
             products[match["id"], match["date"]][match["layer"]] = file
-    claimed: set[File] = set()
+    claimed: set[ProductFile] = set()
     for (name, day), layers in products.items():
         image = layers.get("BOA")
         if image is None or not found.readable([image]):
@@ -193,7 +201,7 @@ def _claim_sen2r(files: Sequence[File], found: Findings) -> set[File]:
             for number, band in enumerate(_SEN2R_BANDS, 1)
             if (role := SENTINEL2.role("b8a" if narrow and band == "b8" else band))
         }
-        masks = (Mask(Layer(layers["SCL"]), SCENE_CLASSES),) if "SCL" in layers else ()
+        masks = (QualityLayer(Layer(layers["SCL"]), SCENE_CLASSES),) if "SCL" in layers else ()
         with found.recording():
             date = named_date(day, image)
             found.scenes.append(

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.limits import MAX_TABLE_BYTES, MAX_TABLE_CELLS
 from palmap.data.paths import VECTOR_SUFFIXES
 from palmap.data.tables.columns import HEADER_WITHIN, find_header, header_score
@@ -131,7 +131,9 @@ def _read_sheet(path: Path, expected: Collection[str], sheet: str | None) -> pd.
 
         names = [page.title for page in results.worksheets]
         if sheet is not None and sheet not in names:
-            raise InputError(f"{path} has no sheet {sheet}. It has the sheets {listing(names)}.")
+            raise InputError(
+                f"{path} has no sheet {sheet}. It has the sheets {format_list(names)}."
+            )
         scores = {
             name: [header_score(row, expected) for row in islice(rows_of(name), HEADER_WITHIN)]
             for name in ([sheet] if sheet else names)
@@ -139,7 +141,7 @@ def _read_sheet(path: Path, expected: Collection[str], sheet: str | None) -> pd.
         shown = {name: max(found, default=(0, 0))[0] for name, found in scores.items()}
         name, *others = (name for name in shown if shown[name] == max(shown.values()))
         if others and shown[name]:
-            log.warning("%s: reading the sheet %s, and not %s", path, name, listing(others))
+            log.warning("%s: reading the sheet %s, and not %s", path, name, format_list(others))
         header_row = scores[name].index(max(scores[name])) if scores[name] else 0
         rows = islice(rows_of(name), header_row, None)
         header = next(rows, [])

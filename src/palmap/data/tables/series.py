@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from palmap.core.calendar import Calendar, choose_year_start, year_and_day, year_range
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
 from palmap.core.samples import Samples
-from palmap.data.bands import AUXILIARY, band_name, in_order, role_within
+from palmap.data.bands import AUXILIARY_LAYERS, band_name, role_in_name, sort_bands
 from palmap.data.encoding import Encoding
-from palmap.data.indices import derivable, ingredients, with_indices
-from palmap.data.sensors.quality import flags_within
+from palmap.data.indices import derivable_indices, source_bands, with_indices
+from palmap.data.sensors.quality import flags_for_name
 from palmap.data.settings import DataSettings
 from palmap.data.tables.table import Table, by_sample_id, read_table
 
@@ -50,21 +50,21 @@ class SeriesTable:
         return np.asarray(self.rows["date"].to_numpy(), dtype="datetime64[D]")
 
     @property
-    def offered(self) -> tuple[str, ...]:
-        return (*self.bands, *derivable(self.bands))
+    def available_bands(self) -> tuple[str, ...]:
+        return (*self.bands, *derivable_indices(self.bands))
 
     def read(self, bands: Sequence[str]) -> np.ndarray:
         """Return (row, band) values of stored or derived bands."""
-        stored = ingredients(bands, self.bands)
+        stored = source_bands(bands, self.bands)
         return with_indices(self.values[:, list(map(self.bands.index, stored))], stored, bands)
 
-    def spans(self) -> tuple[np.ndarray, np.ndarray]:
+    def date_ranges(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each sample's first and last date."""
         ids = self.rows["sample_id"]
         return self.dates[~ids.duplicated()], self.dates[~ids.duplicated(keep="last")]
 
     def calendar(self, year_start: int | None, step: int | None = None) -> Calendar:
-        month = choose_year_start(*self.spans(), year_start, self.path)
+        month = choose_year_start(*self.date_ranges(), year_start, self.path)
         return Calendar.infer(month, self.dates, step)
 
     def samples(self, calendar: Calendar, bands: Sequence[str], min_coverage: float) -> Samples:
@@ -72,7 +72,7 @@ class SeriesTable:
 
         Every sample keeps its fullest year, and the other years that its dates span well enough.
         """
-        first, last = self.spans()
+        first, last = self.date_ranges()
         choose_year_start(first, last, calendar.year_start, self.path)
         years, days = year_and_day(self.dates, calendar.year_start)
         year_range(years.min(), years.max(), self.path)
@@ -110,10 +110,12 @@ class SeriesTable:
 
 def read_series(path: Path, settings: DataSettings) -> SeriesTable:
     if given := [f"data.{key}" for key in _OF_IMAGERY if getattr(settings, key)]:
-        raise InputError(f"{path} is a series table, and {listing(given)} is for imagery alone.")
+        raise InputError(
+            f"{path} is a series table, and {format_list(given)} is for imagery alone."
+        )
     table = read_table(path, ("sample_id", "date"), settings.day_first)
     columns = _band_columns(table)
-    bands = in_order(columns)
+    bands = sort_bands(columns)
     longitude, latitude = table.numbers("longitude"), table.numbers("latitude")
     if settings.swap_coordinates:
         longitude, latitude = latitude, longitude
@@ -126,10 +128,12 @@ def read_series(path: Path, settings: DataSettings) -> SeriesTable:
     table.require_filled("date", rows["date"].isna().to_numpy())
     values = np.stack([table.numbers(columns[band]) for band in bands], axis=1)
     values = (
-        Encoding(settings.scale or 1, settings.offset or 0).as_declared(settings).decode(values)
+        Encoding(settings.scale or 1, settings.offset or 0)
+        .with_user_nodata(settings)
+        .decode(values)
     )
     for column in table.cells.columns:
-        if (flags := flags_within(column)) and table.holds_numbers(column):
+        if (flags := flags_for_name(column)) and table.holds_numbers(column):
             codes = table.numbers(column)
             masked = ~(flags.clear(codes) | np.isnan(codes))
             values[masked] = np.nan
@@ -152,9 +156,9 @@ def _band_columns(table: Table) -> dict[str, str]:
     columns: dict[str, str] = {}
     unused = []
     for column in table.cells.columns:
-        if column in _NOT_BANDS or (flags_within(column) and table.holds_numbers(column)):
+        if column in _NOT_BANDS or (flags_for_name(column) and table.holds_numbers(column)):
             continue
-        if role_within(column) in AUXILIARY or not table.holds_numbers(column):
+        if role_in_name(column) in AUXILIARY_LAYERS or not table.holds_numbers(column):
             unused.append(column)
         elif (other := columns.setdefault(band_name(column), column)) != column:
             raise InputError(f"{table.path}: {other} and {column} are the same band. Remove one.")
@@ -164,5 +168,5 @@ def _band_columns(table: Table) -> dict[str, str]:
             "latitude, label and date, and then a column of numbers a band."
         )
     if unused:
-        log.warning("%s: not used as bands or as masks: %s", table.path, listing(unused))
+        log.warning("%s: not used as bands or as masks: %s", table.path, format_list(unused))
     return columns

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.data.bands import slug
 from palmap.data.dates import parse_dates
 from palmap.data.tables.cells import Cells, read_cells
@@ -36,7 +36,9 @@ class Table:
         """Normalise the column names of `cells`, and drop columns that have none."""
         names = column_names(cells.columns)
         if twice := sorted({name for name in names if name and names.count(name) > 1}):
-            raise InputError(f"{path} has the column {listing(twice)} twice. Remove or rename one.")
+            raise InputError(
+                f"{path} has the column {format_list(twice)} twice. Remove or rename one."
+            )
         kept = [name for name in names if name and not name.startswith("unnamed_")]
         return cls(path, cells.set_axis(names, axis=1)[kept], day_first, decimal_comma)
 
@@ -52,8 +54,8 @@ class Table:
     def require(self, *columns: str) -> None:
         if absent := [column for column in columns if column not in self]:
             raise InputError(
-                f"{self.path} has no column {listing(absent)}; its columns are "
-                f"{listing(self.cells.columns, 20)}. It needs {listing(columns)}."
+                f"{self.path} has no column {format_list(absent)}; its columns are "
+                f"{format_list(self.cells.columns, 20)}. It needs {format_list(columns)}."
             )
 
     def column(self, wanted: str, key: str) -> str:
@@ -62,7 +64,7 @@ class Table:
         if name not in self:
             raise InputError(
                 f"{key}={wanted}, but {self.path} has the columns "
-                f"{listing(self.cells.columns, 20)}."
+                f"{format_list(self.cells.columns, 20)}."
             )
         return name
 

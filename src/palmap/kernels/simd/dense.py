@@ -15,7 +15,7 @@ from torch import Tensor
 from palmap.kernels.simd import vectors
 from palmap.kernels.simd.panels import BLOCK, ROWS, lay_out, summing
 from palmap.kernels.simd.vectors import LANES, load, sigmoid, store
-from palmap.kernels.threads import in_parallel
+from palmap.kernels.threads import run_in_parallel
 
 _sum = summing(vectors.emit_multiply_add)
 
@@ -36,7 +36,7 @@ class SigmoidNetwork:
         """Return the (output, row) logits for some `rows` of (sample, input) values."""
         values, chosen = checked(inputs, rows, self._sizes[0])
         logits = np.empty((self._sizes[-1], len(chosen)), np.float32)
-        in_parallel(_forward, len(chosen), BLOCK, values, chosen, *self._arrays, logits)
+        run_in_parallel(_forward, len(chosen), BLOCK, values, chosen, *self._arrays, logits)
         return torch.from_numpy(logits)
 
 

@@ -31,7 +31,7 @@ from palmap.kernels.simd.vectors import (
     store_rounded,
     total,
 )
-from palmap.kernels.threads import in_parallel
+from palmap.kernels.threads import run_in_parallel
 
 UNSURE = -1
 # The greatest length of the inputs, and that of a unit's weights. Their product fits an int32.
@@ -41,7 +41,7 @@ _CREDIT = 1000  # rows
 _sum = summing(vectors.emit_add_pairs)
 
 
-class Screen:
+class Int16Screen:
     """Takes the arguments of `SigmoidNetwork`, for at least LANES inputs."""
 
     def __init__(self, weights: Sequence[Tensor], biases: Sequence[Tensor]) -> None:
@@ -79,7 +79,7 @@ class Screen:
         """Return the index of the largest logit, or UNSURE, for some rows of the inputs."""
         values, chosen = checked(inputs, rows, self._width)
         best = np.empty(len(chosen), np.int64)
-        in_parallel(_screen, len(chosen), BLOCK, values, chosen, *self._arrays, best)
+        run_in_parallel(_screen, len(chosen), BLOCK, values, chosen, *self._arrays, best)
         self._rows += len(best)
         self._unsure += int(np.count_nonzero(best == UNSURE))
         return torch.from_numpy(best)
@@ -95,7 +95,7 @@ def _saving() -> float:
     weights = [torch.ones(after, before) for before, after in pairwise((320, 160, 64, 20, 2))]
     layers, rows = (weights, [w[:, 0] for w in weights]), torch.arange(100 * BLOCK)
     inputs = torch.ones(len(rows), 320)
-    both = [partial(kind(*layers), inputs, rows) for kind in (Screen, SigmoidNetwork)]
+    both = [partial(kind(*layers), inputs, rows) for kind in (Int16Screen, SigmoidNetwork)]
     rough, exact = np.min([[timeit(run, number=1) for run in both] for _ in range(7)], axis=0)
     return float(1 - rough / exact)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from palmap.core.errors import InputError, check_choice, listing
+from palmap.core.errors import InputError, check_choice, format_list
 from palmap.core.legend import name_key
 from palmap.data.json_files import check_version, read_json, write_json
 from palmap.data.paths import existing_file
@@ -120,7 +120,7 @@ def read_strata(settings: StrataSettings) -> tuple[pd.DataFrame, str | None]:
     if (negative := (strata.drop(columns="code") < 0).any(axis=1).to_numpy()).any():
         raise InputError(f"{table.where(int(negative.argmax()))}: a size cannot be negative.")
     if keys.duplicated().any():
-        raise InputError(f"{path} has the strata {listing(names[keys.duplicated()])} twice.")
+        raise InputError(f"{path} has the strata {format_list(names[keys.duplicated()])} twice.")
     design = next((name_key(own) for own in table.text("design") if own), None)
     check_choice(f"{path}: design", design or DESIGNS[0], DESIGNS)
     if not sizes.any():

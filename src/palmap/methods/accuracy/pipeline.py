@@ -10,7 +10,7 @@ import pandas as pd
 
 from palmap.commands.report import PAGE, add_page
 from palmap.config.schema import Config
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
 from palmap.data.labels.legend_file import resolve_legend
 from palmap.data.settings import LegendSettings, MapSettings
@@ -45,7 +45,9 @@ def run(config: Config) -> None:
         result.write(folder)
         add_page("assess", config, folder)
         if result.left_out:
-            log.warning("Left out: %s", listing(f"{n} {why}" for why, n in result.left_out.items()))
+            log.warning(
+                "Left out: %s", format_list(f"{n} {why}" for why, n in result.left_out.items())
+            )
         for note in result.notes:
             log.warning("%s", note)
         log.info("%d samples; estimator: %s", result.samples, result.estimator)
@@ -99,7 +101,9 @@ def _estimate(survey: _Survey, kind: str, config: Config) -> results.Assessment:
             )
     samples, left_out = usable(spelt_alike(samples, strata, config.legend), faults)
     if len(samples) < 2:
-        reasons = listing(f"{count} {reason}" for reason, count in left_out.items()) or "no more"
+        reasons = (
+            format_list(f"{count} {reason}" for reason, count in left_out.items()) or "no more"
+        )
         raise InputError(
             f"{config.samples.path} has {len(samples)} usable samples, and {reasons}. Fill in the "
             "column reference, and check the coordinates."
@@ -118,7 +122,7 @@ def _estimate(survey: _Survey, kind: str, config: Config) -> results.Assessment:
         result.zones = areas_by_zone(samples, strata, zones, kind)
         if thin := list(result.zones.query("unassessed_ha > 0")["zone"].unique()):
             result.notes.append(
-                f"{len(thin)} zones lack samples in some or all strata ({listing(thin)}). Their "
+                f"{len(thin)} zones lack samples in some or all strata ({format_list(thin)}). Their "
                 "areas leave out the unassessed_ha of zones.csv."
             )
     result.left_out = left_out
@@ -175,14 +179,14 @@ def _with_map(survey: _Survey, design: Design | None, config: Config) -> _Survey
         return _Survey(samples, strata, faults)
     if set(map(name_key, strata.index)) != set(map(name_key, inventory.strata.index)):
         raise InputError(
-            f"Areas by zone need the map of the strata ({listing(strata.index)}), and "
-            f"{inventory.frame.location} has {listing(inventory.strata.index)}."
+            f"Areas by zone need the map of the strata ({format_list(strata.index)}), and "
+            f"{inventory.frame.location} has {format_list(inventory.strata.index)}."
         )
     names = {name_key(name): name for name in strata.index}
     areas = inventory.by_zone(zones).rename(columns=lambda name: names[name_key(name)])
     if not areas.to_numpy().any():
         raise InputError(f"zones.path: no zone of {config.zones.path} lies on the map.")
-    zone = np.array([*zones.names, ""], dtype=object)[zones.at(x, y)]
+    zone = np.array([*zones.names, ""], dtype=object)[zones.index_at(x, y)]
     return _Survey(samples.assign(zone=zone), strata, faults, areas)
 
 

@@ -13,14 +13,14 @@ from palmap.methods.accuracy.estimation.results import FORMAT_VERSION
 from palmap.report.page import (
     Bar,
     Bars,
-    Cells,
     Heading,
-    Part,
+    PagePart,
     Picture,
     Pictures,
+    Table,
     Text,
-    shown,
-    with_interval,
+    format_number,
+    format_with_interval,
 )
 
 _SHARES = {
@@ -41,11 +41,11 @@ def read_assessment(run: Path, key: str) -> dict[str, Any]:
     return content
 
 
-def describe(run: Path) -> list[Part]:
+def describe(run: Path) -> list[PagePart]:
     content = read_assessment(run, "run")
     rows = _estimates(content)
     left_out = ", ".join(f"{count} {reason}" for reason, count in content["left_out"].items())
-    parts: list[Part] = [
+    parts: list[PagePart] = [
         Text(
             f"{content['samples']} samples. Estimator: {content['estimator']}. Each ± is half a "
             "95 % interval." + f" Left out: {left_out}." * bool(left_out)
@@ -56,8 +56,8 @@ def describe(run: Path) -> list[Part]:
         regions = rows["measure"] == "confidence"
         return [
             *parts,
-            Cells(_table(rows[~regions], "Map")),
-            Cells(_table(rows[regions], "Region")),
+            Table(_table(rows[~regions], "Map")),
+            Table(_table(rows[regions], "Region")),
         ]
     whole = rows["class"] == ""
     overall = _table(rows[whole], "").iloc[0]
@@ -69,11 +69,11 @@ def describe(run: Path) -> list[Part]:
         *_zones(content),
         Heading("Accuracy"),
         Text(f"Overall accuracy is {overall.iloc[0]}, and kappa is {overall.iloc[1]}."),
-        Cells(_table(rows[~whole], "Class")),
+        Table(_table(rows[~whole], "Class")),
         Heading("Error matrix"),
         Text("Rows are the map, and columns the reference.", "note"),
-        Cells(_matrix(content["matrix"], "counts", "{:.0f}"), "In samples"),
-        Cells(_matrix(content["matrix"], "proportions", "{:.4f}"), "In shares of the area"),
+        Table(_matrix(content["matrix"], "counts", "{:.0f}"), "In samples"),
+        Table(_matrix(content["matrix"], "proportions", "{:.4f}"), "In shares of the area"),
     ]
 
 
@@ -81,7 +81,7 @@ def _estimates(content: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(content["estimates"]).astype({"estimate": float, "ci95_half_width": float})
 
 
-def _years(content: dict[str, Any]) -> list[Part]:
+def _years(content: dict[str, Any]) -> list[PagePart]:
     if "yearly" not in content:
         return []
     from palmap.report.figures import area_chart  # matplotlib is slow to import
@@ -97,7 +97,7 @@ def _table(rows: pd.DataFrame, title: str) -> pd.DataFrame:
     for measure, own in rows.groupby("measure", sort=False):
         form = _area_form(own["estimate"]) if measure in _AREAS else "{:.3f}"
         columns[(_SHARES | _AREAS)[measure]] = {
-            name: with_interval(value, half_width, form)
+            name: format_with_interval(value, half_width, form)
             for name, value, half_width in own[["class", "estimate", "ci95_half_width"]].to_numpy()
         }
     return pd.DataFrame(columns).rename_axis(title)
@@ -124,16 +124,16 @@ def area_bars(content: dict[str, Any]) -> Bars:
     return Bars(caption, bars, _area_form(own["estimate"]))
 
 
-def _zones(content: dict[str, Any]) -> list[Part]:
+def _zones(content: dict[str, Any]) -> list[PagePart]:
     if "zones" not in content:
         return []
     zones = pd.DataFrame(content["zones"])
-    zones["text"] = list(map(with_interval, zones["area_ha"], zones["ci95_half_width"]))
+    zones["text"] = list(map(format_with_interval, zones["area_ha"], zones["ci95_half_width"]))
     areas = zones.pivot_table("text", "zone", "class", "first", sort=False)
     first = zones.groupby("zone", sort=False).first()
-    more = {"Samples": first["samples"], "Not assessed": first["unassessed_ha"].map(shown)}
+    more = {"Samples": first["samples"], "Not assessed": first["unassessed_ha"].map(format_number)}
     return [
-        Cells(
+        Table(
             pd.concat([areas, pd.DataFrame(more)], axis=1).rename_axis("Zone"), "Hectares by zone"
         )
     ]

@@ -9,14 +9,14 @@ from palmap.core.legend import colours_for
 from palmap.data.paths import existing_file
 from palmap.methods.accuracy.design_file import NAME, Design, read_design
 from palmap.report.figures import add_legend, new_axes, render
-from palmap.report.page import Cells, Part, Picture, Pictures, Text, shown
+from palmap.report.page import PagePart, Picture, Pictures, Table, Text, format_number
 
 
-def describe(run: Path) -> list[Part]:
+def describe(run: Path) -> list[PagePart]:
     design = read_design(existing_file(run / NAME, "run"))
     strata, unit = design.strata, design.unit
     columns = {
-        "Units": strata["size"].map(shown),
+        "Units": strata["size"].map(format_number),
         "Mapped hectares": strata["area_ha"].map("{:,.1f}".format),
         "Share": (strata["area_ha"] / strata["area_ha"].sum()).map("{:.2%}".format),
         "Samples": strata["samples"],
@@ -32,7 +32,7 @@ def describe(run: Path) -> list[Part]:
     return [
         Text(about),
         Text(advice, "notice"),
-        Cells(pd.DataFrame(columns).rename_axis("Stratum")),
+        Table(pd.DataFrame(columns).rename_axis("Stratum")),
         Pictures([Picture("Where the samples lie", _places(design))]),
     ]
 

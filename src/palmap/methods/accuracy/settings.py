@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from palmap.core.errors import InputError, check_choice, check_range
 from palmap.core.limits import MAX_SAMPLE_SIZE
-from palmap.core.settings import Checked
+from palmap.core.settings import ValidatedSettings
 from palmap.data.settings import ShapeSettings
 
 DESIGNS = "stratified", "random", "systematic", "difference"
@@ -58,7 +58,7 @@ class MillSettings(ShapeSettings):
 
 
 @dataclass
-class SampleSettings(ShapeSettings):
+class SampleFileSettings(ShapeSettings):
     key: ClassVar[str] = "samples"
 
 
@@ -72,7 +72,7 @@ class StrataSettings:
 
 
 @dataclass
-class Sampling(Checked):
+class AccuracySettings(ValidatedSettings):
     design: str | None = None
     size: int | None = None
     allocation: str = "proportional"
@@ -83,7 +83,7 @@ class Sampling(Checked):
     change: ChangeSettings = field(default_factory=ChangeSettings)
     compare: CompareSettings = field(default_factory=CompareSettings)
     mills: MillSettings = field(default_factory=MillSettings)
-    samples: SampleSettings = field(default_factory=SampleSettings)
+    samples: SampleFileSettings = field(default_factory=SampleFileSettings)
     strata: StrataSettings = field(default_factory=StrataSettings)
 
     def __post_init__(self) -> None:

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from palmap.core.cube import Cube
-from palmap.core.errors import InputError, listing
-from palmap.core.grid import locate_in
+from palmap.core.errors import InputError, format_list
+from palmap.core.grid import locate_in_grids
 from palmap.core.samples import Samples
-from palmap.data.labels.point_files import metres_from, read_points
+from palmap.data.labels.point_files import great_circle_metres, read_points
 from palmap.data.samples.extraction import in_memory, read_samples
 from palmap.data.settings import DataSettings, ShapeSettings
-from palmap.models.features import Features
+from palmap.models.features import Preprocessor
 
 log = logging.getLogger(__name__)
 
@@ -35,11 +35,11 @@ def read_answers(path: Path, source: ShapeSettings, data: DataSettings) -> pd.Da
 
 
 def from_imagery(
-    answers: pd.DataFrame, cubes: Sequence[Cube], year: int, features: Features
+    answers: pd.DataFrame, cubes: Sequence[Cube], year: int, features: Preprocessor
 ) -> Samples:
     """Read the series under points. Those without a year of their own are of `year`."""
     places = answers[["longitude", "latitude"]].to_numpy().T
-    tile, row, col = locate_in([cube.grid for cube in cubes], *places)
+    tile, row, col = locate_in_grids([cube.grid for cube in cubes], *places)
     wanted = answers.assign(
         year=answers["year"].fillna(year).astype(int), tile=tile, row=row, col=col
     )
@@ -54,7 +54,9 @@ def from_table(answers: pd.DataFrame, pool: Samples) -> Samples:
     found, info = np.full(len(answers), -1), pool.info
     for number, answer in enumerate(answers.itertuples()):
         same = (info["sample_id"] == answer.sample_id).to_numpy()
-        same = same if same.any() else metres_from(answer.longitude, answer.latitude, info) < 1
+        same = (
+            same if same.any() else great_circle_metres(answer.longitude, answer.latitude, info) < 1
+        )
         same = same & (pd.isna(answer.year) | (info["year"] == answer.year).to_numpy())
         found[number] = np.flatnonzero(same)[-1] if same.any() else -1
     _require_found(answers, found >= 0)
@@ -64,6 +66,6 @@ def from_table(answers: pd.DataFrame, pool: Samples) -> Samples:
 def _require_found(answers: pd.DataFrame, found: np.ndarray) -> None:
     if not found.all():
         raise InputError(
-            f"{listing(answers['where'][~found], 3)}: no such point was asked, and none lies on "
+            f"{format_list(answers['where'][~found], 3)}: no such point was asked, and none lies on "
             "data.path. Check its id and its coordinates, or remove it."
         )

@@ -6,23 +6,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from palmap.core.calendar import Calendar
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.legend import Legend
 from palmap.core.limits import MAX_CLASSES
 from palmap.core.samples import Samples
-from palmap.data.labels.legends import build_legend, find_name, number_then_name
+from palmap.data.labels.legends import build_legend, find_name, natural_sort_key
 from palmap.data.samples.training_set import TrainingSet
 from palmap.data.settings import LegendSettings
-from palmap.models.encoders import Spec
+from palmap.models.encoders import EncoderSpec
 from palmap.models.encoders.forest import Forest
 from palmap.models.hmm import prior_hmm
 from palmap.models.palm import Palm
-from palmap.models.sample_tables import indices
-from palmap.models.settings import CrfSettings, HmmSettings, Recipe, Switch
-from palmap.training.fitter import Fitter
-from palmap.training.model_training import teach, train_model
-from palmap.training.tasks import Lesson
-from palmap.training.warm_start import start_from
+from palmap.models.sample_tables import class_indices
+from palmap.models.settings import CrfSettings, HmmSettings, StageSwitch, TrainingConfig
+from palmap.training.fitter import StageTrainer
+from palmap.training.model_training import fit_classifier, train_model
+from palmap.training.tasks import TrainingTask
+from palmap.training.warm_start import warm_start
 
 log = logging.getLogger(__name__)
 
@@ -31,12 +31,12 @@ log = logging.getLogger(__name__)
 class Learner:
     """`epochs` are a network's, each time that labels are added."""
 
-    recipe: Recipe
+    recipe: TrainingConfig
     legend: LegendSettings
     epochs: int
-    fitter: Fitter
+    fitter: StageTrainer
 
-    def first(self, samples: Samples, calendar: Calendar, specs: list[Spec]) -> Palm:
+    def first(self, samples: Samples, calendar: Calendar, specs: list[EncoderSpec]) -> Palm:
         """Train on the source alone."""
         recipe, present = self.recipe, set(samples.column("class"))
         # The plantations may be found only in a target.
@@ -47,7 +47,7 @@ class Learner:
         if all(isinstance(network, Forest) for network in model.ensemble.committee()):
             model.features.fit(samples, recipe.model.whiten)  # a forest needs no validation
             return self.update(model.to(self.fitter.device), samples)
-        none, off = samples.take(np.arange(0)), Switch(enabled=False)
+        none, off = samples.take(np.arange(0)), StageSwitch(enabled=False)
         plain = replace(recipe, species=off, hmm=HmmSettings(enabled=False), crf=CrfSettings())
         data = TrainingSet(calendar, samples, none, none, none, none)
         return train_model(data, marks, plain, self.fitter).model
@@ -62,29 +62,29 @@ class Learner:
         model = Palm(
             features.bands, features.calendar, legend, before.specs, before.ensemble.pairwise
         )
-        start_from(model.to(self.fitter.device), before)
+        warm_start(model.to(self.fitter.device), before)
         model.features.checks_scale = features.checks_scale
         model.ensemble.temperature.copy_(before.ensemble.temperature)
         model.filter = before.filter if legend.bare_soil else None
         model.species = before.species if legend.species else None
-        classes = indices(samples, "class", legend.classes).long()
-        lesson = Lesson(samples, classes, np.zeros(len(samples), dtype=bool))
-        teach(model, "ensemble", lesson, self.epochs, self.recipe, self.fitter)
+        classes = class_indices(samples, "class", legend.classes).long()
+        lesson = TrainingTask(samples, classes, np.zeros(len(samples), dtype=bool))
+        fit_classifier(model, "ensemble", lesson, self.epochs, self.recipe, self.fitter)
         # The errors and changes of the source say little about the target's.
         hmm = self.recipe.hmm
         model.hmm = prior_hmm(len(legend.classes), hmm.stay, hmm.accuracy, model.ensemble.pairwise)
         return model.requires_grad_(False).eval()
 
     def _legend(self, before: Legend, present: set[str]) -> Legend:
-        new = sorted(present - set(before.classes), key=number_then_name)
+        new = sorted(present - set(before.classes), key=natural_sort_key)
         classes = (*(name for name in before.classes if name in present), *new)
         if not 2 <= len(classes) <= MAX_CLASSES:
             raise InputError(
-                f"The labels have {len(classes)} classes ({listing(classes)}), and a model takes 2 "
+                f"The labels have {len(classes)} classes ({format_list(classes)}), and a model takes 2 "
                 f"to {MAX_CLASSES}. Check their spelling."
             )
         if lost := [name for name in before.classes if name not in present]:
-            log.warning("No sample is of %s, which the new model will not know", listing(lost))
+            log.warning("No sample is of %s, which the new model will not know", format_list(lost))
         if before.plantation not in classes:
             plantation = find_name(self.legend.plantation or "plantation", classes)
             sieved = [name for name in classes if name in (*before.sieved, plantation)]

@@ -9,12 +9,12 @@ import pandas as pd
 from palmap.commands.report import PAGE, add_page
 from palmap.config.schema import Config
 from palmap.core.calendar import Calendar
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
 from palmap.core.samples import Samples
 from palmap.data.labels.legend_file import resolve_legend
-from palmap.data.paths import required
-from palmap.data.samples.training_set import Request
+from palmap.data.paths import require_setting
+from palmap.data.samples.training_set import SampleRequest
 from palmap.data.tables.table import write_table
 from palmap.engine.run_folder import run_folder
 from palmap.kernels.devices import choose_device, choose_precision
@@ -23,9 +23,9 @@ from palmap.methods.active_learning.learner import Learner
 from palmap.methods.active_learning.regions import read_region, read_regions, spelt_as
 from palmap.methods.active_learning.study import Study
 from palmap.models import checkpoint
-from palmap.models.encoders import specs_of
-from palmap.models.features import Features
-from palmap.training.fitter import Fitter
+from palmap.models.encoders import encoder_specs
+from palmap.models.features import Preprocessor
+from palmap.training.fitter import StageTrainer
 
 log = logging.getLogger(__name__)
 
@@ -34,17 +34,17 @@ _FIRST = ["strategy", "repeat", "labels_added", "domain", "overall_accuracy", "m
 
 
 def check(config: Config) -> None:
-    specs_of(config.model)
+    encoder_specs(config.model)
     if config.objective == "plantation_f1":
         raise InputError("`palmap adapt` takes objective=macro_f1 or objective=overall_accuracy.")
 
 
 def run(config: Config) -> None:
     check(config)
-    required(config.data.path, "data.path", "the source's series table or imagery")
-    required(config.target.path, "target.path", "the labelled series of the new region")
+    require_setting(config.data.path, "data.path", "the source's series table or imagery")
+    require_setting(config.target.path, "target.path", "the labelled series of the new region")
     config = replace(config, legend=resolve_legend(config.legend))
-    products = *_TABLES, *(f"model/{name}" for name in checkpoint.FILES), PAGE
+    products = *_TABLES, *(f"model/{name}" for name in checkpoint.MODEL_FILES), PAGE
     with run_folder("adapt", config, products) as folder:
         study = Study(*_regions(config), config, learner_of(config), config.objective)
         study.run()
@@ -74,28 +74,28 @@ def run(config: Config) -> None:
 def learner_of(config: Config) -> Learner:
     device = choose_device(config.device)
     precision = choose_precision(config.trainer.mixed_precision, device)
-    fitter = Fitter(device, config.seed, precision, shown=False)
+    fitter = StageTrainer(device, config.seed, precision, shows_progress=False)
     return Learner(config, config.legend, config.round_epochs, fitter)
 
 
-def request_of(config: Config) -> Request:
+def request_of(config: Config) -> SampleRequest:
     labels = replace(config.labels, unlabelled_pixels=0)
-    return Request(config.data, labels, config.legend, config.block.for_samples)
+    return SampleRequest(config.data, labels, config.legend, config.block.sampling_edge)
 
 
 def _regions(config: Config) -> tuple[dict[str, Samples], Calendar]:
     request = request_of(config)
     source, calendar = read_region(request)
-    features = Features(source.bands, calendar)
-    features.fit(source.at_most(5000, 0), whiten=False)
+    features = Preprocessor(source.bands, calendar)
+    features.fit(source.subsample(5000, 0), whiten=False)
     features.checks_scale = config.data.check_scale
     parts = [source, *read_regions(request, config.target, "target", features)]
     every = Samples.stack([part.assign({"part": number}) for number, part in enumerate(parts)])
     every = spelt_as(every, ())
     if unknown := set(map(name_key, config.mixed)) - set(map(name_key, set(every.column("class")))):
         raise InputError(
-            f"mixed names {listing(sorted(unknown))}, but the classes are "
-            f"{listing(sorted(set(every.column('class'))), 20)}."
+            f"mixed names {format_list(sorted(unknown))}, but the classes are "
+            f"{format_list(sorted(set(every.column('class'))), 20)}."
         )
     paths = [str(config.data.path), *(path for path, _ in config.target.each("target"))]
     names = [Path(path).name for path in paths]
@@ -104,5 +104,5 @@ def _regions(config: Config) -> tuple[dict[str, Samples], Calendar]:
     regions = {name: every.take(every.column("part") == n) for n, name in enumerate(names)}
     known, *others = (set(samples.column("class")) for samples in regions.values())
     if new := set.union(*others) - known:
-        log.info("The source lacks %s, which the labels must discover", listing(sorted(new)))
+        log.info("The source lacks %s, which the labels must discover", format_list(sorted(new)))
     return regions, calendar

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from palmap.core.samples import Samples
-from palmap.data.labels.point_files import metres_from
+from palmap.data.labels.point_files import great_circle_metres
 from palmap.methods.active_learning.strategies import choose
 from palmap.models.palm import Palm
 
@@ -24,7 +24,9 @@ def stand_ins(model: Palm, pool: Samples, seed: int) -> Samples:
 
 def uncontradicted(model: Palm, guessed: Samples, labels: Samples) -> Samples:
     """Drop stand-ins that may repeat an error: those most like a label that the model got wrong."""
-    apart = cdist(*(model.features.of(part).values.flatten(1).cpu() for part in (guessed, labels)))
+    apart = cdist(
+        *(model.features.series_of(part).values.flatten(1).cpu() for part in (guessed, labels))
+    )
     nearest, voted, classes = apart.argmin(axis=1), _votes(model, labels), guessed.column("class")
     wrong = (voted != labels.column("class"))[nearest] & (voted[nearest] == classes)
     # No class is dropped whole: a few labels cannot show that the region has none of it.
@@ -49,16 +51,16 @@ def next_batch(
     """Choose points by their `uncertainty`, apart from each other and from those `asked`."""
     free = ~pool.info["sample_id"].isin(asked["sample_id"]).to_numpy()
     for point in asked.itertuples():
-        free &= ~(metres_from(point.longitude, point.latitude, pool.info) < max(metres, 1))
+        free &= ~(great_circle_metres(point.longitude, point.latitude, pool.info) < max(metres, 1))
     pool = pool.take(free)
     info, ids = pool.info, pool.column("sample_id")
 
     def too_near(one: int) -> np.ndarray:
-        apart = metres_from(info.at[one, "longitude"], info.at[one, "latitude"], info)
+        apart = great_circle_metres(info.at[one, "longitude"], info.at[one, "latitude"], info)
         return np.asarray((apart < max(metres, 1)) | (ids == ids[one]))
 
     def inputs(which: np.ndarray) -> np.ndarray:
-        return model.features.of(pool, which).values.flatten(1).cpu().numpy()
+        return model.features.series_of(pool, which).values.flatten(1).cpu().numpy()
 
     scores = pool.column("uncertainty")
     return pool.take(choose(strategy, scores, inputs, count, rng, too_near))

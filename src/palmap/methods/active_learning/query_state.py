@@ -9,11 +9,11 @@ import pandas as pd
 from safetensors import SafetensorError
 from safetensors.numpy import load_file, save_file
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
 from palmap.core.samples import Samples
 from palmap.data.json_files import check_version, read_json, write_json
-from palmap.data.labels.point_files import metres_from
+from palmap.data.labels.point_files import great_circle_metres
 from palmap.data.tables.table import write_table
 
 log = logging.getLogger(__name__)
@@ -58,7 +58,7 @@ class Ledger:
         """Return the row of each answer, known by its id or its place; or -1 if it is new."""
         rows, found = self.rows, np.full(len(answers), -1)
         for number, answer in enumerate(answers.itertuples() if len(rows) else ()):
-            apart = metres_from(answer.longitude, answer.latitude, rows)
+            apart = great_circle_metres(answer.longitude, answer.latitude, rows)
             named = (rows["sample_id"] == answer.sample_id).to_numpy() & ~(apart > _SAME_PLACE)
             same = named if answer.sample_id and named.any() else apart < 1
             same = same & (pd.isna(answer.year) | (rows["year"] == answer.year).to_numpy())
@@ -109,8 +109,8 @@ def read_ledger(folder: Path, bands: tuple[str, ...]) -> Ledger:
         for name in {"points", "stand_ins"} & content.keys():
             if tuple(content[name]["bands"]) != bands:
                 raise InputError(
-                    f"{folder} holds series of {listing(content[name]['bands'])}, and the model "
-                    f"needs {listing(bands)}. Give its {FILES[2]} as labels.path, with another out."
+                    f"{folder} holds series of {format_list(content[name]['bands'])}, and the model "
+                    f"needs {format_list(bands)}. Give its {FILES[2]} as labels.path, with another out."
                 )
             info = pd.DataFrame(content[name]["rows"])
             info = info.astype({key: float for key in ("longitude", "latitude") if key in info})

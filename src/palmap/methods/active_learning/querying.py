@@ -15,18 +15,18 @@ from palmap.core.errors import InputError
 from palmap.core.samples import Samples
 from palmap.data.bands import require_model_bands
 from palmap.data.imagery.cube import SceneCube
-from palmap.data.imagery.discovery import survey
+from palmap.data.imagery.discovery import discover_scenes
 from palmap.data.imagery.years import YearReader
 from palmap.data.labels.legend_file import resolve_legend
 from palmap.data.labels.legends import classes_of
 from palmap.data.labels.point_files import write_points
-from palmap.data.paths import existing_file, required
-from palmap.data.rasters.footprints import metres_a_pixel
+from palmap.data.paths import existing_file, require_setting
+from palmap.data.rasters.footprints import pixel_size_m
 from palmap.data.settings import ShapeSettings
-from palmap.data.sources import years_to_map
+from palmap.data.sources import mappable_years
 from palmap.data.tables.series import read_series
 from palmap.data.tables.table import write_table
-from palmap.engine.job import Omissions, open_job
+from palmap.engine.job import SkippedTiles, open_job
 from palmap.engine.run_folder import run_folder
 from palmap.kernels.devices import choose_device
 from palmap.methods.active_learning import query_round
@@ -51,7 +51,9 @@ def run(config: Config) -> None:
     config = replace(config, legend=resolve_legend(config.legend))
     if len(config.strategy or ()) > 1:
         raise InputError("`palmap query` takes one strategy. `palmap adapt` compares several.")
-    model = checkpoint.load_model(required(config.checkpoint, "checkpoint", "a model/ folder"))
+    model = checkpoint.load_model(
+        require_setting(config.checkpoint, "checkpoint", "a model/ folder")
+    )
     model.features.checks_scale = config.data.check_scale
     config = replace(
         config, data=replace(config.data, year_start=model.features.calendar.year_start)
@@ -78,19 +80,19 @@ def run(config: Config) -> None:
 
 def _open(model: Palm, config: Config) -> tuple[Pool, int]:
     """Return the table's samples or the tiles, and the year to ask about."""
-    features, data, found = model.features, config.data, survey(config.data)
+    features, data, found = model.features, config.data, discover_scenes(config.data)
     pool: Pool
     if isinstance(found, Path):
         require_model_bands(table := read_series(found, data), features.bands, found)
         pool = table.samples(features.calendar, features.bands, data.min_coverage)
         require_season(pool.days, features.calendar, data)
-        features.check_scale(pool.at_most(5000, 0).values, found)
+        features.check_scale(pool.subsample(5000, 0).values, found)
         years = set(pool.column("year"))
     else:
-        for cube in (pool := found.require_whole()):
+        for cube in (pool := found.require_all_readable()):
             require_model_bands(cube, features.bands, data.path)
         years = set.intersection(
-            *(set(years_to_map(c, features.calendar, data.min_coverage)) for c in pool)
+            *(set(mappable_years(c, features.calendar, data.min_coverage)) for c in pool)
         )
     if not years or config.year not in (None, *years):
         raise InputError(
@@ -144,7 +146,7 @@ def _ask(book: Ledger, pool: Pool, year: int, model: Palm, config: Config, folde
         book.stand_ins = query_round.stand_ins(start, drawn, config.seed)
     metres = config.min_distance_m
     if metres is None:
-        metres = 0 if isinstance(pool, Samples) else _PIXELS_APART * metres_a_pixel(pool[0].grid)
+        metres = 0 if isinstance(pool, Samples) else _PIXELS_APART * pixel_size_m(pool[0].grid)
     # The most uncertain of millions of pixels are oddities, which only the paper's strategies want.
     own = drawn if strategy in ("auto", "random", "weighted_random") else scored
     batch = query_round.next_batch(model, own, book.rows, strategy, config.batch, metres, rng)
@@ -193,7 +195,7 @@ def _scored(
         readers = {
             c.name: YearReader(c, year, features.calendar.year_start, features.bands) for c in pool
         }
-        with open_job(config, Omissions(allowed=False), folder.parent) as job:
+        with open_job(config, SkippedTiles(allowed=False), folder.parent) as job:
             scored = score_tiles(job, model, readers, measure, int(rng.integers(2**31)), folder)
         scored = scored.assign(
             {
@@ -204,7 +206,7 @@ def _scored(
         )
         if len(scored):
             features.check_scale(
-                scored.take(scored.column("drawn")).at_most(500, 0).values, config.data.path
+                scored.take(scored.column("drawn")).subsample(500, 0).values, config.data.path
             )
     if not len(scored):
         raise InputError(f"{config.data.path} has no valid observation in every band in {year}.")

@@ -15,18 +15,20 @@ from palmap.data.bands import require_model_bands
 from palmap.data.labels.legends import classes_of
 from palmap.data.samples.extraction import in_memory
 from palmap.data.samples.splits import spatial_split
-from palmap.data.samples.training_set import Request
-from palmap.data.samples.training_sources import extract
+from palmap.data.samples.training_set import SampleRequest
+from palmap.data.samples.training_sources import extract_training_set
 from palmap.data.settings import DataSettings
 from palmap.data.sources import open_data
 from palmap.data.tables.series import SeriesTable
 from palmap.methods.active_learning.settings import RegionSettings
-from palmap.models.features import Features
+from palmap.models.features import Preprocessor
 
 log = logging.getLogger(__name__)
 
 
-def read_region(request: Request, like: Features | None = None) -> tuple[Samples, Calendar]:
+def read_region(
+    request: SampleRequest, like: Preprocessor | None = None
+) -> tuple[Samples, Calendar]:
     """Read labelled samples with a `class`, perhaps as a model needs them."""
     data = request.data
     if like:
@@ -34,7 +36,7 @@ def read_region(request: Request, like: Features | None = None) -> tuple[Samples
     found = open_data(data)
     for own in () if not like else [found] if isinstance(found, SeriesTable) else found:
         require_model_bands(own, data.bands or (), data.path)
-    read = extract(found, replace(request, data=data), in_memory)
+    read = extract_training_set(found, replace(request, data=data), in_memory)
     samples = read.labelled.assign(
         {"class": classes_of(read.labelled.column("label"), request.legend)}
     )
@@ -43,12 +45,12 @@ def read_region(request: Request, like: Features | None = None) -> tuple[Samples
         raise InputError(f"{data.path} has no labelled sample with valid observations.")
     if like:
         require_season(samples.days, like.calendar, data)
-        like.check_scale(samples.at_most(5000, 0).values, data.path)
+        like.check_scale(samples.subsample(5000, 0).values, data.path)
     return samples, read.calendar
 
 
 def read_regions(
-    request: Request, regions: RegionSettings, key: str, like: Features
+    request: SampleRequest, regions: RegionSettings, key: str, like: Preprocessor
 ) -> list[Samples]:
     """Read other regions than that of `data.path`. Of its keys, they share those on tables."""
     data, found = request.data, []

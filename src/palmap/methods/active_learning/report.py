@@ -8,18 +8,27 @@ from palmap.core.legend import colours_for
 from palmap.data.paths import existing_file
 from palmap.data.tables.table import read_frame
 from palmap.report.figures import add_legend, new_axes, render
-from palmap.report.page import Cells, Heading, Part, Picture, Pictures, Text, shown, with_interval
+from palmap.report.page import (
+    Heading,
+    PagePart,
+    Picture,
+    Pictures,
+    Table,
+    Text,
+    format_number,
+    format_with_interval,
+)
 
 _FIGURES = {"overall_accuracy": "Overall accuracy", "macro_f1": "Macro F1"}
 _TEXTS = "strategy", "region", "domain", "label", "baseline", "figure"
 
 
-def describe(run: Path) -> list[Part]:
+def describe(run: Path) -> list[PagePart]:
     means, classes, tests = (
         read_frame(existing_file(run / name, "run"), _TEXTS)
         for name in ("curve_mean.csv", "classes.csv", "wilcoxon.csv")
     )
-    parts: list[Part] = [
+    parts: list[PagePart] = [
         Text(
             f"Means and standard deviations over {means['repeats'].max():.0f} repeats, each with "
             "its own split. Solid lines are the target, and dashed lines the regions before it."
@@ -30,7 +39,7 @@ def describe(run: Path) -> list[Part]:
         parts += [
             Heading(f"To {target['region'].iloc[0]}"),
             Pictures([Picture(title, _curves(own, name)) for name, title in _FIGURES.items()]),
-            Cells(_ends(own), "At the end"),
+            Table(_ends(own), "At the end"),
             *_tests(tests[tests["stage"] == stage]),
             *_by_class(classes[(classes["stage"] == stage) & (classes["domain"] == "target")]),
         ]
@@ -57,14 +66,14 @@ def _ends(means: pd.DataFrame) -> pd.DataFrame:
     rows: dict[str, dict[str, str]] = {}
     for (strategy, region), line in means.groupby(["strategy", "region"], sort=False):
         first, last = line.iloc[0], line.iloc[-1]
-        rows[f"{strategy}, on {region}"] = {"Labels": shown(last["labels_added"])} | {
-            title: f"{first[name]:.3f} to {with_interval(last[name], last[f'{name}_sd'], '{:.3f}')}"
+        rows[f"{strategy}, on {region}"] = {"Labels": format_number(last["labels_added"])} | {
+            title: f"{first[name]:.3f} to {format_with_interval(last[name], last[f'{name}_sd'], '{:.3f}')}"
             for name, title in _FIGURES.items()
         }
     return pd.DataFrame(rows).T
 
 
-def _tests(tests: pd.DataFrame) -> list[Part]:
+def _tests(tests: pd.DataFrame) -> list[PagePart]:
     if tests.empty:
         return [Text("Nothing is compared: that takes random and another strategy.", "note")]
     cells = {
@@ -75,10 +84,10 @@ def _tests(tests: pd.DataFrame) -> list[Part]:
         for row in tests.itertuples()
     }
     caption = "Mean gain over the curve, with Wilcoxon's test on the repeats"
-    return [Cells(pd.Series(cells).unstack(), caption)]
+    return [Table(pd.Series(cells).unstack(), caption)]
 
 
-def _by_class(classes: pd.DataFrame) -> list[Part]:
+def _by_class(classes: pd.DataFrame) -> list[PagePart]:
     ends = classes.groupby(["strategy", "repeat"])["labels_added"].transform("max")
     last, first = classes[classes["labels_added"] == ends], classes[classes["labels_added"] == 0]
     f1 = last.groupby(["label", "strategy"])["f1"].mean().unstack()
@@ -87,6 +96,6 @@ def _by_class(classes: pd.DataFrame) -> list[Part]:
         last.pivot_table("labels_spent", "label", "strategy", "sum") / classes["repeat"].nunique()
     )
     return [
-        Cells(f1.map(shown, form="{:.3f}").rename_axis("Class"), "F1 on the target"),
-        Cells(spent.map(shown, form="{:.1f}").rename_axis("Class"), "Labels spent"),
+        Table(f1.map(format_number, form="{:.3f}").rename_axis("Class"), "F1 on the target"),
+        Table(spent.map(format_number, form="{:.1f}").rename_axis("Class"), "Labels spent"),
     ]

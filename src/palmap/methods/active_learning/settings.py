@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from palmap.core.errors import InputError, check_choice, check_range
-from palmap.core.settings import Checked
+from palmap.core.settings import ValidatedSettings
 
 UNCERTAINTIES, DISTANCES = ("least_confident", "margin", "entropy"), ("euclidean", "cosine")
 BASELINES = "random", "weighted_random"
@@ -61,7 +61,7 @@ class PlateauSettings:
 
 
 @dataclass
-class Transfer(Checked):
+class ActiveLearningSettings(ValidatedSettings):
     strategy: list[str] | None = None
     budget: int = 1000
     batch: int = 10

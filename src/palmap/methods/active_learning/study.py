@@ -16,12 +16,12 @@ from palmap.core.samples import Samples
 from palmap.methods.active_learning.grid_search import search_grid
 from palmap.methods.active_learning.learner import Learner
 from palmap.methods.active_learning.regions import split
-from palmap.methods.active_learning.settings import Transfer
+from palmap.methods.active_learning.settings import ActiveLearningSettings
 from palmap.methods.active_learning.strategies import choose, measure_of, uncertainty
 from palmap.methods.active_learning.weighting import weighted
-from palmap.models.encoders import Spec, specs_of
+from palmap.models.encoders import EncoderSpec, encoder_specs
 from palmap.models.encoders.forest import forest_inputs
-from palmap.models.features import Features
+from palmap.models.features import Preprocessor
 from palmap.models.palm import Palm
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class Study:
 
     regions: dict[str, Samples]
     calendar: Calendar
-    settings: Transfer
+    settings: ActiveLearningSettings
     learner: Learner
     objective: str
     curve: list[dict[str, Any]] = field(default_factory=list)
@@ -63,7 +63,7 @@ class Study:
         rounds = sum(-(-min(pool, settings.budget) // settings.batch) for pool in pools)
         with progress("Adapting", rounds * len(settings.strategies)) as advance:
             for repeat, parts in enumerate(splits):
-                fitter = self.learner.fitter.under(f"repeat_{repeat}")
+                fitter = self.learner.fitter.with_prefix(f"repeat_{repeat}")
                 learner, (source, _) = replace(self.learner, fitter=fitter), parts[0]
                 start = learner.first(source, self.calendar, self._specs(source, repeat))
                 for strategy in settings.strategies:
@@ -85,18 +85,18 @@ class Study:
             parts.append((pool, test))
         return parts
 
-    def _specs(self, source: Samples, repeat: int) -> list[Spec]:
+    def _specs(self, source: Samples, repeat: int) -> list[EncoderSpec]:
         model = self.learner.recipe.model
         if self.settings.grid_search:
             if model.encoder != "forest" or model.committee:
                 raise InputError("grid_search=true is for model=random_forest. Set that too.")
-            (features := Features(source.bands, self.calendar)).fit(source, model.whiten)
+            (features := Preprocessor(source.bands, self.calendar)).fit(source, model.whiten)
             columns = source.column("class"), source.column("group")
             seed = self.learner.fitter.reseed("search", repeat)
-            best = search_grid(forest_inputs(features.of(source)), *columns, seed)
+            best = search_grid(forest_inputs(features.series_of(source)), *columns, seed)
             log.info("The best forest of repeat %d has %s", repeat, best)
             model = replace(model, options=model.options | best)
-        return specs_of(model)
+        return encoder_specs(model)
 
     def _cascade(
         self,
@@ -111,7 +111,7 @@ class Study:
         for stage, (pool, _) in enumerate(parts[1:], 1):
             rng = np.random.default_rng(learner.fitter.reseed("choice", stage))
             about = {"strategy": strategy, "repeat": repeat, "stage": stage}
-            inputs = model.features.of(pool).values.flatten(1).cpu().numpy()
+            inputs = model.features.series_of(pool).values.flatten(1).cpu().numpy()
             taken, figures = np.arange(0), list[float]()
             while True:
                 tests = [test for _, test in parts[: stage + 1]]

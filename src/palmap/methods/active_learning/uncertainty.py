@@ -9,34 +9,34 @@ import pandas as pd
 import torch
 from rasterio.windows import Window
 
-from palmap.core.grid import centres_in
+from palmap.core.grid import centres_in_grids
 from palmap.core.samples import Samples
 from palmap.data.imagery.years import YearReader
-from palmap.data.rasters.geotiff import Bands
-from palmap.data.rasters.hdf4 import kept_open
+from palmap.data.rasters.geotiff import OutputBands
+from palmap.data.rasters.hdf4 import keep_files_open
 from palmap.engine.job import Job
-from palmap.engine.products import Product, write_products
+from palmap.engine.products import OutputRaster, write_rasters
 from palmap.engine.runner import Step
-from palmap.engine.store import Store
+from palmap.engine.store import BlockStore
 from palmap.methods.active_learning.strategies import uncertainty
-from palmap.methods.landcover.votes.classification import in_runs, year_windows
+from palmap.methods.landcover.votes.classification import group_into_runs, plan_year_blocks
 from palmap.models.palm import Palm
 
 _POOL = 4000  # of the most uncertain pixels, and as many at random
 _ORDER = ["tile", "row", "col"]
-_BANDS = Bands(("uncertainty",), np.dtype(np.float32), np.nan)
+_BANDS = OutputBands(("uncertainty",), np.dtype(np.float32), np.nan)
 
 
 @dataclass
 class _Score(Step[tuple[str, Sequence[Window]], Samples]):
     model: Palm
     readers: Mapping[str, YearReader]
-    stores: Mapping[str, Store]
+    stores: Mapping[str, BlockStore]
     measure: str
     seed: int
 
     def __call__(self, run: tuple[str, Sequence[Window]]) -> Samples:
-        with kept_open():
+        with keep_files_open():
             pool = self._score(run[0], run[1][0])
             for window in run[1][1:]:
                 pool = _best(Samples.stack([pool, self._score(run[0], window)]))
@@ -63,7 +63,7 @@ class _Score(Step[tuple[str, Sequence[Window]], Samples]):
         info = pd.DataFrame({name: column[kept] for name, column in columns.items()}).assign(
             tile=tile
         )
-        values = reader.physical(stored.take(seen[kept], axis=2)).astype(np.float32)
+        values = reader.to_physical(stored.take(seen[kept], axis=2)).astype(np.float32)
         return Samples(values, reader.days, tuple(reader.bands), info)
 
 
@@ -85,28 +85,28 @@ def score_tiles(
     job: Job, model: Palm, readers: Mapping[str, YearReader], measure: str, seed: int, folder: Path
 ) -> Samples:
     """Write each tile's uncertainty.tif, and return the pool. `drawn` marks its random part."""
-    scratch = job.folder("uncertainty", folder.name)
-    stores = {tile: Store(scratch / tile, 1, "float32") for tile in readers}
+    scratch = job.scratch_folder("uncertainty", folder.name)
+    stores = {tile: BlockStore(scratch / tile, 1, "float32") for tile in readers}
     held = max(len(own.days) * len(own.bands) for own in readers.values()) * _POOL * 2 * 16
     runs = [
         (tile, run)
         for tile, reader in readers.items()
-        for run in in_runs(reader, year_windows(job.runner, reader, model, 64, held))
+        for run in group_into_runs(reader, plan_year_blocks(job.runner, reader, model, 64, held))
     ]
     step, parts = _Score(model, readers, stores, measure, seed), list[Samples]()
     for (tile, windows), part in job.runner.run("Scoring the pixels", step, runs):
         parts = [_best(Samples.stack([*parts, part]))]
         for window in windows:
-            stores[tile].note(window)
+            stores[tile].mark_written(window)
     products = [
-        Product(
+        OutputRaster(
             f"{tile}/" * (len(readers) > 1) + "uncertainty.tif", own.cube.grid, _BANDS, stores[tile]
         )
         for tile, own in readers.items()
     ]
-    write_products(job.runner, products, scratch / ".rasters", folder)
+    write_rasters(job.runner, products, scratch / ".rasters", folder)
     (pool,), grids = parts, [own.cube.grid for own in readers.values()]
     numbers = pd.Index(list(readers)).get_indexer(pool.column("tile"))
-    places = centres_in(grids, numbers, pool.column("row"), pool.column("col"))
+    places = centres_in_grids(grids, numbers, pool.column("row"), pool.column("col"))
     drawn = pool.info["lot"].rank(method="first") <= _POOL
     return pool.assign({"longitude": places[0], "latitude": places[1], "drawn": drawn})

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from palmap.core.samples import Samples
 from palmap.models.encoders.forest import forest_inputs
-from palmap.models.features import Features
+from palmap.models.features import Preprocessor
 
 _FAVOUR_THE_TARGET = "auto", "weighted_random"
 # Target labels weigh as much together as the source's, but none more than this many of those.
@@ -14,7 +14,7 @@ _MOST_WEIGHT = 10
 _NEIGHBOURS = 5  # samples of the source that each label has a say on
 
 
-def weighted(strategy: str, features: Features, source: Samples, labels: Samples) -> Samples:
+def weighted(strategy: str, features: Preprocessor, source: Samples, labels: Samples) -> Samples:
     """Join the samples, each label as often as it weighs. That suits every kind of model."""
     if strategy not in _FAVOUR_THE_TARGET or not len(source):
         return Samples.join([source, labels])
@@ -23,7 +23,7 @@ def weighted(strategy: str, features: Features, source: Samples, labels: Samples
     return Samples.join([kept, labels.take(np.arange(len(labels)).repeat(weight))])
 
 
-def _outvoted(features: Features, source: Samples, labels: Samples) -> np.ndarray:
+def _outvoted(features: Preprocessor, source: Samples, labels: Samples) -> np.ndarray:
     """Mark the source's samples that more labels contradict than confirm.
 
     What looks like a crop on one continent may be savanna on another. No weight undoes that, as a
@@ -42,12 +42,12 @@ def _outvoted(features: Features, source: Samples, labels: Samples) -> np.ndarra
     return np.asarray(outvoted & ~pd.Series(outvoted).groupby(classes).transform("all"))
 
 
-def _nearest(features: Features, source: Samples, labels: Samples) -> np.ndarray:
+def _nearest(features: Preprocessor, source: Samples, labels: Samples) -> np.ndarray:
     """Return (label, neighbour) positions in the source, of which a part is held at a time."""
-    own, rows = forest_inputs(features.of(labels)), np.arange(len(source))
+    own, rows = forest_inputs(features.series_of(labels)), np.arange(len(source))
     nearest, apart = np.empty((len(own), 0), np.intp), np.empty((len(own), 0))
     for run in source.chunks():
-        apart = np.c_[apart, cdist(own, forest_inputs(features.of(source, rows[run])))]
+        apart = np.c_[apart, cdist(own, forest_inputs(features.series_of(source, rows[run])))]
         nearest = np.c_[nearest, np.tile(rows[run], (len(own), 1))]
         best = apart.argsort(axis=1, kind="stable")[:, :_NEIGHBOURS]
         nearest, apart = np.take_along_axis(nearest, best, 1), np.take_along_axis(apart, best, 1)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from palmap.kernels.threads import in_parallel
+from palmap.kernels.threads import run_in_parallel
 
 LEAST_YEARS, LONGEST_FIT = 3, 10
 EARLIER = 4  # years before the record in which a stand may start and still show its growth
@@ -47,7 +47,7 @@ def likeliest_starts(ndvi: np.ndarray, tables: Tables, least: float = 0.5) -> np
         least: The chance above which a stand counts as found.
     """
     found = np.empty((len(ndvi), 6), np.float32)
-    in_parallel(
+    run_in_parallel(
         _filter, len(ndvi), _CHUNK, np.ascontiguousarray(ndvi, np.float32), *tables, least, found
     )
     return found.T
@@ -60,7 +60,9 @@ def published_starts(ndvi: np.ndarray, limits: np.ndarray) -> np.ndarray:
         limits: The NDVI that a start is under, the least and most a and b, and the spread of a.
     """
     starts = np.empty(len(ndvi), np.int64)
-    in_parallel(_rule, len(ndvi), _CHUNK, np.ascontiguousarray(ndvi, np.float32), limits, starts)
+    run_in_parallel(
+        _rule, len(ndvi), _CHUNK, np.ascontiguousarray(ndvi, np.float32), limits, starts
+    )
     return starts
 
 
@@ -72,7 +74,7 @@ def fit_curves(ndvi: np.ndarray, starts: np.ndarray, robust: bool) -> np.ndarray
     """
     found = np.full((len(ndvi), 4), np.nan, np.float32)
     arrays = np.ascontiguousarray(ndvi, np.float32), starts.astype(np.int64)
-    in_parallel(_fit_all, len(ndvi), _CHUNK, *arrays, robust, found)
+    run_in_parallel(_fit_all, len(ndvi), _CHUNK, *arrays, robust, found)
     return found.T
 
 

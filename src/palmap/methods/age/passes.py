@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from palmap.core.blocks import grown, slices_in
+from palmap.core.blocks import pad_window, slices_within
 from palmap.core.maps import MISSING
 from palmap.data.maps.plantation_maps import PlantationMap
-from palmap.data.rasters.geotiff import Bands
-from palmap.engine.cells import Hectares, Rasters, cells_of
-from palmap.engine.compositing import Yearly
+from palmap.data.rasters.geotiff import OutputBands
+from palmap.engine.cells import OutputRasters, PixelAreas, plan_cells
+from palmap.engine.compositing import YearlyLayers
 from palmap.engine.job import Block, Job
 from palmap.engine.runner import Step
-from palmap.engine.store import Store
+from palmap.engine.store import BlockStore
 from palmap.methods.age.objects import object_means
 from palmap.methods.age.settings import SegmentSettings
 from palmap.methods.age.stands import NONE, STATUSES, Dating
@@ -37,12 +37,12 @@ _MARGIN = 16  # pixels around a cell that are segmented with it
 class Stands:
     """Reads a cell as (year + 1, y, x): the NDVI, and last the species, or MISSING for none."""
 
-    tiles: dict[str, Yearly]
+    tiles: dict[str, YearlyLayers]
     mask: PlantationMap | None
 
     def __call__(self, block: Block) -> np.ndarray:
-        tile = self.tiles[block.name]
-        ndvi, grid = tile.read(block.window)[:, 0], tile.grid.part(block.window)
+        tile = self.tiles[block.tile]
+        ndvi, grid = tile.read(block.window)[:, 0], tile.grid.subgrid(block.window)
         species = (
             self.mask.read(grid, tile.years[-1]) if self.mask else np.zeros(grid.shape, np.uint8)
         )
@@ -51,29 +51,29 @@ class Stands:
 
 @dataclass
 class _Segment(Step[Block, None]):
-    pixels: dict[str, Yearly]
-    objects: dict[str, Yearly]
+    pixels: dict[str, YearlyLayers]
+    objects: dict[str, YearlyLayers]
     settings: SegmentSettings
 
     def __call__(self, block: Block) -> None:
-        tile = self.pixels[block.name]
-        wider = grown(block.window, _MARGIN).crop(*tile.grid.shape)
-        for source, store in zip(tile.stores, self.objects[block.name].stores, strict=True):
+        tile = self.pixels[block.tile]
+        wider = pad_window(block.window, _MARGIN).crop(*tile.grid.shape)
+        for source, store in zip(tile.stores, self.objects[block.tile].stores, strict=True):
             means = object_means(within_range(source.read(wider)[0]), self.settings)
-            store.write(block.window, means[slices_in(wider, block.window)])
+            store.write(block.window, means[slices_within(wider, block.window)])
 
 
 @dataclass
 class _Date(Step[Block, pd.DataFrame]):
     stands: Stands
     dating: Dating
-    rasters: Rasters
-    hectares: Hectares
+    rasters: OutputRasters
+    hectares: PixelAreas
 
     def __call__(self, block: Block) -> pd.DataFrame:
         values = self.stands(block).reshape(len(self.dating.years) + 1, -1)
         found = self.dating(within_range(values[:-1]), species := values[-1].astype(np.uint8))
-        counted = (found["status"] > NONE) & ((area := self.hectares.of(block).ravel()) > 0)
+        counted = (found["status"] > NONE) & ((area := self.hectares.hectares(block).ravel()) > 0)
         for name in ("age", "status"):
             found[name] = np.where(found["status"] < 0, MISSING, found[name])
         self.rasters.write(
@@ -92,21 +92,25 @@ def within_range(ndvi: np.ndarray) -> np.ndarray:
     return np.where(np.abs(ndvi) <= 1, ndvi, np.nan)
 
 
-def segment_tiles(job: Job, tiles: Sequence[Yearly], settings: SegmentSettings) -> list[Yearly]:
-    folder = job.folder("objects", [asdict(settings), [tile.identity() for tile in tiles]])
+def segment_tiles(
+    job: Job, tiles: Sequence[YearlyLayers], settings: SegmentSettings
+) -> list[YearlyLayers]:
+    folder = job.scratch_folder("objects", [asdict(settings), [tile.identity() for tile in tiles]])
     objects = {
         t.name: replace(
-            t, stores=tuple(Store(folder / t.name / str(y), 1, "float32") for y in t.years)
+            t, stores=tuple(BlockStore(folder / t.name / str(y), 1, "float32") for y in t.years)
         )
         for t in tiles
     }
-    cells = cells_of(job.runner, tiles, 600)
+    cells = plan_cells(job.runner, tiles, 600)
     left = [
-        cell for cell in cells if job.to_do("objects", [cell.window], objects[cell.name].stores)
+        cell
+        for cell in cells
+        if job.pending_windows("objects", [cell.window], objects[cell.tile].stores)
     ]
     step = _Segment({tile.name: tile for tile in tiles}, objects, settings)
     for block, _ in job.runner.run("Finding objects", step, left):
-        objects[block.name].note(block.window)
+        objects[block.tile].mark_written(block.window)
     return list(objects.values())
 
 
@@ -117,23 +121,23 @@ def date_tiles(
     tiles, last = list(stands.tiles.values()), dating.years[-1]
     years, floats = (np.dtype(np.uint16), 0), (np.dtype(np.float32), np.nan)
     bands = {
-        "planting_year": Bands(("planting year",), *years),
-        "age": Bands((f"age in {last}",), np.dtype(np.uint8), MISSING),
-        "status": Bands.of_classes([last], dict(enumerate(STATUSES, 1)), 0),
-        "growth": Bands(RASTERS["growth"], *floats),
+        "planting_year": OutputBands(("planting year",), *years),
+        "age": OutputBands((f"age in {last}",), np.dtype(np.uint8), MISSING),
+        "status": OutputBands.of_classes([last], dict(enumerate(STATUSES, 1)), 0),
+        "growth": OutputBands(RASTERS["growth"], *floats),
     }
     if dating.rates:
         bands |= {
-            "probability": Bands(("probability",), *floats),
-            "interval": Bands(("earliest year", "latest year"), *years),
-            "previous_year": Bands(("previous planting year",), *years),
+            "probability": OutputBands(("probability",), *floats),
+            "interval": OutputBands(("earliest year", "latest year"), *years),
+            "previous_year": OutputBands(("previous planting year",), *years),
         }
-    rasters = Rasters(tiles, bands, job.folder("ages", folder.name))
-    cells, areas = cells_of(job.runner, tiles, 300 + 24 * len(dating.years)), {}
+    rasters = OutputRasters(tiles, bands, job.scratch_folder("ages", folder.name))
+    cells, areas = plan_cells(job.runner, tiles, 300 + 24 * len(dating.years)), {}
     for block, own in job.runner.run(
-        "Dating", _Date(stands, dating, rasters, Hectares(tiles)), cells
+        "Dating", _Date(stands, dating, rasters, PixelAreas(tiles)), cells
     ):
-        rasters.note(block)
+        rasters.mark_written(block)
         areas[block] = own
     rasters.publish(job.runner, folder, in_folders)
     every = pd.concat([areas[cell] for cell in cells])

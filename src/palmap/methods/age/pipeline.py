@@ -13,20 +13,20 @@ from rasterio.windows import Window
 
 from palmap.commands.report import PAGE, add_page
 from palmap.config.schema import Config
-from palmap.core.errors import InputError, listing
-from palmap.core.grid import locate_in
+from palmap.core.errors import InputError, format_list
+from palmap.core.grid import locate_in_grids
 from palmap.core.legend import name_key
 from palmap.data.bands import ROLES, HasBands
 from palmap.data.imagery.composites import composite, times_by_year
 from palmap.data.imagery.cube import SceneCube
-from palmap.data.imagery.discovery import survey
+from palmap.data.imagery.discovery import discover_scenes
 from palmap.data.json_files import write_json
 from palmap.data.maps.plantation_maps import PlantationMap
 from palmap.data.tables.series import SeriesTable, read_series
 from palmap.data.tables.table import write_table
-from palmap.engine.cells import random_pixels, raster_names, values_at
+from palmap.engine.cells import random_pixels, raster_names, read_pixels
 from palmap.engine.compositing import composite_tiles, plan_years
-from palmap.engine.job import Job, Omissions, open_job
+from palmap.engine.job import Job, SkippedTiles, open_job
 from palmap.engine.run_folder import run_folder
 from palmap.methods.age import references, sensitivity
 from palmap.methods.age.growth_curves import LEAST_YEARS
@@ -58,32 +58,36 @@ class _Series(NamedTuple):
 
 
 def run(config: Config) -> None:
-    found = survey(config.data)
+    found = discover_scenes(config.data)
     if isinstance(found, Path):
         with run_folder("age", config, _FILES) as folder:
             _date_table(read_series(found, config.data), config, folder)
             add_page("age", config, folder)
         return
-    omissions = Omissions.of(found, config.on_error)
+    omissions = SkippedTiles.from_discovery(found, config.on_error)
     with (
         run_folder("age", config, (*raster_names(found.cubes, list(RASTERS)), *_FILES)) as folder,
         open_job(config, omissions, folder.parent) as job,
     ):
         _date_imagery(job, found.cubes, config, folder)
         add_page("age", config, folder)
-    omissions.report()
+    omissions.raise_if_any()
 
 
 def _ndvi_band(source: HasBands, where: object) -> str:
     """An unnamed lone band is taken to be NDVI."""
-    if "ndvi" in source.offered or (len(source.bands) == 1 and source.bands[0] not in ROLES):
-        return "ndvi" if "ndvi" in source.offered else source.bands[0]
-    raise InputError(f"{where} has {listing(source.bands)}. Stand age needs ndvi, or red and nir.")
+    if "ndvi" in source.available_bands or (
+        len(source.bands) == 1 and source.bands[0] not in ROLES
+    ):
+        return "ndvi" if "ndvi" in source.available_bands else source.bands[0]
+    raise InputError(
+        f"{where} has {format_list(source.bands)}. Stand age needs ndvi, or red and nir."
+    )
 
 
 def _date_imagery(job: Job, cubes: Sequence[SceneCube], config: Config, folder: Path) -> None:
     source, in_folders, mask = config.data.path, len(cubes) > 1, None
-    cubes = job.omissions.remaining(cubes)
+    cubes = job.skipped.remaining(cubes)
     band, *_ = (_ndvi_band(cube, source) for cube in cubes)
     plan = plan_years(cubes, config, config.data.year_start)
     years = list(plan[cubes[0].name])
@@ -108,17 +112,19 @@ def _date_imagery(job: Job, cubes: Sequence[SceneCube], config: Config, folder: 
         Stands({t.name: t for t in tiles}, mask),
         random_pixels(tiles, _DRAWN, config.seed),
     )
-    require_ndvi(values_at(job.runner, tiles, replace(stands, mask=None), drawn)[:-1], source)
+    require_ndvi(read_pixels(job.runner, tiles, replace(stands, mask=None), drawn)[:-1], source)
     if config.objects:
         stands = Stands({t.name: t for t in segment_tiles(job, tiles, config.segments)}, mask)
 
     def series_at(pixels: np.ndarray) -> _Series:
-        values = values_at(job.runner, tiles, stands, pixels)
+        values = read_pixels(job.runner, tiles, stands, pixels)
         return _Series(within_range(values[:-1]), values[-1])
 
     known = None
     if points is not None:
-        pixels = locate_in([t.grid for t in tiles], *points[["longitude", "latitude"]].to_numpy().T)
+        pixels = locate_in_grids(
+            [t.grid for t in tiles], *points[["longitude", "latitude"]].to_numpy().T
+        )
         inside = _placed(pixels[0] >= 0, config)
         known = series_at(pixels[:, inside])._replace(
             planted=points["planting_year"].to_numpy()[inside]
@@ -168,14 +174,16 @@ def _date_table(table: SeriesTable, config: Config, folder: Path) -> None:
     found["status"] = np.array([*STATUSES, "too few years"])[found["status"]]
     ages = found[[*YEARS[:1], "age", "status", *FIGURES, *YEARS[1:]]].round(4)
     write_table(folder / "ages.csv", ages.set_axis(ids.rename("sample_id")).reset_index())
-    log.info("%s", listing(f"{name}: {n}" for name, n in found["status"].value_counts().items()))
+    log.info(
+        "%s", format_list(f"{name}: {n}" for name, n in found["status"].value_counts().items())
+    )
 
 
 def _species(names: tuple[str, ...], config: Config) -> tuple[str, ...]:
     if unknown := [n for n in config.growth.species if name_key(n) not in map(name_key, names)]:
         raise InputError(
-            f"growth.species names {listing(unknown)}, but the species are "
-            f"{listing(names) or 'not known'}. Check the names, and plantations.path."
+            f"growth.species names {format_list(unknown)}, but the species are "
+            f"{format_list(names) or 'not known'}. Check the names, and plantations.path."
         )
     return names or ("",)
 

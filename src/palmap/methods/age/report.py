@@ -8,12 +8,12 @@ import pandas as pd
 
 from palmap.data.json_files import read_json
 from palmap.data.paths import existing_file
-from palmap.data.rasters.geotiff import read_thinned
+from palmap.data.rasters.geotiff import read_downsampled
 from palmap.data.tables.table import read_frame
 from palmap.methods.landcover.report import species_colours
 from palmap.report.figures import bar_chart, new_axes, render
-from palmap.report.maps import MOST_PIXELS, coded_image, ramp, scale_of
-from palmap.report.page import Cells, Heading, Part, Picture, Pictures, Text, shown
+from palmap.report.maps import MAX_IMAGE_EDGE, coded_image, colour_ramp, scale_bar
+from palmap.report.page import Heading, PagePart, Picture, Pictures, Table, Text, format_number
 
 _BACKGROUND = {"no stand found": "#eeeeea", "older than the record": "#8a8473"}
 _OLDER, _AGE_CLASSES = 4, 8  # the code in status.tif; the most colours in a map
@@ -27,7 +27,7 @@ _COLUMNS = {
 }
 
 
-def describe(run: Path) -> list[Part]:
+def describe(run: Path) -> list[PagePart]:
     content = read_json(existing_file(run / "age.json", "run"))
     years, species = content["years"], pd.DataFrame(content["species"]).set_index("name")
     examples = [Picture(_caption(own), _trajectory(own, years)) for own in content["examples"]]
@@ -37,10 +37,10 @@ def describe(run: Path) -> list[Part]:
     )
     return [
         Text(method),
-        *results(run, years),
+        *result_parts(run, years),
         Heading("Trajectories"),
         Pictures(examples),
-        Cells(
+        Table(
             species.astype(str).rename_axis("Species"),
             "The ranges of a and b, and the rates learnt",
         ),
@@ -50,19 +50,21 @@ def describe(run: Path) -> list[Part]:
             "The paper's mean curve, for a stand of age 10. An age of 0 means that it is missed.",
             "note",
         ),
-        Cells(_trials(content["errors"]), "With an error in every year"),
-        Cells(
+        Table(_trials(content["errors"]), "With an error in every year"),
+        Table(
             _trials(content["false_lows"]), "With one year lowered to 0.2, and fitted from there"
         ),
     ]
 
 
-def results(run: Path, years: list[int]) -> list[Part]:
+def result_parts(run: Path, years: list[int]) -> list[PagePart]:
     if not (run / "areas.csv").exists():
         ages = read_frame(run / "ages.csv", ("sample_id", "status")).set_index("sample_id").head(50)
         return [
-            Cells(
-                ages.map(lambda cell: cell if isinstance(cell, str) else shown(cell, "{:g}")),
+            Table(
+                ages.map(
+                    lambda cell: cell if isinstance(cell, str) else format_number(cell, "{:g}")
+                ),
                 "The first samples",
             )
         ]
@@ -87,22 +89,22 @@ def results(run: Path, years: list[int]) -> list[Part]:
 
 def _age_map(path: Path, years: list[int], tile: str) -> Picture:
     (grid, ages), (_, status) = (
-        read_thinned(p, MOST_PIXELS) for p in (path, path.with_name("status.tif"))
+        read_downsampled(p, MAX_IMAGE_EDGE) for p in (path, path.with_name("status.tif"))
     )
     width = -(-(len(years) - 2) // _AGE_CLASSES)
     firsts = range(3, len(years) + 1, width)
     names = [f"{age} to {age + width - 1}" if width > 1 else str(age) for age in firsts]
-    legend = _BACKGROUND | dict(zip(names, ramp(len(names))[::-1], strict=True))
+    legend = _BACKGROUND | dict(zip(names, colour_ramp(len(names))[::-1], strict=True))
     age = ages[0].astype(int)
     codes = np.ma.where(age > 0, 2 + (age - 3) // width, status[0] == _OLDER).filled(-1)
     image = coded_image(codes, dict(enumerate(legend.values())))
-    return Picture(f"{tile} Age in {years[-1]}, years".strip(), image, scale_of(grid), legend)
+    return Picture(f"{tile} Age in {years[-1]}, years".strip(), image, scale_bar(grid), legend)
 
 
 def _caption(example: dict[str, Any]) -> str:
     if not (year := example["planting_year"]):
         return "No stand found"
-    a, b, r2 = (shown(example[name], "{:.2f}") for name in ("a", "b", "r2"))
+    a, b, r2 = (format_number(example[name], "{:.2f}") for name in ("a", "b", "r2"))
     return f"{year}: a = {a}, b = {b}, R² = {r2}"
 
 
@@ -118,11 +120,11 @@ def _trajectory(example: dict[str, Any], years: list[int]) -> str:
     return render(axes)
 
 
-def _validation(found: dict[str, Any] | None) -> list[Part]:
+def _validation(found: dict[str, Any] | None) -> list[PagePart]:
     if not found:
         return []
     accuracy, kappa, rmse, r2 = (
-        shown(found[n], "{:.2f}") for n in ("overall_accuracy", "kappa", "rmse_years", "r2")
+        format_number(found[n], "{:.2f}") for n in ("overall_accuracy", "kappa", "rmse_years", "r2")
     )
     names = found["matrix"]["classes"]
     bias = pd.DataFrame(found["bias_by_age"], columns=["age", "stands", "bias_years"]).set_index(
@@ -137,8 +139,8 @@ def _validation(found: dict[str, Any] | None) -> list[Part]:
             f"{found['points']} held-out points: accuracy {accuracy}, kappa {kappa}. "
             f"Age: RMSE {rmse} years, R² {r2}."
         ),
-        Cells(pd.DataFrame(found["matrix"]["counts"], names, names), "Rows are the map"),
-        Cells(bias, "Bias by age"),
+        Table(pd.DataFrame(found["matrix"]["counts"], names, names), "Rows are the map"),
+        Table(bias, "Bias by age"),
     ]
 
 

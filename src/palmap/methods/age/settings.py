@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from palmap.core.errors import InputError, check_choice, check_range
 from palmap.core.legend import name_key
-from palmap.core.settings import Checked
+from palmap.core.settings import ValidatedSettings
 
 
 class Ranges(NamedTuple):
@@ -58,7 +58,7 @@ class SegmentSettings:
 
 
 @dataclass
-class Ageing(Checked):
+class AgeSettings(ValidatedSettings):
     method: str = "likelihood"
     objects: bool = True
     growth: GrowthSettings = field(default_factory=GrowthSettings)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from palmap.core.errors import InputError
-from palmap.data.bands import LARGEST_PHYSICAL
+from palmap.data.bands import MAX_PHYSICAL_VALUE
 from palmap.methods.age.growth_curves import (
     LEAST_YEARS,
     Tables,
@@ -88,7 +88,7 @@ def require_ndvi(ndvi: np.ndarray, source: object) -> None:
 
 def require_scale(ndvi: np.ndarray, source: object) -> None:
     values = np.abs(ndvi[~np.isnan(ndvi)])
-    if len(values) and (typical := np.percentile(values, 75)) > LARGEST_PHYSICAL:
+    if len(values) and (typical := np.percentile(values, 75)) > MAX_PHYSICAL_VALUE:
         raise InputError(
             f"{source} has an NDVI of about {typical:.0f}. Set data.scale to the factor that "
             "brings it within -1 to 1, such as 0.0001."

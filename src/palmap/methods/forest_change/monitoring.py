@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 import torch
 
-from palmap.core.blocks import grown, slices_in
-from palmap.core.changes import CHANGES, WITH_PLANTATIONS
+from palmap.core.blocks import pad_window, slices_within
+from palmap.core.changes import CHANGE_CLASSES, CHANGE_CLASSES_WITH_PLANTATIONS
 from palmap.core.maps import MISSING
 from palmap.data.labels.zones import Zones
-from palmap.data.maps.masks import Mask
+from palmap.data.maps.masks import AreaMask
 from palmap.data.maps.plantation_maps import PlantationMap
-from palmap.data.rasters.geotiff import Bands, write_geographic
-from palmap.engine.cells import Hectares, Rasters, cells_of
-from palmap.engine.compositing import Yearly
+from palmap.data.rasters.geotiff import OutputBands, write_geographic
+from palmap.engine.cells import OutputRasters, PixelAreas, plan_cells
+from palmap.engine.compositing import YearlyLayers
 from palmap.engine.job import Block, Job
-from palmap.engine.products import Product
+from palmap.engine.products import OutputRaster
 from palmap.engine.runner import Runner, Step
 from palmap.methods.forest_change import change
 from palmap.methods.forest_change.change import NO_DATA
@@ -39,23 +39,23 @@ class Context(NamedTuple):
 
     zones: Mapping[str, Zones] | None
     plantations: PlantationMap | None
-    masks: Sequence[Mask]
+    masks: Sequence[AreaMask]
 
 
 @dataclass
 class _Monitor(Step[Block, dict[str, np.ndarray]]):
     """Returns hectares as (year, zone + 1), with the ground outside the zones last."""
 
-    tiles: Mapping[str, Yearly]
+    tiles: Mapping[str, YearlyLayers]
     settings: CpnSettings
     context: Context
-    rasters: Rasters
-    hectares: Hectares
+    rasters: OutputRasters
+    hectares: PixelAreas
 
     def __call__(self, block: Block) -> dict[str, np.ndarray]:
-        tile, (zones, plantations, masks) = self.tiles[block.name], self.context
-        grid, wider = tile.grid.part(block.window), grown(block.window, self.settings.reach)
-        single, inner = tile.read(wider)[:, 0], (slice(None), *slices_in(wider, block.window))
+        tile, (zones, plantations, masks) = self.tiles[block.tile], self.context
+        grid, wider = tile.grid.subgrid(block.window), pad_window(block.window, self.settings.reach)
+        single, inner = tile.read(wider)[:, 0], (slice(None), *slices_within(wider, block.window))
         chances = refine(torch.as_tensor(single, device=self.device), tile.years, self.settings)
         single, after = single[inner], chances.cpu().numpy()[inner]
         seen, masked = ~np.isnan(after[0]), np.any([m.read(tile.grid, grid) for m in masks], axis=0)
@@ -82,9 +82,11 @@ class _Monitor(Step[Block, dict[str, np.ndarray]]):
         }
         self.rasters.write(block, layers | {"single_date": single, "probability": after})
 
-        count = len(zones[block.name].names) if zones else 1
-        zone = zones[block.name].image(grid) % (count + 1) if zones else np.zeros(grid.shape, int)
-        area, found = self.hectares.of(block), {}
+        count = len(zones[block.tile].names) if zones else 1
+        zone = (
+            zones[block.tile].rasterize(grid) % (count + 1) if zones else np.zeros(grid.shape, int)
+        )
+        area, found = self.hectares.hectares(block), {}
         for name, own in marks.items():
             sums = [np.bincount(zone[layer], area[layer], count + 1) for layer in own]
             found[name] = np.array([np.zeros(count + 1)] * (len(tile.years) - len(sums)) + sums)
@@ -92,10 +94,10 @@ class _Monitor(Step[Block, dict[str, np.ndarray]]):
 
 
 def _species(
-    plantations: PlantationMap, tile: Yearly, block: Block
+    plantations: PlantationMap, tile: YearlyLayers, block: Block
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the map in each year, and the years that are nearest to one of its own."""
-    years, grid = np.array(tile.years), tile.grid.part(block.window)
+    years, grid = np.array(tile.years), tile.grid.subgrid(block.window)
     own = {year or years[-1] for maps in plantations.maps for year in maps.years}
     known = np.isin(np.arange(len(years)), [np.abs(years - year).argmin() for year in own])
     species = np.full((len(years), *grid.shape), MISSING, np.uint8)
@@ -118,44 +120,48 @@ def _plantation_marks(
     }
 
 
-def _bands(years: Sequence[int], with_plantations: bool) -> dict[str, Bands]:
+def _bands(years: Sequence[int], with_plantations: bool) -> dict[str, OutputBands]:
     names, byte, floats = tuple(map(str, years)), np.dtype(np.uint8), np.dtype(np.float32)
     bands = {
-        "extent": Bands(names, byte, NO_DATA, {0: "non-forest", 1: "forest"}),
-        "clear_years": Bands(("clear years",), byte, MISSING),
-        "single_date": Bands(names, floats, np.nan),
-        "probability": Bands(names, floats, np.nan),
+        "extent": OutputBands(names, byte, NO_DATA, {0: "non-forest", 1: "forest"}),
+        "clear_years": OutputBands(("clear years",), byte, MISSING),
+        "single_date": OutputBands(names, floats, np.nan),
+        "probability": OutputBands(names, floats, np.nan),
     }
     if len(years) > 1:
-        kinds = WITH_PLANTATIONS if with_plantations else CHANGES
-        bands["change"] = Bands((f"change to {years[-1]}",), byte, 0, dict(enumerate(kinds, 1)))
+        kinds = CHANGE_CLASSES_WITH_PLANTATIONS if with_plantations else CHANGE_CLASSES
+        bands["change"] = OutputBands(
+            (f"change to {years[-1]}",), byte, 0, dict(enumerate(kinds, 1))
+        )
         for name, types in (("loss", change.LOSSES), ("gain", change.GAINS)):
-            bands[name] = Bands(names[1:], byte, NO_DATA)
-            bands[f"first_{name}"] = Bands((f"interval of the first {name}",), byte, NO_DATA)
+            bands[name] = OutputBands(names[1:], byte, NO_DATA)
+            bands[f"first_{name}"] = OutputBands((f"interval of the first {name}",), byte, NO_DATA)
             if with_plantations:
-                bands[f"{name}_type"] = Bands(names[1:], byte, NO_DATA, dict(enumerate(types)))
+                bands[f"{name}_type"] = OutputBands(
+                    names[1:], byte, NO_DATA, dict(enumerate(types))
+                )
     return bands
 
 
 def monitor_tiles(
     job: Job,
-    tiles: Sequence[Yearly],
+    tiles: Sequence[YearlyLayers],
     settings: CpnSettings,
     context: Context,
     folder: Path,
     in_folders: bool,
-) -> tuple[pd.DataFrame, list[Product]]:
+) -> tuple[pd.DataFrame, list[OutputRaster]]:
     """Write the rasters, and return them and the hectares by year and zone."""
     years = tiles[0].years
-    rasters = Rasters(
-        tiles, _bands(years, bool(context.plantations)), job.folder("forest", folder.name)
+    rasters = OutputRasters(
+        tiles, _bands(years, bool(context.plantations)), job.scratch_folder("forest", folder.name)
     )
     step = _Monitor(
-        {tile.name: tile for tile in tiles}, settings, context, rasters, Hectares(tiles)
+        {tile.name: tile for tile in tiles}, settings, context, rasters, PixelAreas(tiles)
     )
-    cells, totals = cells_of(job.runner, tiles, 200 + 100 * len(years)), dict[str, np.ndarray]()
+    cells, totals = plan_cells(job.runner, tiles, 200 + 100 * len(years)), dict[str, np.ndarray]()
     for block, sums in job.runner.run("Refining", step, cells):
-        rasters.note(block)
+        rasters.mark_written(block)
         for name, own in sums.items():  # whole square centimetres sum alike in any order
             totals[name] = totals.get(name, 0) + np.round(own * 1e8).astype(np.int64)
     names = next(iter(context.zones.values())).names if context.zones else (EVERYWHERE,)
@@ -166,10 +172,10 @@ def monitor_tiles(
 
 
 @dataclass
-class _Warp(Step[Product, None]):
+class _Warp(Step[OutputRaster, None]):
     folder: Path
 
-    def __call__(self, product: Product) -> None:
+    def __call__(self, product: OutputRaster) -> None:
         write_geographic(
             self.folder / product.path,
             self.folder / "geographic" / product.path,
@@ -178,5 +184,5 @@ class _Warp(Step[Product, None]):
         )
 
 
-def write_in_degrees(runner: Runner, products: Sequence[Product], folder: Path) -> None:
+def write_in_degrees(runner: Runner, products: Sequence[OutputRaster], folder: Path) -> None:
     list(runner.run("Warping to degrees", _Warp(folder), products))

@@ -10,25 +10,25 @@ import pandas as pd
 
 from palmap.commands.report import PAGE, add_page
 from palmap.config.schema import Config
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
-from palmap.data.bands import in_order, require_model_bands, select_bands, slug
+from palmap.data.bands import require_model_bands, select_bands, slug, sort_bands
 from palmap.data.fingerprint import digest_of
 from palmap.data.imagery.cube import SceneCube
-from palmap.data.imagery.discovery import survey
+from palmap.data.imagery.discovery import discover_scenes
 from palmap.data.json_files import read_json, write_json
-from palmap.data.labels.places import read_places
+from palmap.data.labels.places import read_labelled_shapes
 from palmap.data.labels.zones import read_outline, read_zones
 from palmap.data.maps.class_maps import find_maps
-from palmap.data.maps.map_sets import MapSet, map_sets, probability_sets
-from palmap.data.maps.masks import Mask
+from palmap.data.maps.map_sets import TileMaps, find_probability_maps, group_maps_by_tile
+from palmap.data.maps.masks import AreaMask
 from palmap.data.maps.plantation_maps import PlantationMap
-from palmap.data.paths import existing_file, required
+from palmap.data.paths import existing_file, require_setting
 from palmap.data.tables.table import write_table
 from palmap.data.text import read_text
 from palmap.engine.cells import raster_names
-from palmap.engine.compositing import Yearly, composite_tiles, plan_years
-from palmap.engine.job import Job, Omissions, open_job
+from palmap.engine.compositing import YearlyLayers, composite_tiles, plan_years
+from palmap.engine.job import Job, SkippedTiles, open_job
 from palmap.engine.run_folder import run_folder
 from palmap.methods.forest_change import single_date as forest_base
 from palmap.methods.forest_change.change import NO_DATA
@@ -48,18 +48,20 @@ _FILES = "areas.csv", "conversion.csv", "forest.json", "summary.json", _RULES, P
 
 
 def run(config: Config) -> None:
-    tiles: Sequence[SceneCube] | Sequence[MapSet]
+    tiles: Sequence[SceneCube] | Sequence[TileMaps]
     if config.maps.path:
         if given := [key for key in ("data", "labels", "thresholds") if getattr(config, key).path]:
             raise InputError(f"maps.path holds probabilities already. Leave {given[0]}.path out.")
-        tiles = maps = probability_sets(config.maps, config.base.forest)
-        omissions = Omissions(config.on_error == "skip")
+        tiles = maps = find_probability_maps(config.maps, config.base.forest)
+        omissions = SkippedTiles(config.on_error == "skip")
     else:
-        required(config.data.path, "data.path", "yearly imagery (or probabilities, as maps.path)")
-        if isinstance(found := survey(config.data), Path):
+        require_setting(
+            config.data.path, "data.path", "yearly imagery (or probabilities, as maps.path)"
+        )
+        if isinstance(found := discover_scenes(config.data), Path):
             raise InputError(f"data.path: {found} is a table, and `palmap forest` maps imagery.")
         tiles = cubes = found.cubes
-        omissions = Omissions.of(found, config.on_error)
+        omissions = SkippedTiles.from_discovery(found, config.on_error)
     context, rasters = _context(tiles, config), raster_names(tiles, RASTERS)
     products = *rasters, *(f"geographic/{name}" for name in rasters), *_FILES
     with (
@@ -83,7 +85,7 @@ def run(config: Config) -> None:
         write_json(folder / "forest.json", content)
         job.write_summary(folder, [tile.name for tile in single], {})
         add_page("forest", config, folder)
-    omissions.report()
+    omissions.raise_if_any()
 
 
 def _keep_edits(path: Path, config: Config) -> None:
@@ -99,16 +101,18 @@ def _keep_edits(path: Path, config: Config) -> None:
         raise InputError(f"{path} was edited. Give it as thresholds.path, with another out.")
 
 
-def _context(tiles: Sequence[SceneCube] | Sequence[MapSet], config: Config) -> Context:
+def _context(tiles: Sequence[SceneCube] | Sequence[TileMaps], config: Config) -> Context:
     zones, plantations = read_zones(config.zones), None
     if config.plantations.path:
         plantations = PlantationMap(
             "plantations.path", config.plantations.path, config.plantations.classes
         )
         plantations.require_overlap([tile.grid for tile in tiles])
-    masks = [Mask(f"masks.{name}", path) for name, path in vars(config.masks).items() if path]
+    masks = [AreaMask(f"masks.{name}", path) for name, path in vars(config.masks).items() if path]
     return Context(
-        {tile.name: zones.on(tile.grid) for tile in tiles} if zones else None, plantations, masks
+        {tile.name: zones.projected_to(tile.grid) for tile in tiles} if zones else None,
+        plantations,
+        masks,
     )
 
 
@@ -121,25 +125,25 @@ def _check_years(years: Sequence[int], config: Config) -> None:
     for key, own in asked.items():
         if absent := [year for year in own if year and str(year) not in map(str, years)]:
             raise InputError(
-                f"{key} has {listing(absent)}, and the data have {listing(years, 50)}."
+                f"{key} has {format_list(absent)}, and the data have {format_list(years, 50)}."
             )
     if len(years) > NO_DATA:
         raise InputError(f"The data have {len(years)} years, and the limit here is {NO_DATA}.")
     if gaps := sorted(set(range(years[0], years[-1])) - set(years)):
         log.warning(
-            "There are no data in %s. The network steps over those years", listing(gaps, 20)
+            "There are no data in %s. The network steps over those years", format_list(gaps, 20)
         )
 
 
 def _classify(
     job: Job, cubes: Sequence[SceneCube], context: Context, config: Config, folder: Path
-) -> tuple[list[Yearly], dict[str, Any]]:
+) -> tuple[list[YearlyLayers], dict[str, Any]]:
     data, path, year_start = config.data, config.thresholds.path, config.data.year_start or 1
     given = read_rules(existing_file(path, "thresholds.path")) if path else {}
     if not given:
-        required(config.labels.path, "labels.path", "training polygons (or thresholds.path)")
+        require_setting(config.labels.path, "labels.path", "training polygons (or thresholds.path)")
     bands = select_bands(cubes, data.bands, data.path) if config.labels.path else ()
-    bands = in_order([*bands, *(band for rule in given.values() for band in rule.bands)])
+    bands = sort_bands([*bands, *(band for rule in given.values() for band in rule.bands)])
     for cube in cubes:
         require_model_bands(cube, bands, data.path)
     plan = plan_years(cubes, config, data.year_start)
@@ -151,11 +155,11 @@ def _classify(
         existing_file(config.matching.regions, "matching.regions")
     )
     dated = config.subzones.path
-    subzones = map_sets(find_maps(dated, "subzones.path"), dated) if dated else []
+    subzones = group_maps_by_tile(find_maps(dated, "subzones.path"), dated) if dated else []
 
     tiles = {tile.name: tile for tile in composite_tiles(job, cubes, plan, bands, config.composite)}
     if sites is not None:  # a tile that is left out shifts the numbers of those after it
-        number = {cubes.index(cube): n for n, cube in enumerate(job.omissions.remaining(cubes))}
+        number = {cubes.index(cube): n for n, cube in enumerate(job.skipped.remaining(cubes))}
         sites = (
             sites.assign(tile=sites["tile"].map(number)).dropna(subset="tile").astype({"tile": int})
         )
@@ -176,7 +180,7 @@ def _classify(
 
 
 def _sites(cubes: Sequence[SceneCube], config: Config) -> pd.DataFrame:
-    places = read_places(
+    places = read_labelled_shapes(
         existing_file(str(config.labels.path), "labels.path"), config.data, config.labels
     )
     pixels = places.pixels(cubes, config.data.year_start or 1).query("label != ''")
@@ -185,10 +189,10 @@ def _sites(cubes: Sequence[SceneCube], config: Config) -> pd.DataFrame:
     if forest.all() or not forest.any():
         raise InputError(
             f"{places.path} needs sites of both forest and non-forest on the imagery. It has "
-            f"{listing(pixels['label'].unique()) or 'no labels'}, and base.forest is "
-            f"{listing(config.base.forest)}."
+            f"{format_list(pixels['label'].unique()) or 'no labels'}, and base.forest is "
+            f"{format_list(config.base.forest)}."
         )
-    log.info("Taken as non-forest: %s", listing(pixels["label"][~forest].unique(), 20))
+    log.info("Taken as non-forest: %s", format_list(pixels["label"][~forest].unique(), 20))
     return pixels.assign(forest=forest.to_numpy(bool))
 
 
@@ -197,7 +201,8 @@ def _write_areas(areas: pd.DataFrame, years: Sequence[int], config: Config, fold
         raise InputError(f"{config.maps.path or config.data.path} has no valid pixel in any year.")
     if blank := [year for year in years if not areas.loc[areas["year"] == year, "clear_ha"].any()]:
         log.warning(
-            "There are no data in %s. The network fills those years from the others", listing(blank)
+            "There are no data in %s. The network fills those years from the others",
+            format_list(blank),
         )
     if len(years) == 1:
         log.info("There is one year, so there is no loss or gain")

@@ -11,21 +11,21 @@ from palmap.core.maps import MISSING
 from palmap.data.json_files import read_json
 from palmap.data.maps.map_sets import read_maps
 from palmap.data.paths import existing_file
-from palmap.data.rasters.geotiff import read_thinned
+from palmap.data.rasters.geotiff import read_downsampled
 from palmap.data.tables.table import read_frame
 from palmap.methods.forest_change.rules import Rule, read_rules
 from palmap.report.figures import add_legend, bar_chart, new_axes, render
-from palmap.report.maps import MOST_PIXELS, map_image, ramp, scale_of
+from palmap.report.maps import MAX_IMAGE_EDGE, colour_ramp, map_image, scale_bar
 from palmap.report.page import (
-    Cells,
     Heading,
-    Part,
+    PagePart,
     Picture,
     Pictures,
+    Table,
     Text,
     YearlyMap,
     YearlyMaps,
-    shown,
+    format_number,
 )
 
 # The paper's green, red and yellow, in shades that differ in lightness too.
@@ -47,10 +47,10 @@ _KINDS = {
 _PLAIN = {"loss_ha": ("loss", _COLOURS["loss"]), "gain_ha": ("gain", _COLOURS["regrowth"])}
 
 
-def describe(run: Path) -> list[Part]:
+def describe(run: Path) -> list[PagePart]:
     content = read_json(existing_file(run / "forest.json", "run"))
     rules = read_rules(run / "thresholds.yaml") if content["zones"] else {}
-    colours = ramp(_LEVELS)
+    colours = colour_ramp(_LEVELS)
     levels = {
         f"{n / _LEVELS:g} to {(n + 1) / _LEVELS:g}": colour for n, colour in enumerate(colours)
     }
@@ -63,23 +63,23 @@ def describe(run: Path) -> list[Part]:
         )
     ]
     return [
-        *results(run),
+        *result_parts(run),
         Heading("Probability of forest"),
         YearlyMaps(panels, {"probability": levels}),
         *(part for zone, own in content["zones"].items() for part in _zone(zone, own, rules[zone])),
     ]
 
 
-def results(run: Path) -> list[Part]:
+def result_parts(run: Path) -> list[PagePart]:
     areas = read_frame(run / "areas.csv", ("zone",))
     by_year, pictures = areas.drop(columns="zone").groupby("year").sum(), []
     first, last = map(int, by_year.index[[0, -1]])
     for tile, path in _by_tile(run, "change.tif"):
-        maps = read_maps(path, MOST_PIXELS)
+        maps = read_maps(path, MAX_IMAGE_EDGE)
         legend = {name: _COLOURS[name] for name in maps.names}
         image = map_image(maps.classes[0], list(legend.values()))
         pictures.append(
-            Picture(f"{tile} {first} to {last}".strip(), image, scale_of(maps.grid), legend)
+            Picture(f"{tile} {first} to {last}".strip(), image, scale_bar(maps.grid), legend)
         )
     if last > first:
         kinds = _KINDS if "harvest_ha" in areas else _PLAIN
@@ -89,7 +89,9 @@ def results(run: Path) -> list[Part]:
     table = areas.set_index(areas["year"].map("{:.0f}, ".format) + areas["zone"]).drop(
         columns=["year", "zone"]
     )
-    table = table.rename(columns=lambda name: name.removesuffix("_ha").replace("_", " ")).map(shown)
+    table = table.rename(columns=lambda name: name.removesuffix("_ha").replace("_", " ")).map(
+        format_number
+    )
     covered = " and ".join(f"{by_year.forest_ha[y]:,.0f} ha in {y}" for y in sorted({first, last}))
     return [
         Heading("Forest change"),
@@ -98,7 +100,7 @@ def results(run: Path) -> list[Part]:
             "adjusted for map error."
         ),
         Pictures(pictures),
-        Cells(table, "Hectares by year and zone", folded=True),
+        Table(table, "Hectares by year and zone", folded=True),
     ]
 
 
@@ -108,17 +110,17 @@ def _by_tile(run: Path, name: str) -> list[tuple[str, Path]]:
 
 
 def _probabilities(path: Path, title: str, years: list[int], colours: list[str]) -> YearlyMap:
-    grid, chances = read_thinned(path, MOST_PIXELS)
+    grid, chances = read_downsampled(path, MAX_IMAGE_EDGE)
     levels = np.ma.minimum(chances * _LEVELS, _LEVELS - 1).filled(MISSING).astype(np.uint8)
     images = {year: map_image(layer, colours) for year, layer in zip(years, levels, strict=True)}
-    return YearlyMap(title, {"probability": images}, scale_of(grid))
+    return YearlyMap(title, {"probability": images}, scale_bar(grid))
 
 
-def _zone(name: str, figures: dict[str, Any], rule: Rule) -> list[Part]:
-    parts: list[Part] = [Heading(f"Zone: {name}")]
+def _zone(name: str, figures: dict[str, Any], rule: Rule) -> list[PagePart]:
+    parts: list[PagePart] = [Heading(f"Zone: {name}")]
     if "plot" in figures:
         kept = ", ".join(f"{share:.0%}" for share in figures["separation_kept"])
-        right = shown(figures["held_out_accuracy"], "{:.1%}")
+        right = format_number(figures["held_out_accuracy"], "{:.1%}")
         about = (
             f"Base year {rule.base_year}. Whole coefficients keep {kept} of the separation. Right "
             f"on held-out sites: {right}."
@@ -133,7 +135,7 @@ def _zone(name: str, figures: dict[str, Any], rule: Rule) -> list[Part]:
     if figures["matching"]:
         table = pd.DataFrame(figures["matching"]).T.map("{:.3f}".format).rename_axis("Year")
         names = "Mean difference from the reference", "Share set aside as change"
-        parts.append(Cells(table.set_axis(names, axis=1), "Matching", folded=True))
+        parts.append(Table(table.set_axis(names, axis=1), "Matching", folded=True))
     return parts
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from palmap.core.errors import check_choice, check_range
-from palmap.core.settings import Checked, PathSettings
+from palmap.core.settings import PathSettings, ValidatedSettings
 
 
 @dataclass
@@ -59,7 +59,7 @@ class MaskSettings:
 
 
 @dataclass
-class Monitoring(Checked):
+class ForestChangeSettings(ValidatedSettings):
     geographic: bool = False
     base: BaseSettings = field(default_factory=BaseSettings)
     thresholds: PathSettings = field(default_factory=PathSettings)

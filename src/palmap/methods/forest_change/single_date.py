@@ -10,19 +10,19 @@ import pandas as pd
 import shapely
 from rasterio.windows import Window
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
 from palmap.data.labels.places import labelled_years
 from palmap.data.labels.zones import Zones
-from palmap.data.maps.map_sets import MapSet, codes_on
-from palmap.engine.cells import cells_of, values_at
-from palmap.engine.compositing import Yearly
+from palmap.data.maps.map_sets import TileMaps, read_codes_on_grid
+from palmap.engine.cells import plan_cells, read_pixels
+from palmap.engine.compositing import YearlyLayers
 from palmap.engine.job import Block, Job
 from palmap.engine.runner import Step
-from palmap.engine.store import Store
+from palmap.engine.store import BlockStore
 from palmap.methods.forest_change.base_map import Sites
 from palmap.methods.forest_change.rules import Rule
-from palmap.methods.forest_change.settings import Monitoring
+from palmap.methods.forest_change.settings import ForestChangeSettings
 from palmap.methods.forest_change.zone_rules import base_rule, match_years
 
 log = logging.getLogger(__name__)
@@ -35,20 +35,20 @@ _DRAWN, _OF_A_SITE = 40_000, 1000  # pixels
 class Scenery:
     """Reads a cell as (year, band + 2, y, x): the composites, the sub-zone, and the zone or -1."""
 
-    tiles: dict[str, Yearly]
+    tiles: dict[str, YearlyLayers]
     bands: tuple[str, ...]
     zones: Mapping[str, Zones] | None
-    subzones: Sequence[MapSet]
+    subzones: Sequence[TileMaps]
 
     def __call__(self, block: Block) -> np.ndarray:
-        tile = self.tiles[block.name]
-        grid = tile.grid.part(block.window)
+        tile = self.tiles[block.tile]
+        grid = tile.grid.subgrid(block.window)
         values = np.full((len(tile.years), len(self.bands) + 2, *grid.shape), -1, np.float32)
         values[:, :-2] = tile.read(block.window)
-        values[:, -1] = self.zones[block.name].image(grid) if self.zones else 0
+        values[:, -1] = self.zones[block.tile].rasterize(grid) if self.zones else 0
         for layer, year in zip(values, tile.years, strict=True):
             if own := [maps for maps in self.subzones if year in maps.years]:
-                layer[-2] = codes_on(own, grid, year).clip(min=-1)
+                layer[-2] = read_codes_on_grid(own, grid, year).clip(min=-1)
         return values
 
     @property
@@ -66,7 +66,7 @@ def fit_rules(
     given: Mapping[str, Rule],
     sites: pd.DataFrame | None,
     regions: Zones | None,
-    settings: Monitoring,
+    settings: ForestChangeSettings,
     year_start: int,
     seed: int,
 ) -> tuple[dict[str, Rule], dict[str, Any]]:
@@ -80,7 +80,9 @@ def fit_rules(
     known, rules, figures = {name_key(name): rule for name, rule in given.items()}, {}, {}
     if sites is not None:
         sites = sites.sample(frac=1, random_state=seed).groupby("group").head(_OF_A_SITE)
-        trained = values_at(job.runner, tiles, scenery, sites[["tile", "row", "col"]].to_numpy().T)
+        trained = read_pixels(
+            job.runner, tiles, scenery, sites[["tile", "row", "col"]].to_numpy().T
+        )
         holds = labelled_years(sites, np.array(years), year_start).T
     for number, zone in enumerate(scenery.names):
         if not (pixels := _drawn_in(scenery, number, None, rng)).size:
@@ -90,7 +92,7 @@ def fit_rules(
         if (rule := known.get(name_key(zone))) is None:
             if sites is None:
                 raise InputError(
-                    f'thresholds.path has no zone "{zone}", but {listing(given)}. Give the same '
+                    f'thresholds.path has no zone "{zone}", but {format_list(given)}. Give the same '
                     "zones.path, or training sites as labels.path."
                 )
             marks = holds & (trained[:, -1] == number) & ~np.isnan(trained).any(axis=1)
@@ -102,7 +104,7 @@ def fit_rules(
             rule, about = base_rule(zone, by_year, scenery.bands, settings.base, seed)
         if regions and not (pixels := _drawn_in(scenery, number, regions, rng)).size:
             raise InputError(f'matching.regions has no polygon in the zone "{zone}". Add one.')
-        drawn = values_at(job.runner, tiles, scenery, pixels)
+        drawn = read_pixels(job.runner, tiles, scenery, pixels)
         drawn = drawn[..., drawn[0, -1] == number]
         indices = {
             year: rule.indices(own, scenery.bands) for year, own in zip(years, drawn, strict=True)
@@ -124,7 +126,7 @@ def _drawn_in(
         grid, shape = tile.grid, shapely.box(*tile.grid.bounds)
         for other in (
             scenery.zones and scenery.zones[tile.name].shapes[zone],
-            regions and regions.on(grid).shapes[0],
+            regions and regions.projected_to(grid).shapes[0],
         ):
             shape = shape if other is None else shape & shapely.make_valid(other)
         if shape.area:
@@ -144,10 +146,10 @@ def _drawn_in(
 class _Apply(Step[Block, None]):
     scenery: Scenery
     rules: Mapping[str, Rule]
-    targets: Mapping[str, Yearly]
+    targets: Mapping[str, YearlyLayers]
 
     def __call__(self, block: Block) -> None:
-        scenery, target = self.scenery, self.targets[block.name]
+        scenery, target = self.scenery, self.targets[block.tile]
         for year, values, store in zip(target.years, scenery(block), target.stores, strict=True):
             found = np.full(values.shape[1:], np.nan, np.float32)
             for zone in np.unique(values[-1][values[-1] >= 0]).astype(int):
@@ -161,16 +163,16 @@ class _Apply(Step[Block, None]):
 
 @dataclass
 class _Copy(Step[Block, None]):
-    maps: Mapping[str, MapSet]
-    targets: Mapping[str, Yearly]
+    maps: Mapping[str, TileMaps]
+    targets: Mapping[str, YearlyLayers]
     scale: float | None
 
     def __call__(self, block: Block) -> None:
         maps, stores = (
-            self.maps[block.name],
-            dict(zip(self.targets[block.name].years, self.targets[block.name].stores, strict=True)),
+            self.maps[block.tile],
+            dict(zip(self.targets[block.tile].years, self.targets[block.tile].stores, strict=True)),
         )
-        for layer, stored, own_scale in maps.stored(block.window):
+        for layer, stored, own_scale in maps.read_stored(block.window):
             values = np.ma.filled(stored.astype(np.float32), np.nan) * (self.scale or own_scale)
             if (wrong := np.abs(values - 0.5) > 0.501).any():
                 raise InputError(
@@ -181,42 +183,48 @@ class _Copy(Step[Block, None]):
 
 
 def _blank(
-    job: Job, tiles: Sequence[Yearly | MapSet], years: Sequence[int], identity: object
-) -> dict[str, Yearly]:
-    folder = job.folder("single_date", identity)
+    job: Job, tiles: Sequence[YearlyLayers | TileMaps], years: Sequence[int], identity: object
+) -> dict[str, YearlyLayers]:
+    folder = job.scratch_folder("single_date", identity)
     return {
-        t.name: Yearly(
+        t.name: YearlyLayers(
             t.name,
             t.grid,
             tuple(years),
-            tuple(Store(folder / t.name / str(y), 1, "float32") for y in years),
+            tuple(BlockStore(folder / t.name / str(y), 1, "float32") for y in years),
         )
         for t in tiles
     }
 
 
-def from_rules(job: Job, scenery: Scenery, rules: Mapping[str, Rule], run: str) -> list[Yearly]:
+def from_rules(
+    job: Job, scenery: Scenery, rules: Mapping[str, Rule], run: str
+) -> list[YearlyLayers]:
     tiles = list(scenery.tiles.values())
     targets = _blank(job, tiles, scenery.years, run)
-    cells = cells_of(job.runner, tiles, 100 + 12 * len(scenery.years) * (len(scenery.bands) + 2))
+    cells = plan_cells(job.runner, tiles, 100 + 12 * len(scenery.years) * (len(scenery.bands) + 2))
     for block, _ in job.runner.run("Classifying", _Apply(scenery, rules, targets), cells):
-        targets[block.name].note(block.window)
+        targets[block.tile].mark_written(block.window)
     return list(targets.values())
 
 
-def from_maps(job: Job, maps: Sequence[MapSet], scale: float | None, run: str) -> list[Yearly]:
+def from_maps(
+    job: Job, maps: Sequence[TileMaps], scale: float | None, run: str
+) -> list[YearlyLayers]:
     targets = _blank(job, maps, sorted({year for own in maps for year in own.years}), run)
     blocks = [
         Block(own.name, window)
         for own in maps
-        for window in job.runner.blocks(own.grid.shape, 40 + 16 * len(own.years), 0, own.chunks)
+        for window in job.runner.plan_blocks(
+            own.grid.shape, 40 + 16 * len(own.years), 0, own.chunks
+        )
     ]
     by_name = {own.name: own for own in maps}
-    for block, error in job.runner.attempt(
+    for block, error in job.runner.run_catching_errors(
         "Reading the maps", _Copy(by_name, targets, scale), blocks
     ):
         if error:
-            job.omissions.leave_out(block.name, error)
+            job.skipped.skip(block.tile, error)
         else:
-            targets[block.name].note(block.window, by_name[block.name].years)
-    return job.omissions.remaining(list(targets.values()))
+            targets[block.tile].mark_written(block.window, by_name[block.tile].years)
+    return job.skipped.remaining(list(targets.values()))

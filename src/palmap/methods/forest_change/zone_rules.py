@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.methods.forest_change.base_map import Sites, derive, held_out_accuracy
 from palmap.methods.forest_change.matching import as_if_in, match
 from palmap.methods.forest_change.rules import Rule
@@ -74,7 +74,7 @@ def match_years(
     base, years, figures = rule.base_year, sorted(indices), {}
     if base not in indices and (lacking := sorted(indices.keys() - rule.limits.keys())):
         raise InputError(
-            f'The zone "{zone}" has no limits for {listing(lacking)}, and its base year {base} is '
+            f'The zone "{zone}" has no limits for {format_list(lacking)}, and its base year {base} is '
             "not in the imagery to match them to. Add either."
         )
     for side in ([y for y in years if y >= base], [y for y in years if y <= base][::-1]):

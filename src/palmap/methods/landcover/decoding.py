@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from rasterio.windows import Window
 
-from palmap.core.blocks import grown, slices_in
+from palmap.core.blocks import pad_window, slices_within
 from palmap.engine.job import Block, Job
 from palmap.engine.runner import Runner, Step
-from palmap.engine.store import Store
+from palmap.engine.store import BlockStore
 from palmap.methods.landcover.mosaics import BEST, ENSEMBLE, SYMBOL, Sheet, Tile
 from palmap.methods.landcover.sieve.patches import likeliest_other
 from palmap.models.crf import Crf
@@ -68,7 +68,7 @@ class Smoothing(NamedTuple):
         years = len(tile.years)
         each = years * (16 + self.classes * (44 if self.is_soft(years) else 20))
         # With its halo, a square of n pixels has at most 2 n + 8 margin**2.
-        return runner.blocks(
+        return runner.plan_blocks(
             tile.grid.shape, each * (1 + bool(self.margin)), 8 * self.margin**2 * each
         )
 
@@ -82,7 +82,7 @@ class Smoothing(NamedTuple):
 class _Decode(Step[Block, None]):
     how: Smoothing
     sheets: dict[str, Sheet]
-    stores: dict[str, dict[str, Store]]
+    stores: dict[str, dict[str, BlockStore]]
 
     def to(self, device: torch.device) -> None:
         used, compared = (m and deepcopy(m).to(device) for m in (self.how.used, self.how.compared))
@@ -90,8 +90,8 @@ class _Decode(Step[Block, None]):
         super().to(device)
 
     def __call__(self, block: Block) -> None:
-        how, stores = self.how, self.stores[block.name]
-        votes = self.sheets[block.name].evidence(*block, 1 if how.of_maps else ENSEMBLE + 1)
+        how, stores = self.how, self.stores[block.tile]
+        votes = self.sheets[block.tile].evidence(*block, 1 if how.of_maps else ENSEMBLE + 1)
         classes, posteriors = self._decoded(how.used, block, votes)
         layers = {
             "smoothed": votes[:, SYMBOL] if how.keeps_votes else classes,
@@ -110,16 +110,18 @@ class _Decode(Step[Block, None]):
         self, model: Hmm | Crf | None, block: Block, votes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return (year, y, x) classes and (year, class, y, x) probabilities."""
-        how, sheet, (name, window) = self.how, self.sheets[block.name], block
+        how, sheet, (name, window) = self.how, self.sheets[block.tile], block
         if model is None or not how.acts(model, len(votes)):
             return votes[:, BEST], sheet.evidence(name, window, how.classes, soft=True)
         if isinstance(model, Crf):
-            wider = grown(window, how.margin)
+            wider = pad_window(window, how.margin)
             chances = torch.as_tensor(
                 sheet.evidence(name, wider, how.classes, True), device=self.device
             )
             decoded = model.decode(chances, how.crf.neighbourhood, how.crf.iterations)
-            classes, posteriors = (part[..., *slices_in(wider, window)].cpu() for part in decoded)
+            classes, posteriors = (
+                part[..., *slices_within(wider, window)].cpu() for part in decoded
+            )
             return classes.numpy(), posteriors.numpy()
         symbols = np.ascontiguousarray(votes[:, SYMBOL]).reshape(len(votes), -1)
         # Neighbours often share their whole history, so each run of them is decoded once.
@@ -132,7 +134,7 @@ class _Decode(Step[Block, None]):
 
 def decode_tiles(
     job: Job, sheets: dict[str, Sheet], how: Smoothing, folder: Path
-) -> dict[str, dict[str, Store]]:
+) -> dict[str, dict[str, BlockStore]]:
     """Return each tile's stores: its stages, and OTHER and PROBABILITIES where they are needed."""
     names = ["smoothed", *[OTHER] * bool(how.sieved), *["ensemble", "filtered"] * how.keep_stages]
     if how.compared is not None:
@@ -140,14 +142,18 @@ def decode_tiles(
     stores, blocks = {}, []
     for name, sheet in sheets.items():
         tile = sheet.tiles[name]
-        own = stores[name] = {kind: Store(folder / name / kind, len(tile.years)) for kind in names}
+        own = stores[name] = {
+            kind: BlockStore(folder / name / kind, len(tile.years)) for kind in names
+        }
         if not how.of_maps:
-            own[PROBABILITIES] = Store(
+            own[PROBABILITIES] = BlockStore(
                 folder / name / PROBABILITIES, len(tile.years) * how.classes, "float32"
             )
         windows = how.blocks(job.runner, tile)
-        blocks += [Block(name, w) for w in job.to_do("smoothing", windows, list(own.values()))]
+        blocks += [
+            Block(name, w) for w in job.pending_windows("smoothing", windows, list(own.values()))
+        ]
     for block, _ in job.runner.run("Decoding the years", _Decode(how, sheets, stores), blocks):
-        for store in stores[block.name].values():
-            store.note(block.window)
+        for store in stores[block.tile].values():
+            store.mark_written(block.window)
     return stores

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from palmap.core.blocks import moved
+from palmap.core.blocks import shift_window
 from palmap.core.maps import MISSING
 from palmap.engine.job import Block
 from palmap.engine.runner import Runner, Step
-from palmap.engine.store import Store
+from palmap.engine.store import BlockStore
 from palmap.methods.landcover.decoding import OTHER
 from palmap.methods.landcover.mosaics import BEST, SPECIES, Sheet
 from palmap.methods.landcover.outputs.areas import Areas
@@ -22,16 +22,16 @@ class _Finish(Step[Block, np.ndarray]):
     """Returns what the block adds to the areas."""
 
     sheets: dict[str, Sheet]
-    stores: dict[str, dict[str, Store]]
-    removed: dict[str, dict[int, Store]]
+    stores: dict[str, dict[str, BlockStore]]
+    removed: dict[str, dict[int, BlockStore]]
     areas: Areas
 
     def __call__(self, block: Block) -> np.ndarray:
-        (name, window), sheet, stores = block, self.sheets[block.name], self.stores[block.name]
+        (name, window), sheet, stores = block, self.sheets[block.tile], self.stores[block.tile]
         years, plantation = sheet.tiles[name].years, self.areas.plantation
         classes, species = stores["smoothed"].read(window), None
         if OTHER in stores:
-            there, removed = moved(window, sheet.places[name]), self.removed[sheet.name]
+            there, removed = shift_window(window, sheet.places[name]), self.removed[sheet.name]
             lost = np.concatenate([removed[year].read(there) for year in years])
             np.copyto(
                 classes, stores[OTHER].read(window), where=(lost == classes) & (lost != MISSING)
@@ -51,8 +51,8 @@ class _Finish(Step[Block, np.ndarray]):
 def finish_tiles(
     runner: Runner,
     sheets: dict[str, Sheet],
-    stores: dict[str, dict[str, Store]],
-    removed: dict[str, dict[int, Store]],
+    stores: dict[str, dict[str, BlockStore]],
+    removed: dict[str, dict[int, BlockStore]],
     areas: Areas,
     products: Sequence[str],
     folder: Path,
@@ -64,10 +64,10 @@ def finish_tiles(
         for product in products:
             dated = product == "conversion_year"
             form = (1, "uint16") if dated else (len(tile.years), "uint8")
-            stores[name][product] = Store(folder / name / product, *form)
-        windows = runner.blocks(tile.grid.shape, 64 + 28 * len(tile.years))
+            stores[name][product] = BlockStore(folder / name / product, *form)
+        windows = runner.plan_blocks(tile.grid.shape, 64 + 28 * len(tile.years))
         blocks += [Block(name, window) for window in windows]
     for block, counts in runner.run(None, _Finish(sheets, stores, removed, areas), blocks):
-        areas.add(block.name, counts)
+        areas.add(block.tile, counts)
         for product in products:
-            stores[block.name][product].note(block.window)
+            stores[block.tile][product].mark_written(block.window)

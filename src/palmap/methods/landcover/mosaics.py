@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from rasterio.windows import Window, union
 
-from palmap.core.blocks import moved, overlap, slices_in
+from palmap.core.blocks import overlap, shift_window, slices_within
 from palmap.core.grid import Grid
 from palmap.core.maps import MISSING
 from palmap.data.rasters.footprints import same_crs
-from palmap.engine.store import Store
+from palmap.engine.store import BlockStore
 
 # The layers of a year's votes. Other people's maps have only the first.
 SYMBOL, BEST, ENSEMBLE, SPECIES, CHANGED = range(5)
@@ -27,8 +27,8 @@ class Tile:
     name: str
     grid: Grid
     years: tuple[int, ...]
-    votes: tuple[Store, ...]
-    chances: tuple[Store, ...] = ()
+    votes: tuple[BlockStore, ...]
+    chances: tuple[BlockStore, ...] = ()
 
     def identity(self) -> list[object]:
         """Its stores' folders are named after what they were made from."""
@@ -61,9 +61,9 @@ class Sheet:
         first = True
         for name, place in self.places.items():
             part = overlap(window, place)
-            values = part and source(self.tiles[name], moved(part, place, -1))
+            values = part and source(self.tiles[name], shift_window(part, place, -1))
             if values is not None:
-                target = blank[..., *slices_in(window, part)]
+                target = blank[..., *slices_within(window, part)]
                 lead = target[..., :1, :, :]
                 np.copyto(target, values, where=first or (lead == MISSING) | (lead != lead))
                 first = False
@@ -84,9 +84,9 @@ class Sheet:
 
         shape = len(years), layers, window.height, window.width
         blank = np.full(shape, np.nan, np.float32) if soft else np.full(shape, MISSING, np.uint8)
-        return self.read(moved(window, self.places[name]), blank, source)
+        return self.read(shift_window(window, self.places[name]), blank, source)
 
-    def year_of(self, stores: dict[str, Store], year: int, window: Window) -> np.ndarray:
+    def year_of(self, stores: dict[str, BlockStore], year: int, window: Window) -> np.ndarray:
         """Return (y, x) of one year, from each tile's store with a layer a year."""
 
         def source(tile: Tile, part: Window) -> np.ndarray | None:
@@ -106,7 +106,7 @@ def sheets_of(tiles: Sequence[Tile]) -> dict[str, Sheet]:
     for tile in tiles:
         for group in groups:
             on = group[0][0].grid
-            if same_crs(tile.grid.crs, on.crs) and (place := on.place(tile.grid)):
+            if same_crs(tile.grid.crs, on.crs) and (place := on.window_of(tile.grid)):
                 group.append((tile, place))
                 break
         else:
@@ -115,9 +115,9 @@ def sheets_of(tiles: Sequence[Tile]) -> dict[str, Sheet]:
     for group in groups:
         first, whole = group[0][0].grid, union(*(place for _, place in group))
         sheet = Sheet(
-            first.part(whole),
+            first.subgrid(whole),
             {tile.name: tile for tile, _ in group},
-            {tile.name: moved(place, whole, -1) for tile, place in group},
+            {tile.name: shift_window(place, whole, -1) for tile, place in group},
         )
         sheets |= dict.fromkeys(sheet.tiles, sheet)
     return sheets

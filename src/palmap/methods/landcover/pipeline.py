@@ -14,13 +14,13 @@ from palmap.core.errors import InputError
 from palmap.core.maps import MISSING
 from palmap.data.bands import require_model_bands
 from palmap.data.imagery.cube import SceneCube
-from palmap.data.imagery.discovery import survey
+from palmap.data.imagery.discovery import discover_scenes
 from palmap.data.json_files import write_json
 from palmap.data.labels.legend_file import resolve_legend
-from palmap.data.paths import existing_file, required
+from palmap.data.paths import existing_file, require_setting
 from palmap.data.tables.series import SeriesTable, read_series
 from palmap.data.tables.table import write_table
-from palmap.engine.job import EVIDENCE, Job, Omissions, open_job
+from palmap.engine.job import EVIDENCE_FOLDER, Job, SkippedTiles, open_job
 from palmap.engine.run_folder import run_folder
 from palmap.kernels.devices import choose_device
 from palmap.methods.landcover.decoding import Smoothing
@@ -33,11 +33,11 @@ from palmap.methods.landcover.votes.classification import Classification
 from palmap.methods.landcover.votes.statistics import Census, take_census
 from palmap.methods.landcover.votes.verification import verify_files
 from palmap.methods.landcover.votes.vote_cache import Evidence
-from palmap.models.checkpoint import checksum, load_model
+from palmap.models.checkpoint import load_model, weights_checksum
 from palmap.models.hmm import Hmm
-from palmap.models.hmm_file import hmm_for_codes, write_hmm
+from palmap.models.hmm_file import read_hmm_for_codes, write_hmm
 from palmap.models.palm import Palm
-from palmap.models.sample_tables import by_year
+from palmap.models.sample_tables import arrange_by_year
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ def run(config: Config) -> None:
         choose_device(config.device)
     model = _configured_model(config)
     data = replace(config.data, year_start=model.features.calendar.year_start)
-    found = survey(data)
+    found = discover_scenes(data)
     if isinstance(found, Path):
         table = read_series(found, data)
         with run_folder("predict", config, ("predictions.csv", "hmm.json")) as folder:
@@ -56,14 +56,14 @@ def run(config: Config) -> None:
         return
     if _tunes_hmm(model, config):  # it brings Lightning, which the memory budget must count
         import_module("palmap.models.lightning_modules.hmm_tuning")
-    omissions, cubes = Omissions.of(found, config.on_error), found.cubes
+    omissions, cubes = SkippedTiles.from_discovery(found, config.on_error), found.cubes
     products = *product_names([cube.name for cube in cubes]), "legend.json", "species.json"
     with (
         run_folder("predict", config, products) as folder,
         open_job(config, omissions, folder.parent) as job,
     ):
         evidence = Evidence(
-            Path(config.evidence.path or folder.parent / EVIDENCE).expanduser(),
+            Path(config.evidence.path or folder.parent / EVIDENCE_FOLDER).expanduser(),
             model,
             config.precision,
         )
@@ -72,12 +72,12 @@ def run(config: Config) -> None:
             evidence.remove()
         elif config.evidence.path is None:
             evidence.remove_replaced(tiles)
-    omissions.report()
+    omissions.raise_if_any()
 
 
 def _configured_model(config: Config) -> Palm:
     """Load the model, less the stages that are switched off, and with any HMM that is given."""
-    model = load_model(required(config.checkpoint, "checkpoint", "a trained model/ folder"))
+    model = load_model(require_setting(config.checkpoint, "checkpoint", "a trained model/ folder"))
     year_start = model.features.calendar.year_start
     if config.data.year_start not in (None, year_start):
         raise InputError(
@@ -92,7 +92,9 @@ def _configured_model(config: Config) -> Palm:
     if not config.hmm.enabled:
         model.hmm = None
     if config.hmm.path:
-        model.hmm = hmm_for_codes(existing_file(config.hmm.path, "hmm.path"), model.legend.codes)
+        model.hmm = read_hmm_for_codes(
+            existing_file(config.hmm.path, "hmm.path"), model.legend.codes
+        )
         model.hmm_tuned = True
     if config.crf.in_use and (model.crf is None or config.hmm.path):
         problem = "hmm.path asks for an HMM" if model.crf else f"{config.checkpoint} has none"
@@ -147,7 +149,7 @@ def _predict_table(model: Palm, table: SeriesTable, config: Config, folder: Path
     votes = classify_points(model, samples, table.path)
     if (votes.symbol == MISSING).all():
         raise _nothing_observed(config)
-    hmm = _final_hmm(model, by_year(samples, votes.symbol).numpy(), config, folder)
+    hmm = _final_hmm(model, arrange_by_year(samples, votes.symbol).numpy(), config, folder)
     predictions = finish_points(
         model, samples, votes, model.crf if _uses_crf(model, config) else hmm
     )
@@ -170,11 +172,11 @@ def _predict_tiles(
     sieved = classes_to_sieve(legend.codes, legend.classes, legend.sieved, config.sieve)
     planned = _smoothing(model, model.hmm, sieved, config)
     for cube in cubes:
-        with job.omissions.guarding(cube.name):
+        with job.skipped.skipping_on_error(cube.name):
             evidence.add(cube, config.data, planned.is_soft)
     if config.verify:
         verify_files(job, evidence.years)
-    tiles = job.omissions.remaining(evidence.tiles)
+    tiles = job.skipped.remaining(evidence.tiles)
     for tile in tiles:
         planned.blocks(job.runner, tile)  # too little memory is refused before the work
     curve_inputs = legend.plantation, config.labels, config.legend, folder / ".references"
@@ -182,13 +184,13 @@ def _predict_tiles(
 
     classification = Classification(job, model, evidence.years, config.precision)
     classification.run()
-    mapped = job.omissions.remaining(tiles)
+    mapped = job.skipped.remaining(tiles)
     census = take_census(job.runner, mapped, config.seed, model.species is not None)
     if not census.observed:
         evidence.remove()
         raise _nothing_observed(config)
     classification.name_species(census.without_species)
-    if (mapped := job.omissions.remaining(mapped)) != tiles:
+    if (mapped := job.skipped.remaining(mapped)) != tiles:
         shutil.rmtree(curve_inputs[-1], ignore_errors=True)
         references = read_references(job.runner, distinct(sheets_of(mapped)), *curve_inputs)
 
@@ -202,7 +204,7 @@ def _predict_tiles(
     made_by = {
         "encoders": [spec.encoder for spec in model.specs],
         "bands": model.features.bands,
-        "weights_sha256": checksum(str(config.checkpoint)),
+        "weights_sha256": weights_checksum(str(config.checkpoint)),
     }
     more = {"model": made_by, **_precision_report(census, config)}
     job.write_summary(folder, [tile.name for tile in mapped], more)

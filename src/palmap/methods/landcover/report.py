@@ -8,24 +8,24 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.legend import colours_for, name_key
 from palmap.core.maps import MISSING, Maps
 from palmap.data.maps.map_sets import read_maps
 from palmap.data.tables.table import read_table
 from palmap.methods.accuracy.report import read_assessment
 from palmap.report.figures import area_chart, sieve_chart
-from palmap.report.maps import MOST_PIXELS, map_image, scale_of
+from palmap.report.maps import MAX_IMAGE_EDGE, map_image, scale_bar
 from palmap.report.page import (
-    Cells,
     Heading,
-    Part,
+    PagePart,
     Picture,
     Pictures,
+    Table,
     Text,
     YearlyMap,
     YearlyMaps,
-    shown,
+    format_number,
 )
 
 _SCORES = {
@@ -80,22 +80,22 @@ def read_panels(run: Path) -> list[Panel]:
     panels = []
     for path in paths:
         species = path.with_name("species.tif")
-        named = read_maps(species, MOST_PIXELS) if species.is_file() else None
-        panels.append(Panel(path.resolve().parent.name, read_maps(path, MOST_PIXELS), named))
+        named = read_maps(species, MAX_IMAGE_EDGE) if species.is_file() else None
+        panels.append(Panel(path.resolve().parent.name, read_maps(path, MAX_IMAGE_EDGE), named))
     return panels
 
 
-def describe(run: Path, assessment: Path | None = None) -> list[Part]:
-    return land_cover(run, read_panels(run), None, assessment)
+def describe(run: Path, assessment: Path | None = None) -> list[PagePart]:
+    return describe_panels(run, read_panels(run), None, assessment)
 
 
 def species_colours(names: Sequence[str]) -> dict[str, str]:
     return dict(zip(names, cycle(_SPECIES_COLOURS), strict=False))
 
 
-def land_cover(
+def describe_panels(
     run: Path, panels: list[Panel], simulation: Simulation | None, assessment: Path | None
-) -> list[Part]:
+) -> list[PagePart]:
     table = read_table(run / "areas.csv", ("year", "label", "area_ha"))
     areas = pd.DataFrame(
         {"year": table.numbers("year").astype(int), "ha": table.numbers("area_ha")}
@@ -126,7 +126,7 @@ def land_cover(
     lines = "Solid lines are sums of pixels, not adjusted for map error. "
     lines += "Dashed lines are the truth. " * bool(simulation)
     lines += _BANDS if assessment else _NO_BANDS
-    hectares = pd.concat([by_class, by_species], axis=1).map(shown).rename_axis("Year")
+    hectares = pd.concat([by_class, by_species], axis=1).map(format_number).rename_axis("Year")
     return [
         Heading("Yearly maps"),
         YearlyMaps([_drawn(panel, class_colours, crop_colours) for panel in panels], legends),
@@ -134,7 +134,7 @@ def land_cover(
         Heading("Area"),
         Text(lines, "note"),
         Pictures(charts),
-        Cells(hectares, "Hectares by year", folded=True),
+        Table(hectares, "Hectares by year", folded=True),
         *_sieve_curve(run / "sieve_curve.csv"),
     ]
 
@@ -149,17 +149,17 @@ def _estimated(assessment: Path, classes: Sequence[str]) -> pd.DataFrame:
     ]
     if not {name_key(row["class"]) for row in rows} & set(map(name_key, classes)):
         raise InputError(
-            f"assessment: {assessment} has no hectares of {listing(classes)} in a known year. "
+            f"assessment: {assessment} has no hectares of {format_list(classes)} in a known year. "
             "Assess a sample of these maps, or add columns such as reference_2020."
         )
     return pd.DataFrame(rows)
 
 
-def _against_truth(simulation: Simulation) -> list[Part]:
+def _against_truth(simulation: Simulation) -> list[PagePart]:
     scores = pd.DataFrame(simulation.scores).T.rename_axis("After")
-    table = scores[list(_SCORES)].rename(columns=_SCORES).map(shown, form="{:.1%}")
+    table = scores[list(_SCORES)].rename(columns=_SCORES).map(format_number, form="{:.1%}")
     table["Error in their year"] = scores["conversion_year_error"].map("{:.2f}".format)
-    parts: list[Part] = [Heading("Accuracy against the simulated truth"), Cells(table)]
+    parts: list[PagePart] = [Heading("Accuracy against the simulated truth"), Table(table)]
     if (right := simulation.species_accuracy) is not None:
         parts.append(Text(f"{right:.1%} of the rightly mapped plantation has the right species."))
     method = (
@@ -172,7 +172,7 @@ def _against_truth(simulation: Simulation) -> list[Part]:
     return [*parts, Text(method, "note")]
 
 
-def _sieve_curve(path: Path) -> list[Part]:
+def _sieve_curve(path: Path) -> list[PagePart]:
     if not path.is_file():
         return []
     columns = "min_pixels", "omission", "commission"
@@ -209,4 +209,4 @@ def _drawn(panel: Panel, class_colours: dict[str, str], crop_colours: dict[str, 
         }
         for view, (stack, colours) in layers.items()
     }
-    return YearlyMap(panel.title, images, scale_of(grid))
+    return YearlyMap(panel.title, images, scale_bar(grid))

@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from palmap.config.schema import Config
-from palmap.core.errors import InputError, listing
-from palmap.data.imagery.bad_files import tiles_at_fault
+from palmap.core.errors import InputError, format_list
+from palmap.data.imagery.bad_files import tiles_of_bad_files
 from palmap.data.labels.legend_file import resolve_legend
 from palmap.data.labels.legends import plantation_class
 from palmap.data.maps.class_maps import find_maps
-from palmap.data.maps.map_sets import MapSet, check_class_count, map_sets
-from palmap.data.paths import existing_file, required
-from palmap.engine.job import Job, Omissions, open_job
+from palmap.data.maps.map_sets import TileMaps, check_class_count, group_maps_by_tile
+from palmap.data.paths import existing_file, require_setting
+from palmap.engine.job import Job, SkippedTiles, open_job
 from palmap.engine.run_folder import run_folder
 from palmap.methods.landcover.decoding import Smoothing
 from palmap.methods.landcover.mosaics import Tile, distinct, sheets_of
@@ -33,12 +33,12 @@ log = logging.getLogger(__name__)
 
 def run(config: Config) -> None:
     config = replace(config, legend=resolve_legend(config.legend))
-    location = required(config.maps.path, "maps.path", "yearly class maps")
-    omissions, faults = Omissions(config.on_error == "skip"), dict[Path, str]()
+    location = require_setting(config.maps.path, "maps.path", "yearly class maps")
+    omissions, faults = SkippedTiles(config.on_error == "skip"), dict[Path, str]()
     found = find_maps(location, "maps.path", faults if omissions.allowed else None)
-    maps = map_sets(found, location, config.maps.first_year)
+    maps = group_maps_by_tile(found, location, config.maps.first_year)
     paths = {own.name: {str(layer.path) for layer in own.layers} for own in maps}
-    blamed = tiles_at_fault(paths, {str(path): fault for path, fault in faults.items()})
+    blamed = tiles_of_bad_files(paths, {str(path): fault for path, fault in faults.items()})
     omissions.add_faults(list(faults.values()), blamed)
     in_folders = len(maps) > 1 or bool(faults)
     products = product_names(["", *paths] if in_folders else [""])
@@ -47,12 +47,12 @@ def run(config: Config) -> None:
         open_job(config, omissions, folder.parent) as job,
     ):
         _smooth(job, omissions.remaining(maps), found.names, config, folder, in_folders)
-    omissions.report()
+    omissions.raise_if_any()
 
 
 def _smooth(
     job: Job,
-    maps: Sequence[MapSet],
+    maps: Sequence[TileMaps],
     own_names: dict[int, str],
     config: Config,
     folder: Path,
@@ -61,7 +61,7 @@ def _smooth(
     given = read_hmm(existing_file(config.hmm.path, "hmm.path")) if config.hmm.path else None
     # A class of our own legend counts even where no pixel has it.
     codes, legend = sorted({*codes_in(job, maps), *own_names}), config.legend
-    maps = job.omissions.remaining(maps)
+    maps = job.skipped.remaining(maps)
     _check_codes(codes, given[1] if given else codes, config)
     codes = given[1] if given else codes
     names = [(own_names | legend.codes).get(code, str(code)) for code in codes]
@@ -97,8 +97,8 @@ def _check_codes(codes: Sequence[int], allowed: Sequence[int], config: Config) -
         raise InputError(f"maps.path: every pixel of {config.maps.path} is nodata. Check the file.")
     if unknown := sorted(set(codes) - set(allowed)):
         raise InputError(
-            f"The maps hold the codes {listing(unknown)}, and {config.hmm.path} has only "
-            f"{listing(allowed, 20)}. Add them to it, or leave hmm.path out to fit one."
+            f"The maps hold the codes {format_list(unknown)}, and {config.hmm.path} has only "
+            f"{format_list(allowed, 20)}. Add them to it, or leave hmm.path out to fit one."
         )
 
 

@@ -12,31 +12,37 @@ import pandas as pd
 import torch
 
 from palmap.config.schema import Config
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.data.fingerprint import digest_of
 from palmap.data.json_files import write_json
 from palmap.data.labels.legend_file import resolve_legend
 from palmap.data.labels.legends import build_legend
-from palmap.data.samples.cache import content_digest, extracted, load_samples
-from palmap.data.samples.training_set import Request, TrainingSet
+from palmap.data.samples.cache import content_digest, extract_to_cache, load_samples
+from palmap.data.samples.training_set import SampleRequest, TrainingSet
 from palmap.data.tables.table import write_table
 from palmap.data.value_checks import value_problems
-from palmap.engine.run_folder import default_out, run_folder, run_identity
+from palmap.engine.run_folder import default_output_folder, run_folder, run_identity
 from palmap.kernels.devices import choose_device, choose_precision
 from palmap.models import checkpoint
-from palmap.models.encoders import specs_of
+from palmap.models.encoders import encoder_specs
 from palmap.models.palm import Palm
-from palmap.training.distributed import Team, joined, team_size, torchrun_team, with_helpers
-from palmap.training.evaluation import cross_validate, held_out_table, score
-from palmap.training.fitter import Fitter
-from palmap.training.model_training import Trained, train_model
-from palmap.training.resuming import require_inputs, resume_folder, run_id
+from palmap.training.distributed import (
+    ProcessGroup,
+    join_group,
+    process_count,
+    spawn_group,
+    torchrun_group,
+)
+from palmap.training.evaluation import cross_validate, held_out_table, score_predictions
+from palmap.training.fitter import StageTrainer
+from palmap.training.model_training import TrainedModel, train_model
+from palmap.training.resuming import drop_stale_stages, resume_folder, run_id
 from palmap.training.tracking import Tracker, open_tracker
 
 log = logging.getLogger(__name__)
 
 _PRODUCTS = (
-    *(f"model/{name}" for name in checkpoint.FILES),
+    *(f"model/{name}" for name in checkpoint.MODEL_FILES),
     "metrics.json",
     "predictions.csv",
     "logs/metrics.csv",
@@ -63,13 +69,15 @@ class _Job:
         saved = checkpoint.load_model(location) if location else None
         return load_samples(self.entry).with_classes(_request(self.config)), saved
 
-    def fitter(self, team: Team) -> Fitter:
+    def fitter(self, team: ProcessGroup) -> StageTrainer:
         precision = choose_precision(self.config.trainer.mixed_precision, self.device)
-        return Fitter(team.device(self.device), self.config.seed, precision, team, self.stages)
+        return StageTrainer(
+            team.device(self.device), self.config.seed, precision, team, self.stages
+        )
 
     def train(
-        self, data: TrainingSet, saved: Palm | None, fitter: Fitter
-    ) -> tuple[Trained, pd.DataFrame | None]:
+        self, data: TrainingSet, saved: Palm | None, fitter: StageTrainer
+    ) -> tuple[TrainedModel, pd.DataFrame | None]:
         """Return the model, and the predictions of the cross-validation if there is one."""
         arguments = data, self.config.legend, self.config, fitter, saved
         return train_model(*arguments), cross_validate(
@@ -79,43 +87,45 @@ class _Job:
 
 def check(config: Config) -> None:
     """Refuse what the config's own checks cannot see. A sweep calls this before its first job."""
-    specs_of(config.model)
+    encoder_specs(config.model)
     resolve_legend(config.legend)
 
 
 def run(config: Config) -> float | None:
     """Train, and return the `objective` on the validation split, for a sweeper to maximise."""
     check(config)
-    device, given = choose_device(config.device), torchrun_team()
+    device, given = choose_device(config.device), torchrun_group()
     with ExitStack() as stack:
         if given:
-            stack.enter_context(joined(given, device))
+            stack.enter_context(join_group(given, device))
             if given.rank:
                 logging.disable(logging.WARNING)
                 _help(_shared(None), given)
                 return None
-        size = team_size(config.trainer.devices, device)
-        out = Path(config.out or default_out("train")).expanduser()
+        size = process_count(config.trainer.devices, device)
+        out = Path(config.out or default_output_folder("train")).expanduser()
         config = replace(_continued(config), out=str(out), legend=resolve_legend(config.legend))
         folder = stack.enter_context(run_folder("train", config, _PRODUCTS))
         stages = stack.enter_context(resume_folder(out, run_identity("train", config)))
         tracker = stack.enter_context(open_tracker(config, out, run_id(stages)))
         (scratch := folder / ".samples").mkdir()
 
-        job = _Job(config, device, extracted(_request(config), config.cache, scratch), stages)
+        job = _Job(
+            config, device, extract_to_cache(_request(config), config.cache, scratch), stages
+        )
         data, saved = job.inputs()
         _look_at(data, saved, config)
-        require_inputs(stages, _inputs_digest(job, data))
+        drop_stale_stages(stages, _inputs_digest(job, data))
         if given:
             _shared(job)
-        team = given or stack.enter_context(with_helpers(size, device, partial(_help, job)))
-        fitter = replace(job.fitter(team), watch=tracker.log_epoch)
+        team = given or stack.enter_context(spawn_group(size, device, partial(_help, job)))
+        fitter = replace(job.fitter(team), on_epoch_end=tracker.log_epoch)
         trained, folds = job.train(data, saved, fitter)
         write_table(_curves_file(folder), pd.DataFrame(fitter.curves, dtype=object))
         return _report(trained, folds, data, config, folder, tracker)
 
 
-def _help(job: _Job, team: Team) -> None:
+def _help(job: _Job, team: ProcessGroup) -> None:
     job.train(*job.inputs(), job.fitter(team))
 
 
@@ -126,9 +136,9 @@ def _shared(job: _Job | None) -> _Job:
     return box[0]
 
 
-def _request(config: Config) -> Request:
-    return Request(
-        config.data, config.labels, config.legend, config.block.for_samples, config.crf.in_use
+def _request(config: Config) -> SampleRequest:
+    return SampleRequest(
+        config.data, config.labels, config.legend, config.block.sampling_edge, config.crf.in_use
     )
 
 
@@ -156,7 +166,7 @@ def _continued(config: Config) -> Config:
         options=first.options,
         committee=[spec.encoder for spec in others],
     )
-    log.info("Starting from the checkpoint's %s", listing(spec.encoder for spec in saved.specs))
+    log.info("Starting from the checkpoint's %s", format_list(spec.encoder for spec in saved.specs))
     if data.folds:
         log.warning("The cross-validation is flattered if the checkpoint saw any of these places")
     return replace(config, model=model, data=replace(data, **fixed))  # type: ignore[arg-type]
@@ -165,13 +175,13 @@ def _continued(config: Config) -> Config:
 def _look_at(data: TrainingSet, saved: Palm | None, config: Config) -> None:
     """Say what the samples are, and what is wrong with them, before any training."""
     counts = data.labelled.info["class"].value_counts()
-    log.info("Samples: %s", listing((f"{name} {n}" for name, n in counts.items()), 20))
+    log.info("Samples: %s", format_list((f"{name} {n}" for name, n in counts.items()), 20))
     legend = build_legend(counts.index, config.legend)
     if config.objective == "plantation_f1" and legend.plantation is None:
         raise InputError(
             "objective=plantation_f1, but no class is plantation. Set legend.plantation."
         )
-    values = data.labelled.at_most(_CHECKED_SAMPLES, 0).values
+    values = data.labelled.subsample(_CHECKED_SAMPLES, 0).values
     for problem in value_problems(np.concatenate(values, axis=1), data.labelled.bands, {}):
         log.warning("%s", problem)
     if saved and config.data.check_scale:
@@ -182,7 +192,7 @@ def _inputs_digest(job: _Job, data: TrainingSet) -> str:
     info, location = data.labelled.info, job.config.checkpoint
     chosen = info[[name for name in ("sample_id", "class", "fold") if name in info]].to_csv()
     return digest_of(
-        [content_digest(job.entry), chosen, location and checkpoint.checksum(location)]
+        [content_digest(job.entry), chosen, location and checkpoint.weights_checksum(location)]
     )
 
 
@@ -192,7 +202,7 @@ def _curves_file(folder: Path) -> Path:
 
 
 def _report(
-    trained: Trained,
+    trained: TrainedModel,
     folds: pd.DataFrame | None,
     data: TrainingSet,
     config: Config,
@@ -201,14 +211,14 @@ def _report(
 ) -> float:
     model, samples, _ = trained
     legend, method, table = model.legend, "validation split", held_out_table(*trained)
-    figures = score(table, legend.classes)
+    figures = score_predictions(table, legend.classes)
     if config.objective == "plantation_f1":
         objective = figures["classes"][legend.plantation]["f1"] or 0.0
     else:
         objective = figures[config.objective]
     if folds is not None:
         method, table, samples = "cross-validation", folds, data.labelled
-        figures = score(table, legend.classes)
+        figures = score_predictions(table, legend.classes)
     types = data.labelled.info["label"].value_counts().sort_index().to_dict()
     metrics = {"format_version": 1, "held_out_by": method, **figures}
     metrics |= {"objective": float(objective), "samples_by_label": types}

@@ -14,18 +14,18 @@ import pandas as pd
 
 from palmap.commands.report import PAGE, add_page
 from palmap.config.schema import Config
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.grid import Grid
 from palmap.core.progress import progress
 from palmap.core.season import Season
 from palmap.data.imagery.grids import choose_grid
 from palmap.data.imagery.scene import UNDATED
-from palmap.data.imagery.tiles import check_limits
+from palmap.data.imagery.tiles import check_cube_limits
 from palmap.data.json_files import read_json, write_json
-from palmap.data.maps.masks import Mask
+from palmap.data.maps.masks import AreaMask
 from palmap.data.tables.table import write_table
-from palmap.engine.job import Job, Omissions, open_job
-from palmap.engine.run_folder import out_of, run_folder
+from palmap.engine.job import Job, SkippedTiles, open_job
+from palmap.engine.run_folder import output_folder, run_folder
 from palmap.methods.prepare import priority
 from palmap.methods.prepare.inputs.auxiliary import read_dem
 from palmap.methods.prepare.inputs.bare_geotiff import DIGITAL
@@ -44,7 +44,7 @@ _FOLDERS = "scenes", "masks", "checks", "mosaics", "sources"
 
 
 def run(config: Config) -> None:
-    out = out_of("prepare", config).resolve()
+    out = output_folder("prepare", config).resolve()
     own = [out / name for name in _FOLDERS]
     aids = _open_aids(config)
     others = (
@@ -54,7 +54,7 @@ def run(config: Config) -> None:
     )
     scenes, failed, unreadable = find_scenes(config.data, config, [*own, *others])
     inputs = (layer.file for raw in (*scenes, *aids.references) for layer in raw.layers)
-    if inside := [f for f in inputs if any(map(Path(f.holder).resolve().is_relative_to, own))]:
+    if inside := [f for f in inputs if any(map(Path(f.disk_path).resolve().is_relative_to, own))]:
         raise InputError(
             f"out: {inside[0]} lies where this run would write. Choose another folder."
         )
@@ -70,12 +70,12 @@ def run(config: Config) -> None:
     for reason in (*unreadable, *failed.values()):
         log.warning("%s", reason)
     for (step, reason), names in lacking(plans.values()).items():
-        log.warning("No %s for %s: %s", step, listing(names, 3), reason)
+        log.warning("No %s for %s: %s", step, format_list(names, 3), reason)
 
     products = [*_FOLDERS, *_earlier_files(out), "qa.json", "clear.csv", PAGE]
     with (
         run_folder("prepare", config, products) as folder,
-        open_job(config, Omissions(False), folder.parent) as job,
+        open_job(config, SkippedTiles(False), folder.parent) as job,
     ):
         work = _Work(job, Kept(folder.parent), config, aids, folder)
         records: Record = {
@@ -98,7 +98,7 @@ def run(config: Config) -> None:
         if not passed:
             name, reason = next(iter(left.items()))
             raise InputError(f"No scene passed; qa.json has the figures. {name}: {reason}")
-        log.warning("These scenes failed, and qa.json says why: %s", listing(left))
+        log.warning("These scenes failed, and qa.json says why: %s", format_list(left))
 
 
 @dataclass
@@ -175,8 +175,8 @@ class _Work:
 
         It has a name of its own, as the blocks of a scene that failed may still be written.
         """
-        shutil.rmtree(self.job.unfinished, ignore_errors=True)
-        return self.job.unfinished / uuid.uuid4().hex
+        shutil.rmtree(self.job.scratch_root, ignore_errors=True)
+        return self.job.scratch_root / uuid.uuid4().hex
 
     def _show(self, home: Path, files: Mapping[str, str], name: str) -> None:
         for file, place in files.items():
@@ -190,8 +190,8 @@ def _open_aids(config: Config) -> scene.Aids:
     return scene.Aids(
         find_references(str(config.reference.path)) if registers else [],
         read_dem(config.dem.path) if config.dem.path else None,
-        Mask("terrain.forest", config.terrain.forest) if config.terrain.forest else None,
-        {name: Mask(f"clouds.{name}", path) for name, path in edits.items() if path},
+        AreaMask("terrain.forest", config.terrain.forest) if config.terrain.forest else None,
+        {name: AreaMask(f"clouds.{name}", path) for name, path in edits.items() if path},
     )
 
 
@@ -199,7 +199,7 @@ def _year_of(date: np.datetime64, config: Config) -> int:
     """Return the year in which a date's season starts; 0 outside the season, and 1 for no date."""
     if date == UNDATED:
         return 1
-    return int(Season.of(config.season, config.data.year_start).years(np.array([date]))[0])
+    return int(Season.parse(config.season, config.data.year_start).years(np.array([date]))[0])
 
 
 def _in_season(scenes: Sequence[RawScene], config: Config) -> list[RawScene]:
@@ -220,7 +220,9 @@ def _mosaic_grid(scenes: Sequence[RawScene], config: Config) -> Grid | None:
             f"{counted[True]} holds digital numbers, and {counted[False]} reflectance, so they "
             "make no mosaic. Add the step toa, or set data.scale."
         )
-    check_limits("The mosaic", grid := choose_grid([raw.grid for raw in dated], config.data), 1)
+    check_cube_limits(
+        "The mosaic", grid := choose_grid([raw.grid for raw in dated], config.data), 1
+    )
     return grid
 
 

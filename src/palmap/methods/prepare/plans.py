@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.data.imagery.scene import Band
 from palmap.methods.prepare.corrections import brdf, clouds
 from palmap.methods.prepare.inputs.bare_geotiff import DIGITAL
 from palmap.methods.prepare.inputs.raw_scene import RawScene
-from palmap.methods.prepare.settings import Preparing
+from palmap.methods.prepare.settings import PrepareSettings
 
 CORRECTIONS = "register", "toa", "brdf", "terrain", "clouds"
 _QA_ALONE = "the quality layer masks alone"
@@ -25,7 +25,7 @@ class Plan(NamedTuple):
     skipped: dict[str, str]
 
 
-def plan_for(scene: RawScene, settings: Preparing) -> Plan:
+def plan_for(scene: RawScene, settings: PrepareSettings) -> Plan:
     """A step that cannot be done is an error if `steps` names it, and is otherwise skipped."""
     steps, skipped, level = [], {}, scene.level
     for step in (step for step in CORRECTIONS if step in settings.wanted):
@@ -63,11 +63,11 @@ def can_be_screened(scene: RawScene) -> bool:
     return set(clouds.NEEDED) <= scene.reflectance.keys()
 
 
-def _lack(step: str, scene: RawScene, level: str, settings: Preparing) -> str:
+def _lack(step: str, scene: RawScene, level: str, settings: PrepareSettings) -> str:
     if step == "register" or (step == "toa" and level != DIGITAL):
         return ""
     if step == "clouds" and (absent := [n for n in clouds.NEEDED if n not in scene.bands]):
-        return f"has no {listing(absent)}. If it has, name its bands with data.band_names."
+        return f"has no {format_list(absent)}. If it has, name its bands with data.band_names."
     needs_azimuth = step in ("terrain", "clouds") or (step == "brdf" and scene.centre)
     if not scene.sun or (needs_azimuth and math.isnan(scene.sun.azimuth)):
         return "has no metadata on the sun. Set sun.elevation and sun.azimuth."

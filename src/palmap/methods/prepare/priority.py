@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.methods.prepare.inputs.raw_scene import RawScene
 from palmap.methods.prepare.settings import SelectSettings
 
@@ -51,7 +51,7 @@ def listed_ranks(order: Sequence[str], scenes: Sequence[RawScene]) -> dict[str, 
         if not named:
             raise InputError(
                 f'mosaic.order: "{entry}" is no part of a scene\'s name or date. The scenes are '
-                f"{listing((scene.name for scene in scenes), 4)}."
+                f"{format_list((scene.name for scene in scenes), 4)}."
             )
         ranks = dict.fromkeys(named, rank) | ranks
     return ranks

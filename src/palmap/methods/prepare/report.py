@@ -10,27 +10,27 @@ from palmap.core.grid import Grid
 from palmap.core.legend import colours_for
 from palmap.data.json_files import read_json
 from palmap.data.paths import existing_file
-from palmap.data.rasters.geotiff import open_raster, read_thinned
+from palmap.data.rasters.geotiff import open_raster, read_downsampled
 from palmap.data.tables.table import read_frame
 from palmap.methods.prepare.corrections.clouds import STATES
 from palmap.report.figures import add_legend, as_image, new_axes, render
-from palmap.report.maps import coded_image, scale_of
-from palmap.report.page import Cells, Heading, Part, Picture, Pictures, Text, shown
+from palmap.report.maps import coded_image, scale_bar
+from palmap.report.page import Heading, PagePart, Picture, Pictures, Table, Text, format_number
 
 _EDGE, _MOST_SCENES, _MOST_YEARS, _MOST_SOURCES = 480, 8, 12, 15
 _COLOUR_BANDS = ("swir1", "nir", "red"), ("red", "green", "blue")
 
 
-def describe(run: Path) -> list[Part]:
+def describe(run: Path) -> list[PagePart]:
     content = read_json(existing_file(run / "qa.json", "run"))
     scenes = dict(sorted(content["scenes"].items(), key=lambda pair: pair[1]["pass"]))
     faults = [f"{name} failed. {own['reason']}" for name, own in scenes.items() if not own["pass"]]
     table = pd.DataFrame(map(_row, scenes.values()), pd.Index(list(scenes), name="Scene"))
-    parts: list[Part] = [
+    parts: list[PagePart] = [
         Text(f"Steps: {', '.join(content['steps'])}. qa.json has every figure."),
         *(Text(fault, "notice") for fault in (*faults, *content["unreadable"])),
-        Cells(table.dropna(axis=1, how="all").fillna("\N{EN DASH}")),
-        *results(run, content["mosaics"]),
+        Table(table.dropna(axis=1, how="all").fillna("\N{EN DASH}")),
+        *result_parts(run, content["mosaics"]),
     ]
     drawn = [name for name in scenes if (run / "checks" / f"{name}.tif").exists()]
     for name in drawn[:_MOST_SCENES]:
@@ -40,19 +40,19 @@ def describe(run: Path) -> list[Part]:
     return parts
 
 
-def results(run: Path, mosaics: dict[str, Any]) -> list[Part]:
+def result_parts(run: Path, mosaics: dict[str, Any]) -> list[PagePart]:
     pictures = []
     for year in list(mosaics)[-_MOST_YEARS:]:
         grid, image = _in_colour(run / "mosaics" / f"{year}.tif")
-        pictures.append(Picture(year, _stretched(image, image), scale_of(grid)))
+        pictures.append(Picture(year, _stretched(image, image), scale_bar(grid)))
         if len(names := tuple(mosaics[year]["order"][:_MOST_SOURCES])) > 1:
-            sources = read_thinned(run / "sources" / f"{year}.tif", _EDGE)[1][1].filled(0)
+            sources = read_downsampled(run / "sources" / f"{year}.tif", _EDGE)[1][1].filled(0)
             legend = dict(zip(names, colours_for(names), strict=True))
             image_of = coded_image(sources, dict(enumerate(legend.values(), 1)))
-            pictures.append(Picture(f"{year}: sources", image_of, scale_of(grid), legend))
+            pictures.append(Picture(f"{year}: sources", image_of, scale_bar(grid), legend))
     rows = {y: (len(own["order"]), f"{own['clear_land_share']:.1%}") for y, own in mosaics.items()}
     table = pd.DataFrame(rows.values(), pd.Index(list(rows), name="Year"), ["Scenes", "Clear land"])
-    return [Heading("Mosaics"), Cells(table), Pictures(pictures)] if mosaics else []
+    return [Heading("Mosaics"), Table(table), Pictures(pictures)] if mosaics else []
 
 
 def _row(scene: dict[str, Any]) -> dict[str, str | None]:
@@ -75,13 +75,13 @@ def _row(scene: dict[str, Any]) -> dict[str, str | None]:
 
 def _pictures(run: Path, name: str) -> list[Picture]:
     grid, before = _in_colour(run / "checks" / f"{name}.tif")
-    scale, after = scale_of(grid), None
+    scale, after = scale_bar(grid), None
     if (run / "scenes" / f"{name}.tif").exists():
         after = _in_colour(run / "scenes" / f"{name}.tif")[1]
     model = before if after is None or np.isnan(after).all() else after
     pictures = [Picture("Before", _stretched(before, model), scale)]
     if after is not None:
-        states = read_thinned(run / "masks" / f"{name}.tif", _EDGE)[1][0].filled(0)
+        states = read_downsampled(run / "masks" / f"{name}.tif", _EDGE)[1][0].filled(0)
         colours = dict(enumerate(colours_for(STATES), 1))
         legend = {STATES[code - 1]: colours[code] for code in np.unique(states) if code}
         pictures += [
@@ -96,7 +96,7 @@ def _pictures(run: Path, name: str) -> list[Picture]:
 def _in_colour(path: Path) -> tuple[Grid, np.ndarray]:
     with open_raster(path) as dataset:
         names = tuple(dataset.descriptions)
-    grid, values = read_thinned(path, _EDGE)
+    grid, values = read_downsampled(path, _EDGE)
     own = next((b for b in _COLOUR_BANDS if set(b) <= set(names)), (*names[:3], *names[:1] * 2)[:3])
     return grid, values[[names.index(name) for name in own]].filled(np.nan)
 
@@ -138,9 +138,11 @@ def _residuals(points: pd.DataFrame) -> list[Picture]:
     ]
 
 
-def _terrain(scene: dict[str, Any]) -> list[Part]:
+def _terrain(scene: dict[str, Any]) -> list[PagePart]:
     if not (bands := scene.get("terrain", {}).get("bands")):
         return []
-    table = pd.DataFrame(bands).map(lambda n: n if isinstance(n, str) else shown(n, "{:.2f}"))
+    table = pd.DataFrame(bands).map(
+        lambda n: n if isinstance(n, str) else format_number(n, "{:.2f}")
+    )
     rows = ["c", "Source of c", "Correlation with illumination before", "and after"]
-    return [Cells(table.set_axis(rows), "Terrain correction")]
+    return [Table(table.set_axis(rows), "Terrain correction")]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from palmap.core.errors import InputError, check_choice, check_range
-from palmap.core.settings import Checked, PathSettings
+from palmap.core.settings import PathSettings, ValidatedSettings
 
 STEPS = "select", "register", "toa", "brdf", "terrain", "clouds", "mosaic"
 
@@ -135,7 +135,7 @@ class MosaicSettings:
 
 
 @dataclass
-class Preparing(Checked):
+class PrepareSettings(ValidatedSettings):
     steps: list[str] | None = None
     select: SelectSettings = field(default_factory=SelectSettings)
     reference: PathSettings = field(default_factory=PathSettings)

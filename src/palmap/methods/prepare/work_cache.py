@@ -9,7 +9,7 @@ from typing import Any
 
 from palmap.data.fingerprint import code_version, digest_of
 from palmap.data.json_files import read_json, write_json
-from palmap.engine.store import whole_or_absent
+from palmap.engine.store import atomic_write
 
 Record = dict[str, Any]
 
@@ -35,7 +35,7 @@ class Kept:
             shutil.rmtree(own, ignore_errors=True)
             own.mkdir(parents=True)
             content = {"record": do(own), "files": _stamps(own)}
-            with whole_or_absent(own / ".json") as draft:
+            with atomic_write(own / ".json") as draft:
                 write_json(draft, content)
         self.counts[kind, reused] += 1
         return own, read_json(own / ".json")["record"]

@@ -7,12 +7,12 @@ from functools import partial
 from importlib import import_module
 from typing import Any, NamedTuple
 
-from palmap.core.errors import InputError, check_choice, listing
-from palmap.models.networks import Members, Network
+from palmap.core.errors import InputError, check_choice, format_list
+from palmap.models.networks import EncoderNetwork, Network
 from palmap.models.settings import ModelSettings
 
 
-class Spec(NamedTuple):
+class EncoderSpec(NamedTuple):
     """An encoder with all its options, so that a saved model does not depend on their defaults."""
 
     encoder: str
@@ -23,10 +23,10 @@ class Spec(NamedTuple):
         make = partial(kind, days, bands, **self.options)
         if issubclass(kind, Network):
             return make(members, outputs)
-        return Members(make, days, bands, members, outputs)
+        return EncoderNetwork(make, days, bands, members, outputs)
 
 
-def specs_of(settings: ModelSettings) -> list[Spec]:
+def encoder_specs(settings: ModelSettings) -> list[EncoderSpec]:
     """Return `model.encoder` and its committee, or refuse a name or an option."""
     specs = []
     for number, member in enumerate(settings.members()):
@@ -42,7 +42,7 @@ def _find(name: str, key: str) -> type:
     return import_module(f"{__name__}.{name}").Encoder
 
 
-def _spec(name: str, given: dict[str, Any], key: str) -> Spec:
+def _spec(name: str, given: dict[str, Any], key: str) -> EncoderSpec:
     options = {
         option.name: list(option.default) if isinstance(option.default, tuple) else option.default
         for option in inspect.signature(_find(name, key)).parameters.values()
@@ -51,7 +51,7 @@ def _spec(name: str, given: dict[str, Any], key: str) -> Spec:
     for option, value in given.items():
         if option not in options:
             raise InputError(
-                f"The encoder {name} has no option {option}. It has: {listing(options) or 'none'}."
+                f"The encoder {name} has no option {option}. It has: {format_list(options) or 'none'}."
             )
         kind = type(options[option])
         if options[option] is not None and type(value) not in (
@@ -62,4 +62,4 @@ def _spec(name: str, given: dict[str, Any], key: str) -> Spec:
                 f"model.options.{option}={value} is of the wrong kind. Its default is "
                 f"{options[option]}."
             )
-    return Spec(name, options | given)
+    return EncoderSpec(name, options | given)

@@ -9,7 +9,7 @@ from numba import njit
 from torch import Tensor
 
 from palmap.core.errors import InputError, check_range
-from palmap.kernels.threads import in_parallel
+from palmap.kernels.threads import run_in_parallel
 from palmap.models.networks import ALL, Network
 from palmap.models.series import Series
 
@@ -100,7 +100,7 @@ class Forest(Network):
         roots = self.roots[members]
         arrays = (t.cpu().numpy() for t in (roots, self.nodes, self.thresholds, self.leaves))
         sums = torch.zeros(len(roots), len(series), self.leaves.shape[1])
-        in_parallel(_walk, len(series), _CHUNK, forest_inputs(series), *arrays, sums.numpy())
+        run_in_parallel(_walk, len(series), _CHUNK, forest_inputs(series), *arrays, sums.numpy())
         # Half a tree for each class, because no forest is ever quite sure.
         return (sums.mT.to(self.bias.device) + 0.5).log() + self.bias[members, :, None]
 

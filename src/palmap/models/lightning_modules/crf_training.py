@@ -11,9 +11,9 @@ from palmap.core.maps import MISSING
 from palmap.core.samples import Samples
 from palmap.models.crf import Crf
 from palmap.models.palm import Palm
-from palmap.models.sample_tables import by_year, indices
-from palmap.models.settings import Recipe
-from palmap.training.fitter import Batches, Fitter, Stage
+from palmap.models.sample_tables import arrange_by_year, class_indices
+from palmap.models.settings import TrainingConfig
+from palmap.training.fitter import Batches, StageModule, StageTrainer
 from palmap.training.series_store import SeriesStore
 
 _STEPS = 20  # an epoch
@@ -21,7 +21,7 @@ _PLACES_ALONE = 1024  # a batch, when no network has to run
 _NETWORK_RATE = 0.1  # of trainer.learning_rate, as the networks are trained already
 
 
-class CrfTraining(Stage):
+class CrfTraining(StageModule):
     """Maximises the marginal likelihood of the labels.
 
     Each of the CRF's parameters has a standard normal prior around where it started, which keeps
@@ -36,7 +36,7 @@ class CrfTraining(Stage):
         classify: Callable[[Tensor], Tensor],
         networks: torch.nn.Module | None,
         places: int,
-        recipe: Recipe,
+        recipe: TrainingConfig,
     ) -> None:
         super().__init__()
         self.crf, self.classify, self.networks = crf.requires_grad_(), classify, networks
@@ -64,13 +64,13 @@ class CrfTraining(Stage):
 
 
 def train_crf(
-    model: Palm, histories: Samples, recipe: Recipe, fitter: Fitter, end_to_end: bool
+    model: Palm, histories: Samples, recipe: TrainingConfig, fitter: StageTrainer, end_to_end: bool
 ) -> None:
     """Train the model's CRF on histories whose `sample_id` names the place."""
     assert model.crf is not None
-    labels = by_year(histories, indices(histories, "class", model.legend.classes))
+    labels = arrange_by_year(histories, class_indices(histories, "class", model.legend.classes))
     rows = torch.full(labels.shape, -1)
-    rows[histories.positions()] = torch.arange(len(histories))
+    rows[histories.year_and_sample_indices()] = torch.arange(len(histories))
     places = rows.shape[1]
     if not (labels != MISSING).any():
         raise InputError(
@@ -93,7 +93,7 @@ def train_crf(
             return fixed[:, which]
 
     def draw() -> tuple[Tensor, Tensor]:
-        drawn = torch.randint(places, (fitter.share_of(size),))
+        drawn = torch.randint(places, (fitter.local_batch_size(size),))
         return rows[:, drawn], labels[:, drawn]
 
     module = CrfTraining(model.crf, classify, networks if end_to_end else None, places, recipe)

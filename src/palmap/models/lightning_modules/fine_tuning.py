@@ -10,8 +10,8 @@ from torch.nn.functional import cross_entropy
 from palmap.models.lightning_modules.augmentation import Augmentation
 from palmap.models.networks import Network
 from palmap.models.series import Series
-from palmap.models.settings import Recipe
-from palmap.training.fitter import Batches, Fitter, Stage
+from palmap.models.settings import TrainingConfig
+from palmap.training.fitter import Batches, StageModule, StageTrainer
 from palmap.training.series_store import SeriesStore
 
 _MIN_STEPS, _MAX_STEPS = 40, 100  # an epoch: the steps between two validations
@@ -30,7 +30,7 @@ class Examples(NamedTuple):
     held_out: Tensor
 
 
-class FineTuning(Stage):
+class FineTuning(StageModule):
     """Trains a copy of a network, and leaves each member's best running average in `best`.
 
     Attributes:
@@ -46,7 +46,12 @@ class FineTuning(Stage):
     updates: Tensor
 
     def __init__(
-        self, best: Network, tasks: Tensor, weights: Tensor, augment: Augmentation, recipe: Recipe
+        self,
+        best: Network,
+        tasks: Tensor,
+        weights: Tensor,
+        augment: Augmentation,
+        recipe: TrainingConfig,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -144,12 +149,12 @@ def fine_tune(
     tasks: Tensor,
     examples: Examples,
     epochs: int,
-    recipe: Recipe,
-    fitter: Fitter,
+    recipe: TrainingConfig,
+    fitter: StageTrainer,
 ) -> None:
     """Train each member on the classes in its row of `tasks`."""
     (store, classes, held_out), tasks = examples, tasks.cpu()
-    members, size = len(tasks), fitter.share_of(recipe.trainer.batch_size)
+    members, size = len(tasks), fitter.local_batch_size(recipe.trainer.batch_size)
     training = torch.nonzero(~held_out)[:, 0]
     by_class = training[classes[training].argsort(stable=True)]
     counts = torch.bincount(classes[training], minlength=int(tasks.max()) + 1)
@@ -174,10 +179,10 @@ def fine_tune(
     each = shown / shown.sum(dim=1, keepdim=True).clamp(min=1e-12) / found.clamp(min=1)
     weights = torch.zeros(members, len(counts)).scatter(1, tasks, each)
     # The processes share the samples out, with none repeated to even up their parts.
-    own = torch.nonzero(held_out)[fitter.team.rank :: fitter.team.size, 0]
+    own = torch.nonzero(held_out)[fitter.processes.rank :: fitter.processes.size, 0]
     validation = _Validation(examples, own.split(max(256, _VALIDATED_AT_ONCE // members)))
 
-    fitter.reseed(stage, fitter.team.rank)
+    fitter.reseed(stage, fitter.processes.rank)
     features = store.features
     augment = Augmentation(recipe.model, features.calendar, len(features.bands), members * size)
     steps = counts[tasks].sum(dim=1).max() // recipe.trainer.batch_size

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from palmap.core.maps import MISSING
 from palmap.models.hmm import Hmm, baum_welch_step, distinct_sequences, keep_identity, log_posterior
 from palmap.models.settings import HmmSettings
-from palmap.training.fitter import Batches, Fitter, Stage
+from palmap.training.fitter import Batches, StageModule, StageTrainer
 
 _ANCHOR = 3.0
 _CONVERGED = 1e-6  # nats a pixel-year
@@ -16,7 +16,7 @@ _MIN_YEARS = 3
 _GRADIENT_STEPS, _GRADIENT_RATE = 5, 0.1
 
 
-class BaumWelch(Stage):
+class BaumWelch(StageModule):
     """An epoch is one step of expectation-maximisation over all sequences."""
 
     def __init__(self, start: Hmm, anchor: float) -> None:
@@ -35,7 +35,7 @@ class BaumWelch(Stage):
         return None
 
 
-class GradientAscent(Stage):
+class GradientAscent(StageModule):
     """Climbs to the same estimate as Baum-Welch, on the logits of the probabilities."""
 
     def __init__(self, start: Hmm, anchor: float) -> None:
@@ -61,7 +61,7 @@ def tune_hmm(
     start: Hmm,
     symbols: np.ndarray,
     settings: HmmSettings,
-    fitter: Fitter | None = None,
+    fitter: StageTrainer | None = None,
     measured: bool = True,
 ) -> Hmm | None:
     """Tune on (year, pixel) symbols. Return None if they are too few to learn from.
@@ -71,11 +71,11 @@ def tune_hmm(
     """
     if not ((symbols != MISSING).sum(axis=0) >= _MIN_YEARS).any():
         return None
-    fitter = fitter or Fitter(torch.device("cpu"))
+    fitter = fitter or StageTrainer(torch.device("cpu"))
     sequences, start = distinct_sequences(symbols), start.to(fitter.device)
     anchor = _ANCHOR * measured if settings.anchor is None else settings.anchor
     by_gradient = settings.method == "gradient"
     module = GradientAscent(start, anchor) if by_gradient else BaumWelch(start, anchor)
     batches = Batches(lambda: sequences, _GRADIENT_STEPS if by_gradient else 1)
-    fitter.alone().fit("hmm", module, settings.iterations, batches)
+    fitter.single_process().fit("hmm", module, settings.iterations, batches)
     return Hmm(*(part.detach() for part in module.hmm))

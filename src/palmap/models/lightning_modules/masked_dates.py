@@ -6,14 +6,14 @@ from torch.nn.functional import smooth_l1_loss
 
 from palmap.models.encoders.dbn import Dbn
 from palmap.models.lightning_modules.rbm import random_batches, train_stack
-from palmap.models.networks import Members
+from palmap.models.networks import EncoderNetwork
 from palmap.models.palm import Palm
 from palmap.models.series import Series
 from palmap.models.settings import PretrainSettings
-from palmap.training.fitter import Fitter, Stage
+from palmap.training.fitter import StageModule, StageTrainer
 
 
-class MaskedDates(Stage):
+class MaskedDates(StageModule):
     """Teaches an encoder to tell, from the other dates, what hidden dates looked like."""
 
     rate_key = "pretrain.learning_rate"
@@ -51,7 +51,7 @@ def hide_dates(series: Series, share: float) -> Series:
     return Series(series.values.gather(1, source[:, :, None].expand_as(series.values)), shown)
 
 
-def pretrain(model: Palm, series: Series, settings: PretrainSettings, fitter: Fitter) -> None:
+def pretrain(model: Palm, series: Series, settings: PretrainSettings, fitter: StageTrainer) -> None:
     """Pretrain each kind of encoder once, and start all of the model's networks from it."""
     learnt: dict[str, list[Tensor]] = {}
     for number, (spec, first) in enumerate(zip(model.specs, model.ensemble.networks, strict=True)):
@@ -60,7 +60,7 @@ def pretrain(model: Palm, series: Series, settings: PretrainSettings, fitter: Fi
         elif isinstance(first, Dbn):
             stack = train_stack(series.values.flatten(1), spec.options["hidden"], settings, fitter)
             learnt[spec.encoder] = [t for r in stack for t in (r.weight, r.hidden_bias[:, None])]
-        elif isinstance(first, Members):
+        elif isinstance(first, EncoderNetwork):
             stage = f"pretrain_{spec.encoder}"
             fitter.reseed(stage)
             module = MaskedDates(first.encoders[0], first.width, series.values[0].numel(), settings)

@@ -8,13 +8,13 @@ from torch.nn.functional import linear, softplus
 
 from palmap.models.series import Series
 from palmap.models.settings import PretrainSettings
-from palmap.training.fitter import Batches, Fitter, Stage
+from palmap.training.fitter import Batches, StageModule, StageTrainer
 
 _BATCH = 256
 _MIN_STEPS, _MAX_STEPS = 20, 100  # an epoch; a small table still gets some hundreds of updates
 
 
-class Rbm(Stage):
+class Rbm(StageModule):
     """Binary hidden units over binary visible units, or Gaussian ones of unit variance.
 
     The energy is -h'Wv - c'h, plus |v - b|^2 / 2 if Gaussian, or minus b'v if binary.
@@ -62,7 +62,7 @@ class Rbm(Stage):
 
 
 def train_stack(
-    inputs: Tensor, hidden: Sequence[int], settings: PretrainSettings, fitter: Fitter
+    inputs: Tensor, hidden: Sequence[int], settings: PretrainSettings, fitter: StageTrainer
 ) -> list[Rbm]:
     """Train a stack greedily on (sample, feature) inputs, each RBM on the one before it."""
     stack: list[Rbm] = []
@@ -78,7 +78,10 @@ def train_stack(
     return stack
 
 
-def random_batches(samples: Tensor | Series, fitter: Fitter) -> Batches:
+def random_batches(samples: Tensor | Series, fitter: StageTrainer) -> Batches:
     """Return an epoch of pretraining."""
-    steps, size = min(max(len(samples) // _BATCH, _MIN_STEPS), _MAX_STEPS), fitter.share_of(_BATCH)
+    steps, size = (
+        min(max(len(samples) // _BATCH, _MIN_STEPS), _MAX_STEPS),
+        fitter.local_batch_size(_BATCH),
+    )
     return Batches(lambda: samples[torch.randint(len(samples), (size,))], steps)

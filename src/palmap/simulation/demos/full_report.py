@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from palmap.core.changes import WITH_PLANTATIONS
+from palmap.core.changes import CHANGE_CLASSES_WITH_PLANTATIONS
 from palmap.data.json_files import read_json
 from palmap.data.tables.table import read_frame
 from palmap.methods.accuracy import report as assessment
@@ -14,9 +14,18 @@ from palmap.methods.forest_change import report as forest
 from palmap.methods.landcover import report as land_cover
 from palmap.report import provenance
 from palmap.report.figures import area_chart, bar_chart
-from palmap.report.page import Cells, Heading, Part, Picture, Pictures, Text, shown, with_interval
+from palmap.report.page import (
+    Heading,
+    PagePart,
+    Picture,
+    Pictures,
+    Table,
+    Text,
+    format_number,
+    format_with_interval,
+)
 
-_CONVERTED, _PREFIX = WITH_PLANTATIONS[-2], "forest to "
+_CONVERTED, _PREFIX = CHANGE_CLASSES_WITH_PLANTATIONS[-2], "forest to "
 _STEPS = "prepare", "train", "predict", "adapt", "age", "forest", "sample", "assess"
 
 
@@ -30,7 +39,7 @@ class Answer(NamedTuple):
 
     @property
     def sentence(self) -> str:
-        area = with_interval(self.totals["estimate"], self.totals["ci95_half_width"])
+        area = format_with_interval(self.totals["estimate"], self.totals["ci95_half_width"])
         return (
             f"From {self.true.index[0]} to {self.true.index[-1]}, {area} ha of natural forest "
             f"became plantation, with 95 % confidence. The map alone shows "
@@ -56,7 +65,7 @@ def answer_of(folder: Path, true: pd.DataFrame) -> Answer:
     return Answer(totals, yearly, mapped.fillna(0), true)
 
 
-def describe(folder: Path, answer: Answer) -> list[Part]:
+def describe(folder: Path, answer: Answer) -> list[PagePart]:
     _, yearly, mapped, true = answer
     names = sorted({*true, *mapped, *yearly["class"]})
     colours = land_cover.species_colours(names)
@@ -70,11 +79,11 @@ def describe(folder: Path, answer: Answer) -> list[Part]:
     ]
     last = yearly[yearly["year"] == true.index[-1]].set_index("class").reindex(names)
     table = {
-        "Estimated, ha": list(map(with_interval, last["area_ha"], last["ci95_half_width"])),
-        "Mapped": mapped.sum().reindex(names, fill_value=0).map(shown),
-        "True": true.iloc[-1].reindex(names, fill_value=0).map(shown),
+        "Estimated, ha": list(map(format_with_interval, last["area_ha"], last["ci95_half_width"])),
+        "Mapped": mapped.sum().reindex(names, fill_value=0).map(format_number),
+        "True": true.iloc[-1].reindex(names, fill_value=0).map(format_number),
         "Half of it planted by": [
-            shown((own >= own.iloc[-1] / 2).idxmax() if own.any() else None, "{:.0f}")
+            format_number((own >= own.iloc[-1] / 2).idxmax() if own.any() else None, "{:.0f}")
             for own in (estimates.get(name, pd.Series([0])) for name in names)
         ],
     }
@@ -84,15 +93,15 @@ def describe(folder: Path, answer: Answer) -> list[Part]:
     )
     return [
         Text(answer.sentence, "answer"),
-        Cells(pd.DataFrame(table, pd.Index(names, name="Species"))),
+        Table(pd.DataFrame(table, pd.Index(names, name="Species"))),
         Pictures(charts),
         Text(method, "note"),
-        *forest.results(folder / "forest"),
+        *forest.result_parts(folder / "forest"),
         Heading("How sure the map of change is"),
         assessment.area_bars(read_json(folder / "assess" / "assessment.json")),
         *land_cover.describe(folder / "predict"),
-        *age.results(folder / "age", list(true.index)),
+        *age.result_parts(folder / "age", list(true.index)),
         Heading("Steps"),
         Text(f"Each has a folder, and all but train a report of its own: {', '.join(_STEPS)}."),
-        *provenance.of_runs({step: folder / step for step in _STEPS}),
+        *provenance.describe_runs({step: folder / step for step in _STEPS}),
     ]

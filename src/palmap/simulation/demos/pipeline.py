@@ -9,10 +9,10 @@ import numpy as np
 from palmap.config.schema import Config
 from palmap.data.json_files import write_json
 from palmap.data.maps.map_sets import read_maps
-from palmap.engine.run_folder import out_of, run_folder
+from palmap.engine.run_folder import output_folder, run_folder
 from palmap.methods.landcover import pipeline as predict
 from palmap.methods.landcover import training_run
-from palmap.methods.landcover.report import Panel, Simulation, land_cover, read_panels
+from palmap.methods.landcover.report import Panel, Simulation, describe_panels, read_panels
 from palmap.report import provenance
 from palmap.report.page import Text, write_page
 from palmap.simulation.demos.scores import score_maps, score_species
@@ -55,7 +55,7 @@ _LINE = (
 
 def run(config: Config) -> None:
     training_run.check(config)
-    out = out_of("demo", config)
+    out = output_folder("demo", config)
     with run_folder("demo", replace(config, out=str(out)), _PRODUCTS) as folder:
         if config.full:
             from palmap.simulation.demos.full_demo import run_in  # it imports every method
@@ -99,10 +99,10 @@ def _report(study: Study, cloudy_share: float, folder: Path) -> None:
     )
     parts = [
         Text(_NOTICE.format(100 * cloudy_share), "notice"),
-        *land_cover(
+        *describe_panels(
             maps, [replace(final, title="PALM, all stages")], simulation, folder / "assess"
         ),
-        *provenance.of_run(provenance.record_in(maps), maps),
+        *provenance.describe_run(provenance.read_record(maps), maps),
     ]
     write_page(folder / "report.html", "Land cover of a simulated landscape", parts)
     figures = {

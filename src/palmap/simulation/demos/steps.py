@@ -19,7 +19,7 @@ from palmap.data.tables.table import read_frame, write_table
 from palmap.engine.settings import EvidenceSettings
 from palmap.methods.accuracy import pipeline as assess
 from palmap.methods.accuracy.sampling import steps
-from palmap.methods.accuracy.settings import SampleSettings
+from palmap.methods.accuracy.settings import SampleFileSettings
 from palmap.simulation.study import Study
 
 SIMULATED = (
@@ -52,7 +52,7 @@ def sample_and_assess(
     )
     under = grid.locate(points["longitude"].to_numpy(), points["latitude"].to_numpy())
     write_table(path, points.assign(**{name: layer[under] for name, layer in truth.items()}))
-    assess.run(replace(config, samples=SampleSettings(str(path)), out=str(folder / "assess")))
+    assess.run(replace(config, samples=SampleFileSettings(str(path)), out=str(folder / "assess")))
 
 
 def name_final_places(folder: Path) -> None:

@@ -9,7 +9,7 @@ from rasterio.windows import Window
 
 from palmap.core.errors import InputError
 from palmap.data.rasters.direct.deflated_tiles import read_deflated
-from palmap.data.rasters.files import File
+from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.storage import read_header, read_stored, with_nodata
 
 HEIGHT, WIDTH = 300, 520
@@ -34,7 +34,7 @@ def by_gdal(path, window=WHOLE):
 
 
 def assert_read_directly(path, dtype, window=WHOLE):
-    file, pieces = File(str(path)), []
+    file, pieces = ProductFile(str(path)), []
     assert read_deflated(str(path), np.dtype(dtype), window, lambda *piece: pieces.append(piece))
     assert all(tile.dtype == dtype for tile, _, _ in pieces)
     (found,) = read_stored(file, read_header(file), [1], window)
@@ -42,8 +42,8 @@ def assert_read_directly(path, dtype, window=WHOLE):
 
 
 def assert_reads_as_gdal(path):
-    header, expected = read_header(File(str(path))), by_gdal(path)
-    found = with_nodata(read_stored(File(str(path)), header, [1], WHOLE)[0], header)
+    header, expected = read_header(ProductFile(str(path))), by_gdal(path)
+    found = with_nodata(read_stored(ProductFile(str(path)), header, [1], WHOLE)[0], header)
     np.testing.assert_array_equal(np.ma.getmaskarray(found), np.ma.getmaskarray(expected))
     np.testing.assert_array_equal(found.compressed(), expected.compressed())
 
@@ -97,7 +97,7 @@ def test_a_mask_in_the_file_or_beside_it_counts(tmp_path, inside):
 
 def test_a_damaged_tile_is_named(tmp_path):
     path = written(tmp_path / "a.tif")
-    content, file = bytearray(path.read_bytes()), File(str(path))
+    content, file = bytearray(path.read_bytes()), ProductFile(str(path))
     content[len(content) // 2] ^= 0xFF
     path.write_bytes(content)
     with pytest.raises(InputError, match=r"a\.tif cannot be read"):

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from palmap.core.blocks import cut
+from palmap.core.blocks import cut_into_blocks
 from palmap.core.maps import MISSING as M
 from palmap.methods.landcover.sieve.patches import (
     Patches,
@@ -19,7 +19,7 @@ def scipy_small(mask, threshold, connectivity, weights=1):
 
 
 def small_by_blocks(mask, threshold, connectivity, edge, area=None):
-    windows, found = cut(mask.shape, edge**2), np.zeros_like(mask)
+    windows, found = cut_into_blocks(mask.shape, edge**2), np.zeros_like(mask)
     blocks = [
         Patches.of(
             torch.tensor(mask[rows, cols]),

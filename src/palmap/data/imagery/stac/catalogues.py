@@ -12,12 +12,12 @@ from urllib.parse import unquote, urljoin, urlsplit
 import numpy as np
 import shapely
 
-from palmap.core.errors import InputError, without_queries
+from palmap.core.errors import InputError, redact_urls
 from palmap.core.limits import MAX_STAC_ITEMS
-from palmap.data.imagery.area import Area
+from palmap.data.imagery.area import AreaOfInterest
 from palmap.data.imagery.scan import THREADS
 from palmap.data.json_files import read_json
-from palmap.data.rasters.remote import client, is_url
+from palmap.data.rasters.remote import http_client, is_url
 from palmap.data.settings import DataSettings
 
 _PAGE = 100
@@ -30,7 +30,7 @@ class Item(NamedTuple):
     base: str
 
     def __str__(self) -> str:
-        return f"{without_queries(self.base)}, item {self.content.get('id')}"
+        return f"{redact_urls(self.base)}, item {self.content.get('id')}"
 
     @property
     def properties(self) -> dict[str, Any]:
@@ -52,7 +52,7 @@ def resolve(base: str, href: str) -> str:
     scheme = urlsplit(href).scheme
     if is_url(base):
         if scheme == "file":
-            raise InputError(f"{without_queries(base)} links to {href}, a file on this machine.")
+            raise InputError(f"{redact_urls(base)} links to {href}, a file on this machine.")
         return urljoin(base, href)
     if scheme and scheme != "file":
         return href
@@ -80,7 +80,7 @@ def is_wanted(item: Item, settings: DataSettings) -> bool:
 
 
 def find_items(
-    location: str, settings: DataSettings, area: Area | None, period: np.ndarray
+    location: str, settings: DataSettings, area: AreaOfInterest | None, period: np.ndarray
 ) -> list[Item]:
     """Return the items in the collection, area and period that are asked for."""
     root = _fetch(location, settings)
@@ -88,12 +88,12 @@ def find_items(
     if is_url(location) and ("search" in links or "items" in links):
         found = _search(location, root, settings, area, period)
     elif root.get("type") == "FeatureCollection" and "next" in links and is_url(location):
-        found = _paged(location, client(settings.retries).get_pages(location, "GET"))
+        found = _paged(location, http_client(settings.retries).get_pages(location, "GET"))
     elif items_in(root, location) or {"child", "item"} & links.keys():
         found = _walk(location, root, settings)
     else:
         raise InputError(
-            f"data.path: {without_queries(location)} is no STAC catalogue, API or item, or it is "
+            f"data.path: {redact_urls(location)} is no STAC catalogue, API or item, or it is "
             "empty. Check it."
         )
     items = [
@@ -105,7 +105,7 @@ def find_items(
     ]
     if not items:
         raise InputError(
-            f"data.path: {without_queries(location)} has no item that matches. Check "
+            f"data.path: {redact_urls(location)} has no item that matches. Check "
             "data.collection, data.bbox, data.start, data.end and data.max_cloud."
         )
     return items
@@ -115,7 +115,7 @@ def _search(
     location: str,
     root: dict[str, Any],
     settings: DataSettings,
-    area: Area | None,
+    area: AreaOfInterest | None,
     period: np.ndarray,
 ) -> Iterator[Item]:
     from pystac_client import ItemSearch  # slow to import, and seldom needed
@@ -123,7 +123,7 @@ def _search(
     searches = [link for link in _links(root) if link["rel"] == "search"]
     if area is None or (searches and not settings.collection):
         raise InputError(
-            f"data.path: {without_queries(location)} is a STAC API. Say what to search for, with "
+            f"data.path: {redact_urls(location)} is a STAC API. Say what to search for, with "
             "data.collection=NAME and data.bbox=[west,south,east,north] or data.area=FILE."
         )
     link = max(
@@ -136,7 +136,7 @@ def _search(
     search = ItemSearch(
         url,
         method=link.get("method", "GET"),
-        stac_io=client(settings.retries),
+        stac_io=http_client(settings.retries),
         limit=_PAGE,
         collections=settings.collection if searches else None,
         bbox=settings.bbox or area.shape.bounds,
@@ -157,7 +157,7 @@ def _paged(url: str, pages: Iterator[dict[str, Any]]) -> Iterator[Item]:
                     seen.add(key)
                     yield item._replace(base=own[0]) if own and is_url(own[0]) else item
             if len(seen) == before:
-                raise InputError(f"{without_queries(url)} repeats its pages. Try again later.")
+                raise InputError(f"{redact_urls(url)} repeats its pages. Try again later.")
             _check_count(url, max(len(seen), page.get("numberMatched") or 0))
 
 
@@ -188,7 +188,7 @@ def _fetch(location: str, settings: DataSettings) -> dict[str, Any]:
     if not is_url(location):
         return read_json(Path(location))
     with _asking(location):
-        content = json.loads(client(settings.retries).request(location))
+        content = json.loads(http_client(settings.retries).request(location))
     return content if isinstance(content, dict) else {}
 
 
@@ -200,9 +200,9 @@ def _asking(url: str) -> Iterator[None]:
         yield
     except (APIError, ValueError) as error:
         status = getattr(error, "status_code", None)
-        reason = f"HTTP {status}" if status else without_queries(" ".join(str(error).split()))
+        reason = f"HTTP {status}" if status else redact_urls(" ".join(str(error).split()))
         raise InputError(
-            f"{without_queries(url)} gave no STAC answer ({reason[:300]}). Check the address, or "
+            f"{redact_urls(url)} gave no STAC answer ({reason[:300]}). Check the address, or "
             "try again later with more data.retries."
         ) from error
 
@@ -216,7 +216,7 @@ def _links(content: dict[str, Any]) -> list[dict[str, Any]]:
     ]
 
 
-def _touches(item: Item, area: Area) -> bool:
+def _touches(item: Item, area: AreaOfInterest) -> bool:
     box = list(item.content.get("bbox") or ())
     if len(box) not in (4, 6):
         return True
@@ -228,6 +228,6 @@ def _touches(item: Item, area: Area) -> bool:
 def _check_count(location: str, count: int) -> None:
     if count > MAX_STAC_ITEMS:
         raise InputError(
-            f"{without_queries(location)} has more than {MAX_STAC_ITEMS:,} items to look at, which "
+            f"{redact_urls(location)} has more than {MAX_STAC_ITEMS:,} items to look at, which "
             "is the limit. Narrow data.bbox, data.start and data.end, or name a part of it."
         )

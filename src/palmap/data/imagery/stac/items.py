@@ -9,20 +9,20 @@ from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import urlsplit
 
-from palmap.core.errors import InputError, without_queries
-from palmap.data.bands import AUXILIARY, band_name
+from palmap.core.errors import InputError, redact_urls
+from palmap.data.bands import AUXILIARY_LAYERS, band_name
 from palmap.data.encoding import Encoding
-from palmap.data.imagery.scan import Findings
-from palmap.data.imagery.scene import Band, Layer, Mask, Offset, Scene
+from palmap.data.imagery.scan import SceneScan
+from palmap.data.imagery.scene import Band, Layer, Offset, QualityLayer, Scene
 from palmap.data.imagery.stac.catalogues import Item, is_wanted, items_in, resolve
 from palmap.data.imagery.stacks import stack_encoding
-from palmap.data.rasters.files import File
+from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.remote import RemoteFile, is_url
-from palmap.data.sensors.landsat import claim_landsat
-from palmap.data.sensors.maja import claim_maja
-from palmap.data.sensors.quality import flags_within
+from palmap.data.sensors.landsat import parse_landsat
+from palmap.data.sensors.maja import parse_maja
+from palmap.data.sensors.quality import flags_for_name
 from palmap.data.sensors.recognition import UNKNOWN, Recognised
-from palmap.data.sensors.sensor import LANDSATS, MOD09, MOD13, PLAIN, SENTINEL2, Sensor
+from palmap.data.sensors.sensor import LANDSATS, MOD09, MOD13, SENTINEL2, UNKNOWN_SENSOR, Sensor
 from palmap.data.sensors.sentinel2 import PRODUCT, offset_by_baseline
 from palmap.data.settings import DataSettings
 from palmap.data.text import decode_text
@@ -32,13 +32,15 @@ Asset = dict[str, Any]
 _PICTURES = {"visual", "thumbnail", "overview", "preview", "rendered_preview", "tci"}
 
 
-def claim_items(files: Sequence[File], found: Findings, settings: DataSettings) -> set[File]:
+def parse_item_files(
+    files: Sequence[ProductFile], found: SceneScan, settings: DataSettings
+) -> set[ProductFile]:
     """Add the scenes of JSON files that are items, with assets on disk. No server is asked."""
     folders: dict[PurePosixPath, list[Item]] = defaultdict(list)
     for file in files:
         with found.recording():
             folders[file.path.parent] += _items_of(file)
-    claimed: set[File] = set()
+    claimed: set[ProductFile] = set()
     downloads = []
     for items in folders.values():
         for item in items:
@@ -50,7 +52,7 @@ def claim_items(files: Sequence[File], found: Findings, settings: DataSettings) 
     return claimed
 
 
-def add_items(items: Sequence[Item], found: Findings, settings: DataSettings) -> None:
+def add_items(items: Sequence[Item], found: SceneScan, settings: DataSettings) -> None:
     """Add the scenes of a catalogue. An item with rasters on disk is read from disk alone."""
     neighbours: dict[str, int] = defaultdict(int)
     for item in items:
@@ -58,22 +60,22 @@ def add_items(items: Sequence[Item], found: Findings, settings: DataSettings) ->
     located = []
     for item in items:
         with found.recording():
-            assets: dict[str, File] = {}
+            assets: dict[str, ProductFile] = {}
             if not is_url(item.base):
                 alone = neighbours[str(PurePosixPath(item.base).parent)] == 1
                 assets = _local_assets(item, found.find, alone)
             on_disk = any(file.is_raster for file in assets.values())
             for key, href in _hrefs(item):
                 if not urlsplit(href).scheme:
-                    assets.setdefault(key, File(href))  # if it is missing, that is a fault
+                    assets.setdefault(key, ProductFile(href))  # if it is missing, that is a fault
                 elif not on_disk:
-                    name = without_queries(href)
+                    name = redact_urls(href)
                     assets[key] = RemoteFile(name, href, settings.retries, settings.sign)
             located.append((item, assets))
     _add_scenes(located, found, settings)
 
 
-def _items_of(file: File) -> list[Item]:
+def _items_of(file: ProductFile) -> list[Item]:
     content = file.metadata()
     if b"assets" not in content.replace(b"\0", b"") or b'"palmap:format_version"' in content:
         return []
@@ -94,8 +96,8 @@ def _hrefs(item: Item) -> Iterator[tuple[str, str]]:
 
 
 def _local_assets(
-    item: Item, find: Callable[[PurePosixPath], File | None], alone: bool
-) -> dict[str, File]:
+    item: Item, find: Callable[[PurePosixPath], ProductFile | None], alone: bool
+) -> dict[str, ProductFile]:
     """Find assets at their links, or beside an item that still links to their server."""
     assets = {}
     for key, href in _hrefs(item):
@@ -110,7 +112,7 @@ def _local_assets(
 
 
 def _add_scenes(
-    located: Sequence[tuple[Item, dict[str, File]]], found: Findings, settings: DataSettings
+    located: Sequence[tuple[Item, dict[str, ProductFile]]], found: SceneScan, settings: DataSettings
 ) -> None:
     plans = []
     for item, files in located:
@@ -118,7 +120,7 @@ def _add_scenes(
         # the same in every scene, so its MTL is not fetched.
         own = [file for file in files.values() if file.is_raster or "_L2S" not in file.path.name]
         before = len(found.scenes)
-        if claim_landsat(own, found) or claim_maja(own, found):
+        if parse_landsat(own, found) or parse_maja(own, found):
             found.scenes[before:] = [replace(s, sun=_sun(item)) for s in found.scenes[before:]]
         else:
             with found.recording():
@@ -159,7 +161,7 @@ def _recognise(item: Item) -> Recognised:
     return UNKNOWN
 
 
-def _images(item: Item, sensor: Sensor, files: Mapping[str, File]) -> dict[str, File]:
+def _images(item: Item, sensor: Sensor, files: Mapping[str, ProductFile]) -> dict[str, ProductFile]:
     """Choose the assets to read: of those with the same meaning, the finest GeoTIFF."""
     assets = item.content["assets"]
 
@@ -174,9 +176,9 @@ def _images(item: Item, sensor: Sensor, files: Mapping[str, File]) -> dict[str, 
         pictured = _PICTURES & {key.lower().split("_")[0], key, *(asset.get("roles") or ())}
         described = _band_entries(asset)
         if raster and not pictured and "visual" not in key.lower():
-            meaning = flags_within(key) or sensor.role(key)
+            meaning = flags_for_name(key) or sensor.role(key)
             meaning = meaning or next(filter(None, (_role(b, sensor) for b in described)), None)
-            if meaning or sensor is PLAIN:
+            if meaning or sensor is UNKNOWN_SENSOR:
                 chosen.setdefault(key if len(described) > 1 else meaning or key, key)
     return {key: files[key] for key in chosen.values()}
 
@@ -199,8 +201,8 @@ def _role(entry: Mapping[str, Any], sensor: Sensor) -> str | None:
 def _scene(
     item: Item,
     origin: Recognised,
-    images: Mapping[str, File],
-    found: Findings,
+    images: Mapping[str, ProductFile],
+    found: SceneScan,
     settings: DataSettings,
 ) -> Scene:
     sensor, said = origin.sensor, item.properties
@@ -213,12 +215,12 @@ def _scene(
             entry = entry if single or len(entries) > 1 else entry | {"name": description}
             name = key if single else str(entry.get("name") or description or f"b{number}")
             role = sensor.role(name) or _role(entry, sensor)
-            role = role or (band_name(name) if sensor is PLAIN else None)
-            if flags := flags_within(name):
-                masks.append(Mask(Layer(file, number), flags))
-            elif role and role not in AUXILIARY and role not in bands:
+            role = role or (band_name(name) if sensor is UNKNOWN_SENSOR else None)
+            if flags := flags_for_name(name):
+                masks.append(QualityLayer(Layer(file, number), flags))
+            elif role and role not in AUXILIARY_LAYERS and role not in bands:
                 encoding = stack_encoding(sensor, role, header, number)
-                if header.scalings[number - 1] is None and sensor is PLAIN:
+                if header.scalings[number - 1] is None and sensor is UNKNOWN_SENSOR:
                     encoding = Encoding(settings.scale or 1.0, settings.offset or 0.0)
                 bands[role] = Band(Layer(file, number), _as_declared(encoding, entry, item))
                 if "offset" in entry or header.scalings[number - 1]:
@@ -256,7 +258,7 @@ def _as_declared(encoding: Encoding, entry: Mapping[str, Any], item: Item) -> En
     if "offset" in stated:
         encoding = encoding._replace(offset=float(stated["offset"]))
     if "nodata" in stated:
-        encoding = encoding._replace(fill=(*encoding.fill, float(stated["nodata"])))
+        encoding = encoding._replace(fill_values=(*encoding.fill_values, float(stated["nodata"])))
     return encoding
 
 

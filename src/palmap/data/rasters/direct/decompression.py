@@ -12,7 +12,7 @@ _AT_ONCE = 2**19  # decoded bytes, which stay in the cache until they are put in
 STREAM_BYTES = _PIECE + 2**17  # what one stream holds between two windows, with the inflater
 
 
-class Stream:
+class ZlibImageStream:
     """Remembers how far it has come, so that windows from top to bottom decode the image once.
 
     Args:

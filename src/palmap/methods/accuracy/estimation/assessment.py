@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.limits import MAX_CLASSES
-from palmap.data.labels.legends import number_then_name
+from palmap.data.labels.legends import natural_sort_key
 from palmap.methods.accuracy.estimation.estimators import UNDEFINED, ErrorMatrix, Estimate, Z
 from palmap.methods.accuracy.estimation.results import Assessment
 from palmap.methods.accuracy.estimation.sample_file import yearly_columns
@@ -37,11 +37,11 @@ def assess(
     of_map = bool((samples["stratum"] == samples["map"]).all())
     known = list(strata.index) if strata is not None and of_map else []
     classes = known + sorted(
-        {*samples["map"], *samples["reference"]} - {*known}, key=number_then_name
+        {*samples["map"], *samples["reference"]} - {*known}, key=natural_sort_key
     )
     if len(classes) > 2 * MAX_CLASSES:
         raise InputError(
-            f"The map and the reference have {len(classes)} classes ({listing(classes)}), and the "
+            f"The map and the reference have {len(classes)} classes ({format_list(classes)}), and the "
             f"limit is {2 * MAX_CLASSES}. Check their columns."
         )
     result, unsampled = Assessment(SIMPLE, len(samples)), list[str]()
@@ -50,8 +50,8 @@ def assess(
         areas = strata["area_ha" if "area_ha" in strata else "size"]
         if unknown := sorted(set(samples["stratum"]) - set(strata.index)):
             raise InputError(
-                f"The samples have the strata {listing(unknown)}, and sizes are known only for "
-                f"{listing(strata.index, 20)}. Check the names, and strata.path or maps.path."
+                f"The samples have the strata {format_list(unknown)}, and sizes are known only for "
+                f"{format_list(strata.index, 20)}. Check the names, and strata.path or maps.path."
             )
         counts = samples["stratum"].value_counts().reindex(strata.index, fill_value=0)
         if design == "stratified":
@@ -139,12 +139,12 @@ def _unsampled(counts: pd.Series, areas: pd.Series, most: float, result: Assessm
     empty, single = (list(counts.index[counts == n]) for n in (0, 1))
     if single:
         result.notes.append(
-            f"The strata {listing(single)} have 1 sample each. They get the greatest variance that "
+            f"The strata {format_list(single)} have 1 sample each. They get the greatest variance that "
             "there could be, so the intervals are wide."
         )
     if empty:
         share = areas[empty].sum() / areas.sum()
-        about = f"The strata {listing(empty)} have 0 samples, and are {share:.2%} of the area"
+        about = f"The strata {format_list(empty)} have 0 samples, and are {share:.2%} of the area"
         if share > most:
             raise InputError(
                 f"{about}. Label at least 2 in each; or, if the sample was not stratified, set "
@@ -159,7 +159,7 @@ def _post_strata(counts: pd.Series, areas: pd.Series, result: Assessment) -> pd.
     """Join strata with under two samples to the largest. In a random sample that adds no bias."""
     largest = areas[counts > 0].idxmax()
     if thin := [name for name in counts.index[counts < 2] if name != largest]:
-        found = listing(f"{name} ({counts[name]})" for name in thin)
+        found = format_list(f"{name} ({counts[name]})" for name in thin)
         result.notes.append(
             f"For lack of samples, these strata are weighted with {largest}: {found}."
         )
@@ -184,7 +184,7 @@ def _add_estimates(
 
     def note(marks: np.ndarray, text: str) -> None:
         if marks.any():
-            result.notes.append(text.format(listing(np.array(classes)[marks], 20)))
+            result.notes.append(text.format(format_list(np.array(classes)[marks], 20)))
 
     note((mapped == 0) & (true == 0), "No estimates for {}: 0 samples have it.")
     note((mapped == 0) & (true > 0), "No user's accuracy for {}: 0 samples are mapped as it.")
@@ -192,8 +192,8 @@ def _add_estimates(
     note((mapped == 1) | (true == 1), "An accuracy of {} rests on 1 sample, and may be anything.")
     if not (mapped * true).any():
         raise InputError(
-            f"The map has {listing(np.array(classes)[mapped > 0])} and the reference "
-            f"{listing(np.array(classes)[true > 0])}, so no class is in both. Use the same names, "
+            f"The map has {format_list(np.array(classes)[mapped > 0])} and the reference "
+            f"{format_list(np.array(classes)[true > 0])}, so no class is in both. Use the same names, "
             "or give the map's codes names with legend.codes."
         )
     if np.isnan(matrix.kappa().value):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
 from palmap.methods.accuracy.estimation.estimators import UNDEFINED, ErrorMatrix, Estimate
 from palmap.methods.accuracy.estimation.results import Assessment
@@ -42,14 +42,16 @@ def compare(samples: pd.DataFrame, sizes: Mapping[str, float], classes: list[str
     true = samples["reference"].map(name_key).isin([*_YES, *map(name_key, classes)])
     result = Assessment("difference regions", samples=len(samples))
     if others := sorted(set(samples["reference"][~true].map(name_key)) - set(_NO)):
-        result.notes.append(f"These references count as no plantation: {listing(others, 20)}.")
+        result.notes.append(f"These references count as no plantation: {format_list(others, 20)}.")
     if not true.any():
         raise InputError(
-            f"No reference is plantation: they are {listing(samples['reference'].unique())}. Set "
+            f"No reference is plantation: they are {format_list(samples['reference'].unique())}. Set "
             "compare.classes to those that are."
         )
     if unknown := set(samples["stratum"]) - {*sizes, MILLS}:
-        raise InputError(f"The strata {listing(sorted(unknown))} have no size. Check strata.path.")
+        raise InputError(
+            f"The strata {format_list(sorted(unknown))} have no size. Check strata.path."
+        )
     confidence = {}
     for region in sorted(sizes.keys() - {OUTSIDE}):
         own = true[samples["stratum"] == region]

@@ -6,29 +6,29 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
 from palmap.data.bands import slug
-from palmap.data.labels.legends import classes_of, one_spelling
+from palmap.data.labels.legends import classes_of, unify_spelling
 from palmap.data.labels.point_files import read_points
-from palmap.data.paths import existing_file, required
+from palmap.data.paths import existing_file, require_setting
 from palmap.data.settings import DataSettings, LegendSettings
 from palmap.methods.accuracy.estimation.comparison import PRODUCTS
-from palmap.methods.accuracy.settings import SampleSettings
+from palmap.methods.accuracy.settings import SampleFileSettings
 
 _PLACE = ["longitude", "latitude"]
 
 
-def read_sample(source: SampleSettings, data: DataSettings) -> pd.DataFrame:
+def read_sample(source: SampleFileSettings, data: DataSettings) -> pd.DataFrame:
     """Return `where` each row stands, its place or NaN, and its text or "" in the other columns."""
     path = existing_file(
-        required(source.path, "samples.path", "the labelled sample"), "samples.path"
+        require_setting(source.path, "samples.path", "the labelled sample"), "samples.path"
     )
     table, x, y = read_points(path, source, data, ("reference", "map", "stratum"))
     column = table.column(source.column, "samples.column") if source.column else "reference"
     if column not in table and "label" not in table:
         raise InputError(
-            f"{path} has no column reference; its columns are {listing(table.cells.columns, 20)}. "
+            f"{path} has no column reference; its columns are {format_list(table.cells.columns, 20)}. "
             "Name the one with the true classes as samples.column."
         )
     texts = {name: table.text(name) for name in ("sample_id", "stratum", *PRODUCTS)}
@@ -73,7 +73,7 @@ def spelt_alike(
     positions, distinct = pd.factorize(samples[columns].to_numpy().ravel())
     cells = np.array([usual(text) for text in distinct], dtype=object)[positions]
     return samples.assign(
-        **dict(zip(columns, one_spelling(cells).reshape(-1, len(columns)).T, strict=True))
+        **dict(zip(columns, unify_spelling(cells).reshape(-1, len(columns)).T, strict=True))
     )
 
 

@@ -10,7 +10,7 @@ from palmap.core.errors import InputError
 from palmap.core.maps import MISSING
 from palmap.data.labels.shapes import read_shapes
 from palmap.data.maps.plantation_maps import PlantationMap
-from palmap.data.paths import existing_file, required
+from palmap.data.paths import existing_file, require_setting
 from palmap.data.settings import DataSettings, LegendSettings, MapSettings
 from palmap.methods.accuracy.estimation.comparison import PRODUCTS, region_of
 from palmap.methods.accuracy.sampling.frames import Frame
@@ -31,7 +31,7 @@ class DifferenceFrame(Frame):
         self.year, self.layers = self._one_year(settings.year)
         self.classes, self.reader = compare.classes, self._marker(compare.classes)
         self.others = [
-            PlantationMap(key, required(path, key, "a map to compare with"), wanted)
+            PlantationMap(key, require_setting(path, key, "a map to compare with"), wanted)
             for key, path, wanted in (
                 ("compare.broad", compare.broad, compare.broad_classes),
                 ("compare.strict", compare.strict, compare.strict_classes),
@@ -51,7 +51,7 @@ class DifferenceFrame(Frame):
 
     def _pixels(self, tile: int, window: Window) -> np.ndarray:
         (own,) = self.reader.read([self.layers[tile]], window)
-        grid = self.maps[tile].grid.part(window)
+        grid = self.maps[tile].grid.subgrid(window)
         broad, strict = (
             (other.read(grid, self.year) != MISSING).view(np.uint8) for other in self.others
         )

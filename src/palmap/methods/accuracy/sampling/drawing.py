@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
 from palmap.methods.accuracy.sampling.allocation import Allocation
 from palmap.methods.accuracy.sampling.inventory import Inventory, strata_at
-from palmap.methods.accuracy.settings import Sampling
+from palmap.methods.accuracy.settings import AccuracySettings
 
 log = logging.getLogger(__name__)
 
@@ -18,7 +18,7 @@ _REGION_SIZE = 250  # PALM takes 200 to 300 from each difference region
 
 
 def draw(
-    inventory: Inventory, settings: Sampling, design: str, rng: np.random.Generator
+    inventory: Inventory, settings: AccuracySettings, design: str, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, float]:
     """Return the units, and the half-width that the overall accuracy should come to."""
     names, (size, allocation) = (
@@ -34,15 +34,15 @@ def draw(
     return units.assign(map=units["stratum"]), allocation.half_width(counts)
 
 
-def plan(strata: pd.DataFrame, settings: Sampling, design: str) -> tuple[int, Allocation]:
+def plan(strata: pd.DataFrame, settings: AccuracySettings, design: str) -> tuple[int, Allocation]:
     """Return the sample's size, and how a stratified design shares it out."""
     goal, total = settings.goal, int(strata["units"].sum())
     expected = {name_key(name): value for name, value in goal.users_accuracy.items()}
     keys = [[name_key(name), *codes.split()] for name, codes in strata["code"].items()]
     if unknown := expected.keys() - {key for own in keys for key in own}:
         raise InputError(
-            f"goal.users_accuracy names {listing(sorted(unknown))}, but the strata are "
-            f"{listing(strata.index, 20)}."
+            f"goal.users_accuracy names {format_list(sorted(unknown))}, but the strata are "
+            f"{format_list(strata.index, 20)}."
         )
     if settings.allocation == "optimal" and not expected:
         log.warning("Without goal.users_accuracy, the optimal allocation is the proportional one")

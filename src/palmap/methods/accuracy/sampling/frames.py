@@ -9,18 +9,18 @@ import numpy as np
 from affine import Affine
 from rasterio.windows import Window
 
-from palmap.core.blocks import Chunks, cut, overlap
-from palmap.core.changes import CHANGES
-from palmap.core.errors import InputError, listing
+from palmap.core.blocks import ChunkLayout, cut_into_blocks, overlap
+from palmap.core.changes import CHANGE_CLASSES
+from palmap.core.errors import InputError, format_list
 from palmap.core.grid import Grid
 from palmap.core.legend import name_key
 from palmap.core.maps import MISSING
 from palmap.data.labels.legends import classes_of
 from palmap.data.maps.class_maps import NO_CODE, MapLayer, find_maps
 from palmap.data.maps.class_reader import ClassReader
-from palmap.data.maps.map_sets import MapSet, check_class_count, map_sets
-from palmap.data.paths import required
-from palmap.data.rasters.footprints import overlaps, within
+from palmap.data.maps.map_sets import TileMaps, check_class_count, group_maps_by_tile
+from palmap.data.paths import require_setting
+from palmap.data.rasters.footprints import overlaps, pixels_on_grids
 from palmap.data.settings import LegendSettings, MapSettings
 from palmap.kernels.tally import block_majority
 from palmap.methods.accuracy.settings import ChangeSettings
@@ -39,9 +39,9 @@ class Frame(ABC):
     """
 
     def __init__(self, settings: MapSettings, legend: LegendSettings, unit: int) -> None:
-        self.location = required(settings.path, "maps.path", "a class map")
+        self.location = require_setting(settings.path, "maps.path", "a class map")
         found = find_maps(self.location, "maps.path")
-        self.maps = map_sets(found, self.location, settings.first_year, undated=True)
+        self.maps = group_maps_by_tile(found, self.location, settings.first_year, undated=True)
         self.unit, self.legend, self.names = unit, legend, found.names | legend.codes
         self.strata: list[str] = []
         self.codes: dict[str, list[int]] = {}
@@ -57,8 +57,8 @@ class Frame(ABC):
 
     def windows(self, tile: int) -> list[Window]:
         """Cover a tile's units with rows of windows."""
-        chunks = Chunks(*(-(-side // self.unit) for side in self.maps[tile].chunks[:2]))
-        return cut(self.grids[tile].shape, _PIXELS_AT_ONCE // self.unit**2, chunks)
+        chunks = ChunkLayout(*(-(-side // self.unit) for side in self.maps[tile].chunks[:2]))
+        return cut_into_blocks(self.grids[tile].shape, _PIXELS_AT_ONCE // self.unit**2, chunks)
 
     def read(self, tile: int, window: Window) -> np.ndarray:
         """Return each unit's stratum, or MISSING. Ground that tiles share counts in the first."""
@@ -68,9 +68,9 @@ class Frame(ABC):
             rest = (0, whole.height - image.shape[0]), (0, whole.width - image.shape[1])
             padded = np.pad(image, rest, constant_values=MISSING) if np.any(rest) else image
             image = block_majority(padded, self.unit)
-        grid = self.grids[tile].part(window)
+        grid = self.grids[tile].subgrid(window)
         if earlier := [other for other in self.grids[:tile] if overlaps(grid, other)]:
-            image[within(earlier, grid, *np.ogrid[: grid.height, : grid.width])] = MISSING
+            image[pixels_on_grids(earlier, grid, *np.ogrid[: grid.height, : grid.width])] = MISSING
         return image
 
     def check(self, units: dict[str, int]) -> None:
@@ -90,9 +90,9 @@ class Frame(ABC):
         by_code = str(code) in map(name_key, listed)
         return str(classes_of([str(code) if by_code else name], self.legend)[0])
 
-    def _layer(self, maps: MapSet, year: int | None, key: str) -> MapLayer:
+    def _layer(self, maps: TileMaps, year: int | None, key: str) -> MapLayer:
         if year not in maps.years:
-            years = listing(maps.years, 40) if any(maps.years) else "no year"
+            years = format_list(maps.years, 40) if any(maps.years) else "no year"
             raise InputError(f"{key}={year}, but {maps.layers[0].path} has {years}.")
         return maps.layers[maps.years.index(year)]
 
@@ -119,7 +119,7 @@ class Frame(ABC):
             codes = sorted(reader.known.keys() - {int(NO_CODE)})
             found = (f"{c} ({self.names[c]})" if c in self.names else c for c in codes)
             raise InputError(
-                f"{key} is {listing(wanted)}, but {self.location} holds only {listing(found, 20)}. "
+                f"{key} is {format_list(wanted)}, but {self.location} holds only {format_list(found, 20)}. "
                 f"Set it to the right names or codes, as {key}=3,4."
             )
 
@@ -156,7 +156,7 @@ class ChangeFrame(Frame):
             raise InputError("change.start and change.end choose the years. Leave maps.year out.")
         ends = {"change.start": change.start, "change.end": change.end}
         self.layers = [[self._layer(own, ends[key], key) for key in ends] for own in self.maps]
-        self.strata, self.forest = list(CHANGES), change.forest
+        self.strata, self.forest = list(CHANGE_CLASSES), change.forest
         self.reader = self._marker(change.forest)
 
     def check(self, units: dict[str, int]) -> None:

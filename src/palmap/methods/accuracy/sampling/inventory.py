@@ -13,10 +13,10 @@ import rasterio
 from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
-from palmap.core.grid import centres_in, locate_in
+from palmap.core.grid import centres_in_grids, locate_in_grids
 from palmap.core.maps import MISSING
 from palmap.core.progress import progress
-from palmap.data.labels.legends import number_then_name
+from palmap.data.labels.legends import natural_sort_key
 from palmap.data.labels.zones import Zones
 from palmap.kernels.tally import count_by_row
 from palmap.methods.accuracy.sampling.frames import Frame
@@ -88,12 +88,15 @@ class Inventory:
 
     def by_zone(self, zones: Zones) -> pd.DataFrame:
         """Return the hectares of each stratum, with a row a zone."""
-        frame, placed = self.frame, [zones.on(grid) for grid in self.frame.grids]
+        frame, placed = self.frame, [zones.projected_to(grid) for grid in self.frame.grids]
         totals, strata = np.zeros((len(zones.names), len(frame.strata))), len(frame.strata)
 
         def count(part: tuple[int, Window]) -> np.ndarray:
             tile, window = part
-            zone, areas = placed[tile].image(frame.grids[tile].part(window)), np.zeros(totals.size)
+            zone, areas = (
+                placed[tile].rasterize(frame.grids[tile].subgrid(window)),
+                np.zeros(totals.size),
+            )
             if (zone >= 0).any():
                 rows = zone, frame.read(tile, window), self.row_areas[tile][window.toslices()[0]]
                 for own, image, area in zip(*rows, strict=True):
@@ -118,7 +121,7 @@ class Inventory:
             "area_ha": [(np.concatenate(self.row_areas) * own).sum() for own in by_row.T],
             "code": [" ".join(map(str, sorted(codes.get(name, [])))) for name in names],
         }
-        order = sorted(names, key=lambda name: (min(codes.get(name, [0])), number_then_name(name)))
+        order = sorted(names, key=lambda name: (min(codes.get(name, [0])), natural_sort_key(name)))
         strata = pd.DataFrame(columns, names).loc[order]
         return strata[strata["units"] > 0].rename_axis("stratum")
 
@@ -156,12 +159,12 @@ def strata_at(frame: Frame, units: pd.DataFrame) -> np.ndarray:
 
 def units_under(frame: Frame, longitude: np.ndarray, latitude: np.ndarray) -> pd.DataFrame:
     """Return the tile, row and col under each point: in the first tile that holds it, or -1."""
-    return pd.DataFrame(locate_in(frame.grids, longitude, latitude).T, columns=_UNIT)
+    return pd.DataFrame(locate_in_grids(frame.grids, longitude, latitude).T, columns=_UNIT)
 
 
 def with_places(frame: Frame, units: pd.DataFrame) -> pd.DataFrame:
     """Add the longitude and latitude of each unit's centre."""
-    places = centres_in(frame.grids, *units[_UNIT].to_numpy().T)
+    places = centres_in_grids(frame.grids, *units[_UNIT].to_numpy().T)
     return units.assign(longitude=places[0], latitude=places[1])
 
 

@@ -10,10 +10,10 @@ import shapely
 
 from palmap.commands.report import PAGE, add_page
 from palmap.config.schema import Config
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.data.labels.legend_file import resolve_legend
 from palmap.data.labels.point_files import (
-    holds_labels,
+    has_labels,
     write_collect_earth,
     write_points,
     write_shapes,
@@ -38,7 +38,7 @@ def run(config: Config) -> None:
     inputs = config.maps, config.legend, config.unit
     with run_folder("sample", config, _PRODUCTS) as folder:
         for path in () if config.overwrite else (folder.parent / name for name in _LABELLED):
-            if holds_labels(path, "reference"):
+            if has_labels(path, "reference"):
                 raise InputError(
                     f"{path} holds labels, which a new sample would replace. Choose another out."
                 )
@@ -122,10 +122,12 @@ def _announce(strata: pd.DataFrame, kind: str, count: int) -> None:
         if kind == "difference"
         else strata["samples"]
     )
-    log.info("%d samples: %s", count, listing((f"{name} {n}" for name, n in counts.items()), 20))
+    log.info(
+        "%d samples: %s", count, format_list((f"{name} {n}" for name, n in counts.items()), 20)
+    )
     few = counts.index[(counts < _FEW) & (counts < strata["size"][counts.index])]
     if len(few) and kind != "difference":
         log.info(
             "Under %d samples say little of %s. design=stratified allocation=minimum gives rare "
-            "classes more", _FEW, listing(few),
+            "classes more", _FEW, format_list(few),
         )  # fmt: skip

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from palmap.core.maps import MISSING
-from palmap.data.rasters.footprints import overlaps, within
+from palmap.data.rasters.footprints import overlaps, pixels_on_grids
 from palmap.engine.job import Block
 from palmap.methods.landcover.mosaics import Tile
 
@@ -43,10 +43,10 @@ class Areas:
 
     def count(self, block: Block, classes: np.ndarray, species: np.ndarray | None) -> np.ndarray:
         """Return the (year, kind, 2) pixels and units of area in (year, y, x) maps."""
-        grid, years, row_area = self._tiles[block.name]
+        grid, years, row_area = self._tiles[block.tile]
         rows, cols = (np.arange(*span) for span in block.window.toranges())
-        for other, its_years in self._earlier[block.name]:
-            twice = np.isin(years, its_years)[:, None, None] & within(
+        for other, its_years in self._earlier[block.tile]:
+            twice = np.isin(years, its_years)[:, None, None] & pixels_on_grids(
                 [other], grid, rows[:, None], cols[None]
             )
             classes = np.where(twice, np.uint8(MISSING), classes)

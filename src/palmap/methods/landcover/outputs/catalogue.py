@@ -15,15 +15,15 @@ from shapely.geometry import mapping
 
 from palmap.core.grid import Grid
 from palmap.data.json_files import write_json
-from palmap.data.rasters.footprints import WGS84, crosses_antimeridian, lattice
-from palmap.engine.products import Product
+from palmap.data.rasters.footprints import WGS84, crosses_antimeridian, lattice_points
+from palmap.engine.products import OutputRaster
 from palmap.methods.landcover.mosaics import Sheet, Tile
 
 FORMAT_VERSION = 1
 _PROJECTION = "https://stac-extensions.github.io/projection/v2.0.0/schema.json"
 
 
-def write_mosaic(path: Path, sheet: Sheet, parts: Mapping[str, Product]) -> None:
+def write_mosaic(path: Path, sheet: Sheet, parts: Mapping[str, OutputRaster]) -> None:
     """Write one product of a sheet's tiles as a VRT. Where tiles overlap, the first shows."""
     grid, bands, add = sheet.grid, parts[sheet.name].bands, ElementTree.SubElement
     root = ElementTree.Element(
@@ -53,7 +53,7 @@ def write_mosaic(path: Path, sheet: Sheet, parts: Mapping[str, Product]) -> None
 def write_catalogue(
     folder: Path,
     tiles: Sequence[Tile],
-    products: Mapping[str, Mapping[str, Product]],
+    products: Mapping[str, Mapping[str, OutputRaster]],
     year_start: int,
 ) -> None:
     """Write an item beside each tile's rasters, and catalog.json, with relative links."""
@@ -108,7 +108,7 @@ def _outline(grid: Grid) -> tuple[dict[str, object] | None, list[float] | None]:
     """Return GeoJSON and its box, cut in two at the antimeridian; or nothing for a local grid."""
     if not (grid.crs.is_geographic or grid.crs.is_projected):
         return None, None
-    longitude, latitude = lattice(grid, WGS84)
+    longitude, latitude = lattice_points(grid, WGS84)
     if len(longitude) < 3:
         return None, None
     if crosses_antimeridian(longitude):

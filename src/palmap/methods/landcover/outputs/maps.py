@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from palmap.core.errors import listing
-from palmap.data.rasters.geotiff import Bands
+from palmap.core.errors import format_list
+from palmap.data.rasters.geotiff import OutputBands
 from palmap.data.tables.table import write_table
 from palmap.methods.landcover.outputs.areas import Areas
 from palmap.methods.landcover.outputs.catalogue import write_catalogue, write_mosaic
 from palmap.methods.landcover.decoding import PROBABILITIES, STAGES, Smoothing, decode_tiles
 from palmap.methods.landcover.finishing import finish_tiles
 from palmap.engine.job import Job
-from palmap.engine.products import Product, write_products
+from palmap.engine.products import OutputRaster, write_rasters
 from palmap.methods.landcover.mosaics import Tile, distinct, sheets_of
 from palmap.methods.landcover.sieve.curve import Reference, curve_table
 from palmap.methods.landcover.sieve.passes import sieve_sheet
-from palmap.engine.store import Store
+from palmap.engine.store import BlockStore
 
 log = logging.getLogger(__name__)
 
@@ -40,15 +40,15 @@ class Coding(NamedTuple):
     species: tuple[str, ...] = ()
     year_start: int = 1
 
-    def bands(self, product: str, years: Sequence[int]) -> Bands:
+    def bands(self, product: str, years: Sequence[int]) -> OutputBands:
         if product == PROBABILITIES:
             names = tuple(f"{year} {name}" for year in years for name in self.legend.values())
-            return Bands(names, np.dtype(np.float32), np.nan)
+            return OutputBands(names, np.dtype(np.float32), np.nan)
         if product == "conversion_year":
-            return Bands(("conversion year",), np.dtype(np.uint16), 0)
+            return OutputBands(("conversion year",), np.dtype(np.uint16), 0)
         if product == "species":
-            return Bands.of_classes(years, dict(enumerate(self.species, 1)), 0)
-        return Bands.of_classes(years, self.legend, self.nodata)
+            return OutputBands.of_classes(years, dict(enumerate(self.species, 1)), 0)
+        return OutputBands.of_classes(years, self.legend, self.nodata)
 
 
 def product_names(folders: Sequence[str]) -> list[str]:
@@ -72,7 +72,7 @@ def write_maps(
     """Smooth and sieve, and write rasters, mosaics, STAC items and areas into `folder`."""
     runner, sheets = job.runner, sheets_of(tiles)
     identity = [tile.identity() for tile in tiles], how.identity(), repr(coding), in_folders
-    scratch = job.folder("maps", identity)
+    scratch = job.scratch_folder("maps", identity)
     stores = decode_tiles(job, sheets, how, scratch / "decoded")
     smoothed = {name: own["smoothed"] for name, own in stores.items()}
     removed = {
@@ -99,7 +99,7 @@ def write_maps(
         for tile in tiles
     }
     listed = [product for own in products.values() for product in own.values()]
-    write_products(runner, listed, scratch / "rasters", folder)
+    write_rasters(runner, listed, scratch / "rasters", folder)
     for sheet in distinct(sheets):
         end = f"-{sheet.name}" if len(distinct(sheets)) > 1 else ""
         for name in products[sheet.name].keys() & _RASTERS:
@@ -112,23 +112,23 @@ def write_maps(
 
 def _warn_of_other_tiles(job: Job, tiles: Sequence[Tile]) -> None:
     """Their imagery may be gone, so their maps are not removed."""
-    out, own = job.unfinished.parent, {*(tile.name for tile in tiles), *job.omissions.tiles}
+    out, own = job.scratch_root.parent, {*(tile.name for tile in tiles), *job.skipped.tiles}
     if others := sorted({item.parent.name for item in out.glob("[!.]*/item.json")} - own):
         log.warning(
             "%s also holds the maps of %s, from an earlier run. The mosaics and areas leave them "
             "out. Move them away before another command reads the folder",
             out,
-            listing(others),
+            format_list(others),
         )
 
 
 def _products(
-    tile: Tile, stores: dict[str, Store], coding: Coding, with_stages: bool, in_folder: bool
-) -> dict[str, Product]:
+    tile: Tile, stores: dict[str, BlockStore], coding: Coding, with_stages: bool, in_folder: bool
+) -> dict[str, OutputRaster]:
     paths = {name: f"{name}.tif" for name in _RASTERS}
     paths |= {name: f"stages/{name}.tif" for name in STAGES if with_stages}
     return {
-        name: Product(
+        name: OutputRaster(
             f"{tile.name}/{path}" if in_folder else path,
             tile.grid,
             coding.bands(name, tile.years),

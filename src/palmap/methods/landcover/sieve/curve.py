@@ -10,13 +10,13 @@ import pandas as pd
 import torch
 from rasterio.windows import Window
 
-from palmap.core.blocks import cut, overlap, slices_in
+from palmap.core.blocks import cut_into_blocks, overlap, slices_within
 from palmap.core.errors import InputError
 from palmap.data.labels.label_maps import read_label_maps
 from palmap.data.labels.legends import classes_of, find_name
 from palmap.data.settings import LabelSettings, LegendSettings
 from palmap.engine.runner import Runner, Step
-from palmap.engine.store import Store
+from palmap.engine.store import BlockStore
 from palmap.methods.landcover.mosaics import Sheet
 from palmap.methods.landcover.sieve.passes import FindPatches, Part
 from palmap.methods.landcover.sieve.patches import error_counts
@@ -32,7 +32,7 @@ class Reference(NamedTuple):
     sheet: Sheet
     year: int
     windows: list[Window]
-    store: Store
+    store: BlockStore
 
 
 @dataclass
@@ -46,12 +46,12 @@ class _Read(Step[Window, bool]):
 
     def __call__(self, window: Window) -> bool:
         sheet, year, _, store = self.reference
-        maps = read_label_maps(sheet.grid.part(window), self.labels, self.legend)
+        maps = read_label_maps(sheet.grid.subgrid(window), self.labels, self.legend)
         name = find_name(self.plantation, classes_of(list(maps.names.values()), self.legend))
         possible, mapped = np.asarray(maps.plantations != 0), np.zeros(maps.codes.shape[1:], bool)
         for tile, place in sheet.places.items():
             if year in sheet.tiles[tile].years and (part := overlap(window, place)):
-                mapped[slices_in(window, part)] = True
+                mapped[slices_within(window, part)] = True
         # The last detailed map that is not younger than the high-recall map.
         detailed = maps.codes[max(0, int(np.searchsorted(maps.years, year, "right")) - 1)]
         confident = np.isin(detailed, maps.codes_of(name, self.legend)) & possible & mapped
@@ -62,7 +62,7 @@ class _Read(Step[Window, bool]):
 @dataclass
 class _Count(Step[Part, pd.DataFrame]):
     find: FindPatches
-    store: Store
+    store: BlockStore
 
     def __call__(self, part: Part) -> pd.DataFrame:
         confident, possible = torch.as_tensor(self.store.read(part.window) == 1, device=self.device)
@@ -91,11 +91,16 @@ def read_references(
     labels = replace(labels, path=next(paths), plantation_map=next(paths))
     references, known = [], False
     for sheet in sheets:
-        year, windows = labels.year_of_plantation_map(sheet.years), cut(sheet.grid.shape, _CELL**2)
-        reference = Reference(sheet, year, sheet.occupied(windows), Store(folder / sheet.name, 2))
+        year, windows = (
+            labels.year_of_plantation_map(sheet.years),
+            cut_into_blocks(sheet.grid.shape, _CELL**2),
+        )
+        reference = Reference(
+            sheet, year, sheet.occupied(windows), BlockStore(folder / sheet.name, 2)
+        )
         step = _Read(reference, plantation, labels, legend)
         for window, named in runner.run("Reading the reference maps", step, reference.windows):
-            reference.store.note(window)
+            reference.store.mark_written(window)
             known |= named
         references.append(reference)
     if not (known or legend.classes):
@@ -109,7 +114,7 @@ def read_references(
 def curve_table(
     runner: Runner,
     references: Sequence[Reference],
-    maps: dict[str, Store],
+    maps: dict[str, BlockStore],
     plantation: int,
     connectivity: int,
 ) -> pd.DataFrame:

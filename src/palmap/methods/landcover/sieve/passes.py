@@ -14,13 +14,13 @@ import numpy as np
 import torch
 from rasterio.windows import Window
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
 from palmap.core.maps import MISSING
 from palmap.core.progress import progress
 from palmap.engine.job import Job
 from palmap.engine.runner import Runner, Step
-from palmap.engine.store import Store
+from palmap.engine.store import BlockStore
 from palmap.methods.landcover.mosaics import Sheet
 from palmap.methods.landcover.sieve.patches import Patches, Rim, whole_sizes
 from palmap.models.settings import SieveSettings
@@ -43,7 +43,7 @@ def classes_to_sieve(
             for code, name in zip(codes, names, strict=True)
         )
         raise InputError(
-            f"sieve.classes names {listing(unknown)}, but the classes are {listing(known, 20)}."
+            f"sieve.classes names {format_list(unknown)}, but the classes are {format_list(known, 20)}."
         )
     if not wanted and settings.threshold and (settings.min_pixels or settings.min_ha):
         log.warning("Nothing is sieved: the legend marks no class. Name some with sieve.classes.")
@@ -71,11 +71,11 @@ class FindPatches(Step[Part, list[Rim]]):
     """
 
     sheet: Sheet
-    maps: dict[str, Store]
+    maps: dict[str, BlockStore]
     classes: Sequence[int]
     settings: SieveSettings
     row_area: np.ndarray | None
-    removed: dict[int, Store]
+    removed: dict[int, BlockStore]
 
     def __call__(self, part: Part) -> list[Rim]:
         return [patches.rim() for patches in self.patches(part)]
@@ -118,26 +118,28 @@ class _Remove(Step[Part, None]):
 def sieve_sheet(
     job: Job,
     sheet: Sheet,
-    maps: dict[str, Store],
+    maps: dict[str, BlockStore],
     classes: Sequence[int],
     settings: SieveSettings,
     folder: Path,
-) -> dict[int, Store]:
+) -> dict[int, BlockStore]:
     """Return, for each year and on the sheet's grid, the class that a pixel loses, or MISSING.
 
     With `keep_growing`, a small patch stays if it overlaps one that is kept the year after, so an
     estate is dated from its first clearing and not from the year in which it grew large.
     """
-    removed = {year: Store(folder / str(year), 1) for year in sheet.years}
+    removed = {year: BlockStore(folder / str(year), 1) for year in sheet.years}
     area = None if settings.min_ha is None else sheet.grid.pixel_area_ha()
     find = FindPatches(sheet, maps, classes, settings, area, removed)
     # A block has one year only, so it may be larger than those that hold all years.
-    windows = sheet.occupied(job.runner.blocks(sheet.grid.shape, _PIXEL_BYTES, joined=len(removed)))
+    windows = sheet.occupied(
+        job.runner.plan_blocks(sheet.grid.shape, _PIXEL_BYTES, joined=len(removed))
+    )
     with progress("Sieving", len(removed)) as advance:
         for year in reversed(sheet.years):
-            if left := set(job.to_do("sieve", windows, [removed[year]])):
+            if left := set(job.pending_windows("sieve", windows, [removed[year]])):
                 parts = [p for p in find.measured(job.runner, year, windows) if p.window in left]
                 for part, _ in job.runner.run(None, _Remove(find), parts):
-                    removed[year].note(part.window)
+                    removed[year].mark_written(part.window)
             advance()
     return removed

@@ -17,10 +17,10 @@ from palmap.core.blocks import overlap
 from palmap.core.errors import InputError
 from palmap.core.maps import MISSING
 from palmap.data.imagery.years import DatesReader, YearReader
-from palmap.data.rasters.hdf4 import kept_open
+from palmap.data.rasters.hdf4 import keep_files_open
 from palmap.engine.job import Job
 from palmap.engine.runner import Runner, Step
-from palmap.engine.store import Store
+from palmap.engine.store import BlockStore
 from palmap.methods.landcover.mosaics import CHANGED, ENSEMBLE, SYMBOL
 from palmap.models.palm import CHUNK_BYTES, Palm, Votes
 
@@ -38,11 +38,11 @@ class TileYear:
     """What is read, and where its evidence goes. `chances` is None if nothing needs them."""
 
     reader: YearReader
-    votes: Store
-    chances: Store | None
+    votes: BlockStore
+    chances: BlockStore | None
 
     @property
-    def stores(self) -> list[Store]:
+    def stores(self) -> list[BlockStore]:
         return [self.chances, self.votes] if self.chances else [self.votes]
 
 
@@ -69,7 +69,7 @@ class _Classify(Step[_Run, None]):
     def __call__(self, run: _Run) -> None:
         reader, largest = self.years[run.year].reader, max(w.height * w.width for w in run.windows)
         layers, kind = (len(reader.days), len(reader.bands)), getattr(torch, reader.dtype.name)
-        with self._room(math.prod(layers) * largest * kind.itemsize) as room, kept_open():
+        with self._room(math.prod(layers) * largest * kind.itemsize) as room, keep_files_open():
             for window in run.windows:
                 shape = *layers, window.height, window.width
                 stored = room[: math.prod(shape) * kind.itemsize].view(kind).view(shape)
@@ -122,7 +122,7 @@ class _Classify(Step[_Run, None]):
         observed = np.flatnonzero(layers[SYMBOL] != MISSING)
         if len(observed):
             sample = stored.numpy()[:, :, observed[:: 1 + len(observed) // _SCALE_SAMPLE]]
-            self._check_scale(reader.physical(sample), run.year, own.votes.folder)
+            self._check_scale(reader.to_physical(sample), run.year, own.votes.folder)
         if reduced:
             checked = observed[_is_checked(reader, window).ravel()[observed]]
             exact = classified(torch.from_numpy(stored.numpy().take(checked, axis=2)), None, False)
@@ -152,21 +152,23 @@ def _is_checked(reader: YearReader, window: Window) -> np.ndarray:
     return np.outer(rows, cols)
 
 
-def year_windows(
+def plan_year_blocks(
     runner: Runner, reader: YearReader, model: Palm, more_each: int = 0, more_fixed: int = 0
 ) -> list[Window]:
     """Cut a year into blocks that a model can classify, with some more bytes to spare."""
-    fixed, each = reader.memory()
+    fixed, each = reader.memory_needs()
     # torch rounds pinned memory up to a power of two.
     each = each * (1 + runner.pinned) + 32 + 8 * len(model.legend.classes) + more_each
     fixed += int(CHUNK_BYTES + _NETWORK_BYTES) + more_fixed
-    return runner.blocks(reader.cube.grid.shape, each, fixed, reader.chunks(), _EDGE)
+    return runner.plan_blocks(reader.cube.grid.shape, each, fixed, reader.chunk_layout(), _EDGE)
 
 
-def in_runs(reader: DatesReader, windows: Sequence[Window]) -> list[list[Window]]:
+def group_into_runs(reader: DatesReader, windows: Sequence[Window]) -> list[list[Window]]:
     """Group the blocks that one worker must read in order."""
     windows = sorted(windows, key=lambda window: (window.row_off, window.col_off))
-    return [run for run in ([windows] if reader.in_order else [[w] for w in windows]) if run]
+    return [
+        run for run in ([windows] if reader.must_read_in_order else [[w] for w in windows]) if run
+    ]
 
 
 class Classification:
@@ -175,7 +177,7 @@ class Classification:
     def __init__(self, job: Job, model: Palm, years: dict[Year, TileYear], precision: str) -> None:
         self.job, self.years, self.step = job, years, _Classify(model, years, precision)
         self.windows = {
-            year: year_windows(job.runner, own.reader, model) for year, own in years.items()
+            year: plan_year_blocks(job.runner, own.reader, model) for year, own in years.items()
         }
 
     def run(self) -> None:
@@ -183,11 +185,11 @@ class Classification:
         waves: tuple[list[_Run], list[_Run]] = [], []
         last = dict(sorted(self.years))
         for year in sorted(self.years, key=lambda year: year[1] - last[year[0]], reverse=True):
-            windows = self.job.to_do("votes", self.windows[year], self.years[year].stores)
+            windows = self.job.pending_windows("votes", self.windows[year], self.years[year].stores)
             # Further years join the first wave, so that no worker waits for it.
             first = year[1] == last[year[0]] or 0 < len(waves[0]) < self.job.runner.workers
             waves[not first].extend(self._runs(year, windows, first))
-        count = self.job.counts["votes"]
+        count = self.job.block_counts["votes"]
         if count["reused"]:
             log.info("%d of %d blocks are classified already", count["reused"], count.total())
         self._classify("Classifying the last year", waves[0])
@@ -208,7 +210,7 @@ class Classification:
         self.step.spare.clear()
 
     def _runs(self, year: Year, windows: list[Window], every_species: bool) -> list[_Run]:
-        runs = in_runs(self.years[year].reader, windows)
+        runs = group_into_runs(self.years[year].reader, windows)
         # Of a few blocks the largest go first, so that the workers end together. Many keep their
         # order: what a stopped job leaves is then one piece, which blocks of any size can reuse.
         if len(runs) <= 4 * self.job.runner.workers:
@@ -216,15 +218,15 @@ class Classification:
         return [_Run(year, run, every_species) for run in runs]
 
     def _classify(self, title: str, runs: list[_Run]) -> None:
-        omitted = self.job.omissions.tiles
-        for run, error in self.job.runner.attempt(
+        omitted = self.job.skipped.tiles
+        for run, error in self.job.runner.run_catching_errors(
             title, self.step, runs, lambda r: r.year[0] not in omitted
         ):
             if error:
-                self.job.omissions.leave_out(run.year[0], error)
+                self.job.skipped.skip(run.year[0], error)
             for window in () if error else run.windows:
                 for store in self.years[run.year].stores:
-                    store.note(window)
+                    store.mark_written(window)
 
     def _check_scale(self, years: Iterable[Year]) -> None:
         def is_dim(year: Year) -> bool:
@@ -235,4 +237,4 @@ class Classification:
             message = (self.years[year].votes.folder / _DIM).read_text(encoding="utf-8")
             for other in [y for y in self.years if y[0] == year[0] and is_dim(y)]:
                 shutil.rmtree(self.years[other].votes.folder.parent)
-            self.job.omissions.leave_out(year[0], message)
+            self.job.skipped.skip(year[0], message)

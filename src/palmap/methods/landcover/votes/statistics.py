@@ -40,7 +40,7 @@ class _Count(Step[Block, Census]):
     has_species: bool
 
     def __call__(self, block: Block) -> Census:
-        (name, window), tile = block, self.tiles[block.name]
+        (name, window), tile = block, self.tiles[block.tile]
         rows, cols = np.divmod(self.drawn[name], tile.grid.width)
         rows, cols = rows - window.row_off, cols - window.col_off
         inside = (rows >= 0) & (rows < window.height) & (cols >= 0) & (cols < window.width)
@@ -71,7 +71,7 @@ def take_census(
     }
     span = max(tile.years[-1] - tile.years[0] + 1 for tile in tiles)
     step = _Count({tile.name: tile for tile in tiles}, drawn, span, has_species)
-    blocks = [Block(t.name, w) for t in tiles for w in runner.blocks(t.grid.shape, 24, 20e6)]
+    blocks = [Block(t.name, w) for t in tiles for w in runner.plan_blocks(t.grid.shape, 24, 20e6)]
     parts = [part for _, part in runner.run(None, step, blocks)]
     observed, symbols, lacking, checked, changed = zip(*parts, strict=True)
     listed = [entry for part in lacking for entry in part]

@@ -10,8 +10,8 @@ from palmap.data.fingerprint import code_version, digest_of
 from palmap.data.imagery.cube import SceneCube
 from palmap.data.imagery.years import YearReader
 from palmap.data.settings import DataSettings
-from palmap.data.sources import years_to_map
-from palmap.engine.store import Store
+from palmap.data.sources import mappable_years
+from palmap.engine.store import BlockStore
 from palmap.methods.landcover.mosaics import CHANGED, Tile
 from palmap.methods.landcover.votes.classification import TileYear, Year
 from palmap.models.palm import Palm
@@ -30,14 +30,14 @@ class Evidence:
         """Add a tile. `is_soft` tells whether a record of so many years needs probabilities."""
         features, classes = self.model.features, len(self.model.legend.classes)
         require_model_bands(cube, features.bands, settings.path)
-        years, found = years_to_map(cube, features.calendar, settings.min_coverage), []
+        years, found = mappable_years(cube, features.calendar, settings.min_coverage), []
         for year in years:
             reader = YearReader(cube, year, features.calendar.year_start, features.bands)
             folder = (
                 self.folder / cube.name / f"{year}-{digest_of([self._made_by, reader.identity()])}"
             )
-            votes = Store(folder / "votes", CHANGED + self.reduced, durable=True)
-            chances = Store(folder / "chances", classes, "float32", durable=True)
+            votes = BlockStore(folder / "votes", CHANGED + self.reduced, durable=True)
+            chances = BlockStore(folder / "chances", classes, "float32", durable=True)
             found.append(TileYear(reader, votes, chances if is_soft(len(years)) else None))
         self.years |= {(cube.name, year): own for year, own in zip(years, found, strict=True)}
         soft = tuple(own.chances for own in found if own.chances)

@@ -94,7 +94,7 @@ def c_factor(weights: Weights, angles: Angles, zenith: float) -> np.ndarray:
 def factors_of(scene: RawScene, zenith: float | None) -> Factors:
     """Without a `zenith`, the sun is put where Landsat meets it on average at that latitude."""
     assert scene.sun
-    grid = scene.grid.thinned(_NODES)
+    grid = scene.grid.downsampled(_NODES)
     angles, source = _from_bands(scene, grid), "angle bands"
     if angles is None and scene.centre:
         angles, source = _from_geometry(grid, scene.centre, scene.sun), "scene geometry"

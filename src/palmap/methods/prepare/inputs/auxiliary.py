@@ -10,15 +10,15 @@ from rasterio.enums import Resampling
 from rasterio.vrt import WarpedVRT
 from rasterio.windows import Window
 
-from palmap.core.blocks import moved, overlap, slices_in
+from palmap.core.blocks import overlap, shift_window, slices_within
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.data.fingerprint import raster_stamps
 from palmap.data.imagery.scene import Layer
-from palmap.data.paths import RASTER_SUFFIXES, find_files, with_suffix
-from palmap.data.rasters.files import File
+from palmap.data.paths import RASTER_SUFFIXES, filter_by_suffix, find_files
+from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.footprints import overlaps, same_crs
-from palmap.data.rasters.storage import Header, opened, read_header
+from palmap.data.rasters.storage import RasterHeader, open_product_file, read_header
 
 _VOID = -1000  # metres; SRTM marks its voids with -32768, and not always in the file's tag
 
@@ -35,7 +35,7 @@ class Aid:
         fill: What means no data in a file that does not say.
     """
 
-    pieces: Sequence[tuple[Layer, Header]]
+    pieces: Sequence[tuple[Layer, RasterHeader]]
     fill: float | None = None
 
     def on(self, grid: Grid) -> "Aid":
@@ -43,7 +43,7 @@ class Aid:
 
     def identity(self) -> list[object]:
         layers = [layer for layer, _ in self.pieces]
-        return [raster_stamps(own.file.holder for own in layers), [own.number for own in layers]]
+        return [raster_stamps(own.file.disk_path for own in layers), [own.number for own in layers]]
 
     @contextmanager
     def reading(self, grid: Grid) -> Iterator[WindowSource]:
@@ -51,9 +51,9 @@ class Aid:
         with ExitStack() as stack:
             sources = []
             for layer, header in self.pieces:
-                dataset = stack.enter_context(opened(layer.file))
+                dataset = stack.enter_context(open_product_file(layer.file))
                 nodata = self.fill if header.nodata is None else header.nodata
-                place = same_crs(grid.crs, header.grid.crs) and grid.place(header.grid)
+                place = same_crs(grid.crs, header.grid.crs) and grid.window_of(header.grid)
                 if not place:
                     warped = WarpedVRT(
                         dataset, crs=grid.crs, transform=grid.transform, width=grid.width,
@@ -67,9 +67,9 @@ class Aid:
                 image = np.full((window.height, window.width), np.nan, np.float32)
                 for dataset, number, place, nodata in sources[::-1]:
                     if part := overlap(window, place):
-                        values = dataset.read(number, window=moved(part, place, -1))
+                        values = dataset.read(number, window=shift_window(part, place, -1))
                         known = np.isfinite(values) & (values != nodata) & (values > _VOID)
-                        np.copyto(image[slices_in(window, part)], values, "unsafe", known)
+                        np.copyto(image[slices_within(window, part)], values, "unsafe", known)
                 return image
 
             yield read
@@ -78,7 +78,10 @@ class Aid:
 def read_dem(location: str) -> Aid:
     """Open one raster of heights in metres, or a folder of tiles."""
     paths = find_files(location, "dem.path")
-    files = [File(str(p)) for p in (with_suffix(paths, *RASTER_SUFFIXES, ".hgt") or paths[:1])]
+    files = [
+        ProductFile(str(p))
+        for p in (filter_by_suffix(paths, *RASTER_SUFFIXES, ".hgt") or paths[:1])
+    ]
     pieces = [(Layer(file), read_header(file)) for file in files]
     for layer, header in pieces:
         if len(header.names) > 1:

@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 from rasterio.windows import Window
 
-from palmap.core.blocks import grown, overlap
-from palmap.core.errors import InputError, listing
-from palmap.data.bands import INDICES, LARGEST_PHYSICAL, ROLES
+from palmap.core.blocks import overlap, pad_window
+from palmap.core.errors import InputError, format_list
+from palmap.data.bands import INDICES, MAX_PHYSICAL_VALUE, ROLES
 from palmap.data.imagery.scene import Band
 from palmap.data.sensors.mtl import per_radiance
 from palmap.data.sensors.sensor import LANDSATS, THERMAL_CONSTANTS, USUAL_RADIANCE
 from palmap.methods.prepare.inputs.raw_scene import THERMAL, Heat, RawScene, Sun
-from palmap.methods.prepare.settings import Preparing
+from palmap.methods.prepare.settings import PrepareSettings
 
 DIGITAL = "digital numbers"
 _TM_NUMBERS = {"blue": 1, "green": 2, "red": 3, "nir": 4, "swir1": 5, THERMAL: 6, "swir2": 7}
@@ -25,7 +25,7 @@ _USUAL_ELEVATION = 55
 _OLI_LEVEL_1 = 2e-5, -0.1
 
 
-def as_plain(raw: RawScene, settings: Preparing) -> RawScene:
+def as_plain(raw: RawScene, settings: PrepareSettings) -> RawScene:
     header = raw.headers[raw.layers[0].file]
     raw = replace(raw, bands=_with_fill(raw))
     if header.preparation:
@@ -35,11 +35,11 @@ def as_plain(raw: RawScene, settings: Preparing) -> RawScene:
         raw = replace(raw, bands=(bands := _by_role(raw)), written=tuple(bands))
     optical = [name for name in raw.bands if name not in INDICES and THERMAL not in name]
     middle = Window(raw.grid.width // 2, raw.grid.height // 2, 0, 0)
-    sample = raw.read(overlap(grown(middle, 256), raw.grid.window))[0]
-    sample = raw.glance(raw.grid.thinned(64))[0] if np.isnan(sample).all() else sample
+    sample = raw.read(overlap(pad_window(middle, 256), raw.grid.window))[0]
+    sample = raw.glance(raw.grid.downsampled(64))[0] if np.isnan(sample).all() else sample
     seen = dict(zip(raw.bands, sample, strict=True))
     values = np.abs([seen[name] for name in optical])
-    if np.isnan(values).all() or np.nanpercentile(values, 75) <= LARGEST_PHYSICAL:
+    if np.isnan(values).all() or np.nanpercentile(values, 75) <= MAX_PHYSICAL_VALUE:
         heat = Heat() if THERMAL in seen and (seen[THERMAL] > 150).any() else None
         # Without a record, only the darkest pixels tell: air alone is brighter than this in blue.
         dark = (seen.get("blue", np.ones(1)) < 0.05).any()
@@ -58,7 +58,7 @@ def _with_fill(raw: RawScene) -> dict[str, Band]:
     for name, (layer, encoding) in raw.bands.items():
         header = raw.headers[layer.file]
         if header.nodata is None and np.dtype(header.dtype).kind == "u":
-            bands[name] = Band(layer, encoding._replace(fill=(*encoding.fill, 0)))
+            bands[name] = Band(layer, encoding._replace(fill_values=(*encoding.fill_values, 0)))
     return bands
 
 
@@ -93,7 +93,7 @@ def _by_role(raw: RawScene) -> dict[str, Band]:
     return dict(zip(roles, raw.bands.values(), strict=True))
 
 
-def _calibrated(raw: RawScene, settings: Preparing, in_bytes: bool) -> RawScene:
+def _calibrated(raw: RawScene, settings: PrepareSettings, in_bytes: bool) -> RawScene:
     """Add the factors to reflectance: those that are given, or else the sensor's usual ones."""
     satellite, toa, names = raw.satellite, settings.toa, list(raw.bands)
     if not satellite:
@@ -107,7 +107,7 @@ def _calibrated(raw: RawScene, settings: Preparing, in_bytes: bool) -> RawScene:
     if toa.gains and len(toa.gains) != len(given):
         raise InputError(
             f"toa.gains has {len(toa.gains)} numbers, and {raw.name} has the bands "
-            f"{listing(names)}. Give one for each, with or without the thermal ones."
+            f"{format_list(names)}. Give one for each, with or without the thermal ones."
         )
     usual = USUAL_RADIANCE[satellite] if in_bytes else {}
     radiance = {name: usual[n] for name, n in _TM_NUMBERS.items() if name in names and n in usual}

@@ -15,12 +15,12 @@ from palmap.data.imagery.grids import choose_grid
 from palmap.data.imagery.scene import ANGLES, Band, Layer, Scene
 from palmap.data.rasters.storage import read_header
 from palmap.data.sensors.mtl import Mtl
-from palmap.data.sensors.sensor import PLAIN, SURFACE_TEMPERATURE, THERMAL_CONSTANTS
+from palmap.data.sensors.sensor import SURFACE_TEMPERATURE, THERMAL_CONSTANTS, UNKNOWN_SENSOR
 from palmap.data.sensors.sentinel2 import read_xml, xml_number
 from palmap.data.settings import DataSettings
 from palmap.methods.prepare.inputs.bare_geotiff import as_plain
 from palmap.methods.prepare.inputs.raw_scene import THERMAL, Heat, RawScene, Sun
-from palmap.methods.prepare.settings import Preparing
+from palmap.methods.prepare.settings import PrepareSettings
 
 
 def scene_names(scenes: Sequence[Scene]) -> list[str]:
@@ -36,19 +36,19 @@ def scene_names(scenes: Sequence[Scene]) -> list[str]:
     return names
 
 
-def raw_scene(name: str, scene: Scene, cube: SceneCube, settings: Preparing) -> RawScene:
+def raw_scene(name: str, scene: Scene, cube: SceneCube, settings: PrepareSettings) -> RawScene:
     """Describe one of a cube's own scenes, on the grid of its finest band."""
     if any(file.is_hdf for file in scene.files):
         raise InputError(f"{scene.name} is {scene.product}, which needs no preparing.")
     bands = {
         role: Band(band.layer, cube.calibration.encoding(scene, role, band))
         for role, band in scene.bands.items()
-        if role in scene.usual_bands
+        if role in scene.default_bands
     }
     grids = [cube.headers[band.layer.file].grid for band in bands.values()]
     grid = choose_grid(grids, DataSettings())
     area = cube.area if cube.area and cube.grid.crs == grid.crs else None
-    mtl = Mtl(scene.beside["mtl"]) if "mtl" in scene.beside else None
+    mtl = Mtl(scene.auxiliary_layers["mtl"]) if "mtl" in scene.auxiliary_layers else None
     named = re.match(r"Landsat (\d)", scene.product)
     level = "top of atmosphere" if scene.top_of_atmosphere else "surface"
     done = {} if scene.top_of_atmosphere else {"toa": "it is surface reflectance"}
@@ -59,16 +59,16 @@ def raw_scene(name: str, scene: Scene, cube: SceneCube, settings: Preparing) -> 
         {role: (1.0, 0.0) for role in bands if role not in INDICES}, level, scene.masks, area,
         int(named[1]) if named else None, _sun(scene, mtl, settings), done=done,
     )  # fmt: skip
-    if scene.sensor is PLAIN or raw.headers[scene.files[0]].preparation:
+    if scene.sensor is UNKNOWN_SENSOR or raw.headers[scene.files[0]].preparation:
         return as_plain(raw, settings)
     return _with_landsat_extras(raw, scene, mtl) if named else raw
 
 
-def _sun(scene: Scene, mtl: Mtl | None, settings: Preparing) -> Sun | None:
+def _sun(scene: Scene, mtl: Mtl | None, settings: PrepareSettings) -> Sun | None:
     angles: Sequence[float | None] = scene.sun or (settings.sun.elevation, settings.sun.azimuth)
     if mtl and mtl.number("SUN_AZIMUTH") is not None:
         angles = mtl.number("SUN_ELEVATION"), mtl.number("SUN_AZIMUTH")
-    elif file := scene.beside.get("xml"):
+    elif file := scene.auxiliary_layers.get("xml"):
         root = read_xml(file)
         for group in (*root.iterfind(".//Mean_Sun_Angle"), *root.iterfind(".//Sun_Angles")):
             stated = {part.tag: xml_number(part, file) for part in group if "_ANGLE" in part.tag}
@@ -81,12 +81,12 @@ def _sun(scene: Scene, mtl: Mtl | None, settings: Preparing) -> Sun | None:
 
 
 def _with_landsat_extras(raw: RawScene, scene: Scene, mtl: Mtl | None) -> RawScene:
-    rasters = {name: file for name, file in scene.beside.items() if file.is_raster}
+    rasters = {name: file for name, file in scene.auxiliary_layers.items() if file.is_raster}
     raw = replace(raw, headers={**raw.headers, **{f: read_header(f) for f in rasters.values()}})
     if set(ANGLES) <= set(rasters):
         raw = replace(raw, angles={name: Layer(rasters[name]) for name in ANGLES})
     if THERMAL in rasters and (heat := _heat(raw, mtl)):
-        band = Band(Layer(rasters[THERMAL]), Encoding(fill=(0,)))
+        band = Band(Layer(rasters[THERMAL]), Encoding(fill_values=(0,)))
         raw = replace(raw, bands={**raw.bands, THERMAL: band}, heat=heat)
     corners = [
         mtl and mtl.number(f"CORNER_{corner}_{axis}_PRODUCT", f"PRODUCT_{corner}_CORNER_{axis}")

@@ -10,12 +10,12 @@ from rasterio.windows import Window
 from palmap.core.grid import Grid
 from palmap.data.encoding import Encoding
 from palmap.data.fingerprint import raster_stamps
-from palmap.data.imagery.area import Area
+from palmap.data.imagery.area import AreaOfInterest
 from palmap.data.imagery.resampling import WindowReader
-from palmap.data.imagery.scene import UNDATED, Band, Layer, Mask
-from palmap.data.rasters.files import File
+from palmap.data.imagery.scene import UNDATED, Band, Layer, QualityLayer
+from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.footprints import pixel_indices, project
-from palmap.data.rasters.storage import Header, read_thumbnail
+from palmap.data.rasters.storage import RasterHeader, read_thumbnail
 
 # The bits of a scene's flags.
 MARKED, FAULTY = 1, 2  # by the product as cloud or shadow; saturated, or otherwise unusable
@@ -64,11 +64,11 @@ class RawScene:
     grid: Grid
     bands: Mapping[str, Band]
     written: tuple[str, ...]
-    headers: Mapping[File, Header]
+    headers: Mapping[ProductFile, RasterHeader]
     reflectance: Mapping[str, tuple[float, float]]
     level: str
-    masks: tuple[Mask, ...] = ()
-    area: Area | None = None
+    masks: tuple[QualityLayer, ...] = ()
+    area: AreaOfInterest | None = None
     satellite: int | None = None
     sun: Sun | None = None
     heat: Heat | None = None
@@ -93,7 +93,7 @@ class RawScene:
         return [band.layer for band in self.bands.values()] + [mask.layer for mask in self.masks]
 
     def identity(self) -> list[object]:
-        files = [layer.file.holder for layer in (*self.layers, *self.angles.values())]
+        files = [layer.file.disk_path for layer in (*self.layers, *self.angles.values())]
         said = self.name, self.date, self.grid, self.bands, self.reflectance, self.level, self.sun
         outline = self.area and self.area.shape.wkb_hex
         return [raster_stamps(files), repr((*said, self.heat, self.centre)), outline]
@@ -104,7 +104,7 @@ class RawScene:
         stored = {layer: reader.read(layer, 1) for layer in dict.fromkeys(self.layers)}
         values, flags = self._decoded(stored)
         if self.area:
-            values[:, ~self.area.holds(self.grid, window)] = np.nan
+            values[:, ~self.area.contains_pixels(self.grid, window)] = np.nan
         return values, flags
 
     def glance(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
@@ -112,7 +112,7 @@ class RawScene:
         return self._decoded({layer: self.sampled(layer, grid) for layer in set(self.layers)})
 
     def sampled(self, layer: Layer, grid: Grid) -> np.ma.MaskedArray:
-        own = self.headers[layer.file].grid.thinned(_THUMBNAIL)
+        own = self.headers[layer.file].grid.downsampled(_THUMBNAIL)
         image = read_thumbnail(*layer, own.shape, 1)
         x, y = grid.transform @ np.meshgrid(
             np.arange(grid.width) + 0.5, np.arange(grid.height) + 0.5
@@ -146,6 +146,8 @@ class RawScene:
 
 def _without_top(encoding: Encoding) -> tuple[float, Encoding]:
     """Keep saturated pixels, which the readers drop: they are the cores of clouds."""
-    if encoding.assumed and encoding.fill[:2] in ((0, 255), (0, 65535)):
-        return encoding.fill[1], encoding._replace(fill=(0, *encoding.fill[2:]))
+    if encoding.assumed and encoding.fill_values[:2] in ((0, 255), (0, 65535)):
+        return encoding.fill_values[1], encoding._replace(
+            fill_values=(0, *encoding.fill_values[2:])
+        )
     return 0, encoding

@@ -9,12 +9,12 @@ import numpy as np
 import shapely
 from rasterio.windows import Window
 
-from palmap.core.blocks import grown, slices_in
+from palmap.core.blocks import pad_window, slices_within
 from palmap.core.grid import Grid
 from palmap.core.maps import MISSING
-from palmap.data.maps.masks import Mask
+from palmap.data.maps.masks import AreaMask
 from palmap.engine.runner import Runner, Step
-from palmap.engine.store import Store
+from palmap.engine.store import BlockStore
 from palmap.methods.prepare.corrections import clouds
 from palmap.methods.prepare.corrections.cloud_shadows import Pairs, pair
 from palmap.methods.prepare.corrections.clouds import (
@@ -40,8 +40,8 @@ _LEAST_CLEAR = 0.01
 class Corrected(NamedTuple):
     """The written bands, and the bits of each pixel; and those of each `step` by `step` pixels."""
 
-    values: Store
-    bits: Store
+    values: BlockStore
+    bits: BlockStore
     pooled: np.ndarray
     step: int
 
@@ -53,7 +53,7 @@ class Rules(NamedTuple):
     spectral: bool
     terrain: bool
     qa: bool
-    edits: Mapping[str, Mask]
+    edits: Mapping[str, AreaMask]
     kelvin: float | None = None
 
 
@@ -85,13 +85,13 @@ class _Decide(Step[Window, np.ndarray]):
     corrected: Corrected
     rules: Rules
     pairs: Pairs | None
-    states: Store
+    states: BlockStore
 
     def __call__(self, window: Window) -> np.ndarray:
         """Return the count of each state, and of own marks (none, some) against the product's."""
         margin = self.rules.settings.buffer + 2 * clouds.GAP
-        wider = grown(window, margin).crop(*self.grid.shape)
-        bits, inner = self.corrected.bits.read(wider)[0], slices_in(wider, window)
+        wider = pad_window(window, margin).crop(*self.grid.shape)
+        bits, inner = self.corrected.bits.read(wider)[0], slices_within(wider, window)
         cloud = shadow = near = np.zeros(bits.shape, bool)
         if self.pairs:
             rows, cols = (np.arange(*span) // self.corrected.step for span in wider.toranges())
@@ -100,7 +100,7 @@ class _Decide(Step[Window, np.ndarray]):
             shadow = shaded & (bits & DARK > 0)
             if (masked := cloud | shadow).any():
                 near = clouds.buffered(clouds.filled(masked), self.rules.settings.buffer)
-        bits, part = bits[inner], self.grid.part(window)
+        bits, part = bits[inner], self.grid.subgrid(window)
         edits = {name: own.read(self.grid, part) for name, own in self.rules.edits.items()}
         marks = {
             clouds.BUFFER: near[inner],
@@ -124,28 +124,31 @@ def correct(runner: Runner, pixels: Pixels, rules: Rules, scratch: Path) -> Corr
     step = 2 ** int(np.ceil(np.log2(max(1, max(scene.grid.shape) / _POOLED_EDGE))))
     pooled = np.zeros([-(-side // step) for side in scene.grid.shape], np.uint8)
     cell_bytes = (16 * len(scene.bands) + 200) * CELL**2
-    runner.blocks((1, 1), 1, max(cell_bytes, _PAIRING_BYTES * pooled.size / runner.workers))
-    stores = Store(scratch / "corrected", len(scene.written), "float32"), Store(scratch / "bits", 1)
+    runner.plan_blocks((1, 1), 1, max(cell_bytes, _PAIRING_BYTES * pooled.size / runner.workers))
+    stores = (
+        BlockStore(scratch / "corrected", len(scene.written), "float32"),
+        BlockStore(scratch / "bits", 1),
+    )
     found, cells = Corrected(*stores, pooled, step), list(scene.grid.blocks(CELL))
     for cell, own in runner.run(f"{scene.name}: correcting", _Correct(pixels, rules, found), cells):
         pooled[cell.row_off // step :, cell.col_off // step :][: len(own), : own.shape[1]] = own
         for store in stores:
-            store.note(cell)
+            store.mark_written(cell)
     return found
 
 
 def decide(
     runner: Runner, pixels: Pixels, corrected: Corrected, rules: Rules, scratch: Path
-) -> tuple[Store, Record]:
+) -> tuple[BlockStore, Record]:
     """Return each pixel's index of STATES, and the figures of the step `clouds`."""
     scene, pairs = pixels.scene, None
     if rules.spectral and scene.sun:
         metres = pixels.metres[0] * corrected.step, pixels.metres[1] * corrected.step
         pairs = pair(corrected.pooled, metres, scene.sun, rules.settings.heights_m)
-    step = _Decide(scene.grid, corrected, rules, pairs, Store(scratch / "states", 1))
+    step = _Decide(scene.grid, corrected, rules, pairs, BlockStore(scratch / "states", 1))
     counts = np.zeros(len(STATES) + 4, np.int64)
     for cell, own in runner.run(f"{scene.name}: masking", step, list(scene.grid.blocks(CELL))):
-        step.states.note(cell)
+        step.states.mark_written(cell)
         counts += own
     shares = counts[: len(STATES)] / max(1, counts[len(STATES) :].sum())
     clear = shares[: clouds.CLOUD].sum()

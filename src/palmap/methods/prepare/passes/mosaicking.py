@@ -11,18 +11,18 @@ import shapely
 from rasterio.features import rasterize
 from rasterio.windows import Window
 
-from palmap.core.blocks import Chunks
+from palmap.core.blocks import ChunkLayout
 from palmap.core.grid import Grid
-from palmap.data.bands import in_order
-from palmap.data.imagery.resampling import WindowReader, averaged
+from palmap.data.bands import sort_bands
+from palmap.data.imagery.resampling import WindowReader, block_average
 from palmap.data.imagery.scene import Layer
-from palmap.data.rasters.files import File
+from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.footprints import overlaps, project_shape
-from palmap.data.rasters.geotiff import Bands
-from palmap.data.rasters.storage import Header, read_header
-from palmap.engine.products import Product, write_products
+from palmap.data.rasters.geotiff import OutputBands
+from palmap.data.rasters.storage import RasterHeader, read_header
+from palmap.engine.products import OutputRaster, write_rasters
 from palmap.engine.runner import Runner, Step
-from palmap.engine.store import Store
+from palmap.engine.store import BlockStore
 from palmap.methods.prepare.corrections import clouds
 from palmap.methods.prepare.inputs.raw_scene import THERMAL
 from palmap.methods.prepare.passes.scene import FLOATS
@@ -41,8 +41,8 @@ class Prepared(NamedTuple):
 
 
 class _Part(NamedTuple):
-    image: File
-    mask: File
+    image: ProductFile
+    mask: ProductFile
     day: int
     outline: shapely.Geometry
 
@@ -51,13 +51,13 @@ class _Part(NamedTuple):
 class _Lay(Step[Window, np.ndarray]):
     grid: Grid
     parts: Sequence[_Part]
-    headers: dict[File, Header]
+    headers: dict[ProductFile, RasterHeader]
     bands: Sequence[str]
-    stores: tuple[Store, Store]
+    stores: tuple[BlockStore, BlockStore]
 
     def __call__(self, window: Window) -> np.ndarray:
         """Return the pixels that the scenes span, of those the water, and those from each scene."""
-        here = self.grid.part(window)
+        here = self.grid.subgrid(window)
         values = np.full((len(self.bands), *here.shape), np.nan, np.float32)
         sources, water = np.zeros((2, *here.shape), np.uint32), np.zeros(here.shape, bool)
         near = [p for p in self.parts if overlaps(here, self.headers[p.image].grid)]
@@ -69,11 +69,13 @@ class _Lay(Step[Window, np.ndarray]):
             reader = WindowReader(self.grid, window, self.headers, layers.values())
             factor = reader.factor(layers.values())
             states = reader.read(Layer(part.mask), factor).filled(0) - 1.0
-            wet = averaged(np.where((states < 0) | (states > clouds.LAKE), np.nan, states), factor)
+            wet = block_average(
+                np.where((states < 0) | (states > clouds.LAKE), np.nan, states), factor
+            )
             if not (taken := lacking & ~np.isnan(wet)).any():
                 continue
             for name, layer in layers.items():
-                image = averaged(reader.read(layer, factor).filled(np.nan), factor)
+                image = block_average(reader.read(layer, factor).filled(np.nan), factor)
                 np.copyto(values[self.bands.index(name)], image, where=taken)
             sources[0][taken], sources[1][taken] = part.day, self.parts.index(part) + 1
             water |= taken & (wet > 0.5)
@@ -92,37 +94,41 @@ def mosaic(
     runner: Runner, grid: Grid, scenes: Sequence[Prepared], scratch: Path, folder: Path
 ) -> Record:
     """Write FILES into `folder`. Each pixel is from the first of the scenes that has it clear."""
-    parts, headers = [], dict[File, Header]()
+    parts, headers = [], dict[ProductFile, RasterHeader]()
     for _, date, home, outline in scenes:
-        image, mask = (File(str(home / name)) for name in ("scene.tif", "mask.tif"))
+        image, mask = (ProductFile(str(home / name)) for name in ("scene.tif", "mask.tif"))
         headers |= {image: read_header(image), mask: read_header(mask)}
         shape = shapely.from_wkt(outline)
         shape = project_shape(shape, headers[image].grid.crs, grid.crs, shape.length / 100 or 1)
         parts.append(_Part(image, mask, int(str(date).replace("-", "")), shape))
     images = [headers[part.image] for part in parts]
-    bands = in_order(name for own in images for name in own.names if THERMAL not in name)
+    bands = sort_bands(name for own in images for name in own.names if THERMAL not in name)
     stores = (
-        Store(scratch / "mosaic", len(bands), "float32"),
-        Store(scratch / "sources", 2, "uint32"),
+        BlockStore(scratch / "mosaic", len(bands), "float32"),
+        BlockStore(scratch / "sources", 2, "uint32"),
     )
     finest = max(abs(grid.transform.determinant / own.grid.transform.determinant) for own in images)
     pixel_bytes = 8 * len(bands) + (10 * len(bands) + 60) * np.clip(finest, 1, 64)
-    windows = runner.blocks(grid.shape, pixel_bytes, 0, Chunks(512, 512), 1024)
+    windows = runner.plan_blocks(grid.shape, pixel_bytes, 0, ChunkLayout(512, 512), 1024)
     counts = np.zeros(len(parts) + 2, np.int64)
     for window, own in runner.run("Mosaicking", _Lay(grid, parts, headers, bands, stores), windows):
         counts += own
         for store in stores:
-            store.note(window)
+            store.mark_written(window)
     said = [json.loads(own.preparation) for own in images]
     common = {
         key: said[0][key] if all(o[key] == said[0][key] for o in said) else None for key in said[0]
     }
     common["steps"] = [step for step in said[0]["steps"] if all(step in o["steps"] for o in said)]
     products = [
-        Product("mosaic.tif", grid, Bands(bands, *FLOATS, None, json.dumps(common)), stores[0]),
-        Product("sources.tif", grid, Bands(("date", "scene"), np.dtype(np.uint32), 0), stores[1]),
+        OutputRaster(
+            "mosaic.tif", grid, OutputBands(bands, *FLOATS, None, json.dumps(common)), stores[0]
+        ),
+        OutputRaster(
+            "sources.tif", grid, OutputBands(("date", "scene"), np.dtype(np.uint32), 0), stores[1]
+        ),
     ]
-    write_products(runner, products, scratch / "rasters", folder)
+    write_rasters(runner, products, scratch / "rasters", folder)
     spanned, water, *taken = counts.tolist()
     return {
         "pass": sum(taken) > 0,

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from rasterio.windows import Window
 
-from palmap.core.blocks import Chunks, grown, moved, slices_in
+from palmap.core.blocks import ChunkLayout, pad_window, shift_window, slices_within
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.engine.runner import Runner, Step
-from palmap.engine.store import Store
+from palmap.engine.store import BlockStore
 from palmap.methods.prepare.corrections import terrain
 from palmap.methods.prepare.corrections.brdf import Factors
 from palmap.methods.prepare.corrections.registration import Shift
@@ -27,12 +27,12 @@ _DEM_ROWS = 128
 class Heights:
     """A DEM on a scene's grid and on the ground around it."""
 
-    store: Store
+    store: BlockStore
     around: Window
     relief: float
 
     def read(self, window: Window) -> np.ndarray:
-        return np.asarray(self.store.read(moved(window, self.around, -1))[0])
+        return np.asarray(self.store.read(shift_window(window, self.around, -1))[0])
 
 
 @dataclass
@@ -40,8 +40,8 @@ class Pixels:
     """Reads a scene with the corrections that have been worked out so far."""
 
     scene: RawScene
-    values: Store
-    flags: Store
+    values: BlockStore
+    flags: BlockStore
     metres: tuple[float, float]
     heights: Heights | None = None
     shift: Shift | None = None
@@ -52,8 +52,8 @@ class Pixels:
         """Return the (band, y, x) values and the flags, registered."""
         if self.shift is None:
             return self.values.read(window, layers), self.flags.read(window)[0]
-        wider = grown(window, self.shift.margin(self.heights.relief if self.heights else 0))
-        rows, cols = slices_in(wider, window)
+        wider = pad_window(window, self.shift.margin(self.heights.relief if self.heights else 0))
+        rows, cols = slices_within(wider, window)
         heights = self.heights_in(wider)
         values = self.shift.applied(self.values.read(wider, layers), wider, heights)
         flags = self.shift.applied(self.flags.read(wider), wider, heights, nearest=True)
@@ -74,7 +74,7 @@ class Pixels:
 
     def light(self, window: Window) -> np.ndarray:
         assert self.heights and self.scene.sun
-        around = self.heights.read(grown(window, 2))
+        around = self.heights.read(pad_window(window, 2))
         return terrain.illumination(around, self.metres, self.scene.sun)[2:-2, 2:-2]
 
     def unlit(self, window: Window) -> np.ndarray:
@@ -84,8 +84,10 @@ class Pixels:
         margin = min(
             math.ceil(reach / min(map(abs, self.metres))) + 1, -self.heights.around.col_off
         )
-        around = self.heights.read(wider := grown(window, margin))
-        return terrain.true_shadow(around, self.metres, self.scene.sun)[slices_in(wider, window)]
+        around = self.heights.read(wider := pad_window(window, margin))
+        return terrain.true_shadow(around, self.metres, self.scene.sun)[
+            slices_within(wider, window)
+        ]
 
 
 @dataclass
@@ -103,7 +105,7 @@ class _Copy(Step[Window, bool]):
 class _CopyHeights(Step[Window, np.ndarray]):
     dem: Aid
     grid: Grid
-    store: Store
+    store: BlockStore
 
     def __call__(self, window: Window) -> np.ndarray:
         with self.dem.reading(self.grid) as read:
@@ -113,30 +115,33 @@ class _CopyHeights(Step[Window, np.ndarray]):
 
 def copy_scene(runner: Runner, scene: RawScene, scratch: Path) -> Pixels:
     """Decode a scene once. The steps then read any window of it quickly."""
-    stores = Store(scratch / "values", len(scene.bands), "float32"), Store(scratch / "flags", 1)
+    stores = (
+        BlockStore(scratch / "values", len(scene.bands), "float32"),
+        BlockStore(scratch / "flags", 1),
+    )
     pixels = Pixels(scene, *stores, metres_of(scene.grid))
-    chunks = Chunks(*scene.headers[scene.layers[0].file].chunk)
-    windows = runner.blocks(scene.grid.shape, 12 * len(scene.layers) + 40, 0, chunks, 1024)
+    chunks = ChunkLayout(*scene.headers[scene.layers[0].file].chunk)
+    windows = runner.plan_blocks(scene.grid.shape, 12 * len(scene.layers) + 40, 0, chunks, 1024)
     found = list(runner.run(f"{scene.name}: reading", _Copy(pixels), windows))
     if not any(observed for _, observed in found):
         raise InputError(f"{scene.name} holds no valid pixel.")
     for window, _ in found:
         for store in stores:
-            store.note(window)
+            store.mark_written(window)
     return pixels
 
 
 def copy_heights(runner: Runner, dem: Aid, pixels: Pixels, scratch: Path) -> Heights:
     margin = min(_FARTHEST, math.ceil(_FARTHEST_M / min(map(abs, pixels.metres)))) + 2
-    grid = pixels.scene.grid.part(around := grown(pixels.scene.grid.window, margin))
-    step = _CopyHeights(dem.on(grid), grid, Store(scratch / "heights", 1, "float32"))
+    grid = pixels.scene.grid.subgrid(around := pad_window(pixels.scene.grid.window, margin))
+    step = _CopyHeights(dem.on(grid), grid, BlockStore(scratch / "heights", 1, "float32"))
     strips = [
         Window(0, top, grid.width, min(_DEM_ROWS, grid.height - top))
         for top in range(0, grid.height, _DEM_ROWS)
     ]
     extremes = []
     for window, own in runner.run(f"{pixels.scene.name}: heights", step, strips):
-        step.store.note(window)
+        step.store.mark_written(window)
         extremes += own[~np.isnan(own)].tolist()
     if not extremes:
         raise InputError(f"dem.path has no height under {pixels.scene.name}. Add its tiles.")

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from rasterio.windows import Window
 
-from palmap.core.errors import InputError, listing
+from palmap.core.errors import InputError, format_list
 from palmap.data.bands import INDICES
-from palmap.data.maps.masks import Mask
+from palmap.data.maps.masks import AreaMask
 from palmap.engine.runner import Runner, Step
 from palmap.methods.prepare.corrections import brdf, clouds, terrain
 from palmap.methods.prepare.inputs.raw_scene import THERMAL, RawScene
 from palmap.methods.prepare.passes.pixels import Pixels
 from palmap.methods.prepare.plans import can_be_screened
-from palmap.methods.prepare.settings import Preparing, Thresholds
+from palmap.methods.prepare.settings import PrepareSettings, Thresholds
 from palmap.methods.prepare.work_cache import Record
 
 _WINDOWS, _EDGE = 8, 96  # the sample is 8 by 8 windows of this edge
@@ -40,13 +40,13 @@ class Sample(NamedTuple):
 @dataclass
 class _Draw(Step[Window, Sample]):
     pixels: Pixels
-    forest: Mask | None
+    forest: AreaMask | None
     sunlit: bool
 
     def __call__(self, window: Window) -> Sample:
         (values, flags), grid = self.pixels.corrected(window), self.pixels.scene.grid
         light = self.pixels.light(window) if self.sunlit else np.ones(1)
-        forest = self.forest.read(grid, grid.part(window)) if self.forest else np.True_
+        forest = self.forest.read(grid, grid.subgrid(window)) if self.forest else np.True_
         layers = np.broadcast_arrays(flags, light, self.pixels.heights_in(window), forest)
         written = [name in self.pixels.scene.written for name in self.pixels.scene.bands]
         seen = ~np.isnan(values[written]).any(axis=0)
@@ -64,7 +64,7 @@ def spectral_bits(
     return np.broadcast_to(clouds.is_water(bands) * np.uint8(clouds.WATER), values.shape[1:])
 
 
-def draw_sample(runner: Runner, pixels: Pixels, forest: Mask | None, sunlit: bool) -> Sample:
+def draw_sample(runner: Runner, pixels: Pixels, forest: AreaMask | None, sunlit: bool) -> Sample:
     spans = []
     for size in pixels.scene.grid.shape:
         starts = np.linspace(0, size, min(_WINDOWS, -(-size // _EDGE)) + 1).astype(int)
@@ -94,7 +94,7 @@ def judge_toa(scene: RawScene, sample: Sample) -> Record:
     return judged(record, share >= 0.99, f"{1 - share:.0%} of its values are no reflectance")
 
 
-def fit_brdf(pixels: Pixels, settings: Preparing) -> Record:
+def fit_brdf(pixels: Pixels, settings: PrepareSettings) -> Record:
     pixels.factors = found = brdf.factors_of(pixels.scene, settings.brdf.zenith)
     ends = {band: [float(own.min()), float(own.max())] for band, own in found.images.items()}
     least, most = np.min(list(ends.values())), np.max(list(ends.values()))
@@ -103,13 +103,15 @@ def fit_brdf(pixels: Pixels, settings: Preparing) -> Record:
     return judged(record, _FACTOR[0] <= least <= most <= _FACTOR[1], reason)
 
 
-def fit_terrain(pixels: Pixels, sample: Sample, settings: Preparing) -> Record:
+def fit_terrain(pixels: Pixels, sample: Sample, settings: PrepareSettings) -> Record:
     """Give `pixels` their coefficients, and compare shading before and after."""
     scene, given = pixels.scene, settings.terrain.c
     assert scene.sun
     bands = [name for name in scene.written if THERMAL not in name and name not in INDICES]
     if unknown := [name for name in given if name not in bands]:
-        raise InputError(f"terrain.c names {listing(unknown)}; {scene.name} has {listing(bands)}.")
+        raise InputError(
+            f"terrain.c names {format_list(unknown)}; {scene.name} has {format_list(bands)}."
+        )
     covered = ~np.isnan(sample.heights)
     record: Record = {
         "sun_elevation": scene.sun.elevation,

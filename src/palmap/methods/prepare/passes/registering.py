@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from rasterio.windows import Window, union
 
-from palmap.core.blocks import grown, overlap
+from palmap.core.blocks import overlap, pad_window
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
-from palmap.data.rasters.footprints import extent
+from palmap.data.rasters.footprints import pixel_extent
 from palmap.engine.runner import Runner, Step
 from palmap.methods.prepare.corrections import control_points
 from palmap.methods.prepare.corrections.registration import (
@@ -77,7 +77,7 @@ def reference_for(scene: RawScene, references: Sequence[RawScene]) -> tuple[str,
     )
     layers = [(own.bands[other], own.headers) for own in near if other in own.bands]
     pieces = [(band.layer, headers[band.layer.file]) for band, headers in layers]
-    return mine, Aid(pieces, next(iter(layers[0][0].encoding.fill), None))
+    return mine, Aid(pieces, next(iter(layers[0][0].encoding.fill_values), None))
 
 
 def register(
@@ -133,7 +133,7 @@ def _cells(
 ) -> list[_Cell]:
     rows, margin = control_points.cells(shared, settings), settings.search + control_points.RIM
     own = [(w, (r + c) % 3 == 1) for r, row in enumerate(rows) for c, w in enumerate(row)]
-    wider = [grown(window, margin) for window, _ in own]
+    wider = [pad_window(window, margin) for window, _ in own]
     # A worker takes neighbours, which share the reference's compressed tiles.
     size = -(-len(wider) // runner.workers) or 1
     runs = [wider[start : start + size] for start in range(0, len(wider), size)]
@@ -158,7 +158,7 @@ def _judged(errors: np.ndarray, settings: RegisterSettings) -> Record:
 
 def _shared(scene: RawScene, references: Sequence[RawScene]) -> Window | None:
     """Return the box around the part of a scene that references cover."""
-    reaches = filter(None, (extent(own.grid, scene.grid) for own in references))
+    reaches = filter(None, (pixel_extent(own.grid, scene.grid) for own in references))
     boxes = [
         Window(*(c := np.round(r).astype(int).tolist())[:2], c[2] - c[0], c[3] - c[1])
         for r in reaches

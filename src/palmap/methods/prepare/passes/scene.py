@@ -11,14 +11,14 @@ from rasterio.windows import Window
 from scipy import ndimage
 
 from palmap.core.grid import Grid
-from palmap.data.fingerprint import files_at, stamps
+from palmap.data.fingerprint import file_stamps, files_with_sidecars
 from palmap.data.json_files import as_json
-from palmap.data.maps.masks import Mask
-from palmap.data.rasters.geotiff import Bands
+from palmap.data.maps.masks import AreaMask
+from palmap.data.rasters.geotiff import OutputBands
 from palmap.data.tables.table import write_table
-from palmap.engine.products import Product, write_products
+from palmap.engine.products import OutputRaster, write_rasters
 from palmap.engine.runner import Runner
-from palmap.engine.store import Store
+from palmap.engine.store import BlockStore
 from palmap.methods.prepare import priority
 from palmap.methods.prepare.corrections import clouds
 from palmap.methods.prepare.inputs.auxiliary import Aid
@@ -28,7 +28,7 @@ from palmap.methods.prepare.passes import masking, radiometry
 from palmap.methods.prepare.passes.pixels import Pixels, copy_heights, copy_scene
 from palmap.methods.prepare.passes.registering import register
 from palmap.methods.prepare.plans import Plan
-from palmap.methods.prepare.settings import Preparing
+from palmap.methods.prepare.settings import PrepareSettings
 from palmap.methods.prepare.work_cache import Record
 
 # What a scene's folder may hold, and where each goes in the output folder.
@@ -47,16 +47,16 @@ class Aids(NamedTuple):
 
     references: Sequence[RawScene]
     dem: Aid | None
-    forest: Mask | None
-    edits: Mapping[str, Mask]
+    forest: AreaMask | None
+    edits: Mapping[str, AreaMask]
 
 
 @dataclass(frozen=True)
 class _Clear:
     """Reads like a store of the corrected bands, with NaN wherever the ground is not clear."""
 
-    values: Store
-    states: Store
+    values: BlockStore
+    states: BlockStore
 
     def read(self, window: Window) -> np.ndarray:
         values = self.values.read(window)
@@ -64,7 +64,7 @@ class _Clear:
         return values
 
 
-def identity_of(plan: Plan, aids: Aids, settings: Preparing) -> list[object]:
+def identity_of(plan: Plan, aids: Aids, settings: PrepareSettings) -> list[object]:
     """Return all that a scene's files depend on."""
     sections = "register", "brdf", "terrain", "clouds"
     polygons = settings.terrain.forest, settings.clouds.add, settings.clouds.delete
@@ -73,12 +73,12 @@ def identity_of(plan: Plan, aids: Aids, settings: Preparing) -> list[object]:
         [asdict(getattr(settings, name)) for name in sections],
         [own.identity() for own in aids.references],
         aids.dem and aids.dem.on(plan.scene.grid).identity(),
-        [stamps(files_at(location, "")) for location in polygons if location],
+        [file_stamps(files_with_sidecars(location, "")) for location in polygons if location],
     ]  # fmt: skip
 
 
 def prepare_scene(
-    runner: Runner, plan: Plan, aids: Aids, settings: Preparing, scratch: Path, folder: Path
+    runner: Runner, plan: Plan, aids: Aids, settings: PrepareSettings, scratch: Path, folder: Path
 ) -> Record:
     """Write FILES into `folder`, and return the figures by step. A failed step ends the work."""
     scene, steps = plan.scene, plan.steps
@@ -105,14 +105,17 @@ def prepare_scene(
         }
         legend = dict(enumerate(clouds.STATES, 1))
         done = [step for step in (*scene.done, *steps) if step != "register"]
-        bands = Bands(scene.written, *FLOATS, preparation=preparation_of(scene, done))
+        bands = OutputBands(scene.written, *FLOATS, preparation=preparation_of(scene, done))
         products += [
-            Product("scene.tif", scene.grid, bands, clear),
-            Product(
-                "mask.tif", scene.grid, Bands(("state",), np.dtype(np.uint8), 0, legend), states
+            OutputRaster("scene.tif", scene.grid, bands, clear),
+            OutputRaster(
+                "mask.tif",
+                scene.grid,
+                OutputBands(("state",), np.dtype(np.uint8), 0, legend),
+                states,
             ),
         ]
-    write_products(runner, products, scratch / "rasters", folder)
+    write_rasters(runner, products, scratch / "rasters", folder)
     return dict(as_json(record))
 
 
@@ -127,7 +130,7 @@ def _estimate(
     pixels: Pixels,
     steps: Sequence[str],
     aids: Aids,
-    settings: Preparing,
+    settings: PrepareSettings,
     record: Record,
 ) -> masking.Rules:
     """Give `pixels` their corrections, add those to the `record`, and return what masks them."""
@@ -147,17 +150,17 @@ def _estimate(
     )
 
 
-def _masks_by_qa(settings: Preparing) -> bool:
+def _masks_by_qa(settings: PrepareSettings) -> bool:
     return settings.clouds.qa and bool({"clouds", "mosaic"} & set(settings.wanted))
 
 
-def _before(pixels: Pixels, scratch: Path) -> Product:
+def _before(pixels: Pixels, scratch: Path) -> OutputRaster:
     scene = pixels.scene
     grid, values = _thinned(pixels.values, scene.grid)
-    store = Store(scratch / "before", len(scene.written), "float32")
+    store = BlockStore(scratch / "before", len(scene.written), "float32")
     store.write(grid.window, values[[name in scene.written for name in scene.bands]])
-    store.note(grid.window)
-    return Product("before.tif", grid, Bands(scene.written, *FLOATS), store)
+    store.mark_written(grid.window)
+    return OutputRaster("before.tif", grid, OutputBands(scene.written, *FLOATS), store)
 
 
 def _merit(scene: RawScene, clear: _Clear, share: float) -> float:
@@ -170,8 +173,8 @@ def _merit(scene: RawScene, clear: _Clear, share: float) -> float:
     return priority.merit(scene, share, share * unbroken, haze)
 
 
-def _thinned(store: Store, grid: Grid) -> tuple[Grid, np.ndarray]:
-    small = grid.thinned(SHOWN_EDGE)
+def _thinned(store: BlockStore, grid: Grid) -> tuple[Grid, np.ndarray]:
+    small = grid.downsampled(SHOWN_EDGE)
     rows, cols = (
         ((np.arange(few) + 0.5) * many / few).astype(int)
         for few, many in zip(small.shape, grid.shape, strict=True)

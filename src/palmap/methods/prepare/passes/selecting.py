@@ -15,7 +15,7 @@ from palmap.methods.prepare import priority
 from palmap.methods.prepare.corrections import clouds
 from palmap.methods.prepare.inputs.raw_scene import RawScene
 from palmap.methods.prepare.passes.radiometry import judged, spectral_bits
-from palmap.methods.prepare.settings import Preparing, Thresholds
+from palmap.methods.prepare.settings import PrepareSettings, Thresholds
 from palmap.methods.prepare.work_cache import Record
 
 _EDGE = 200
@@ -37,12 +37,14 @@ class _Glance(Step[RawScene, np.ndarray]):
         return np.stack([seen, clear, clear & (bits & clouds.WATER > 0)]).reshape(3, -1)
 
 
-def select(runner: Runner, scenes: Sequence[RawScene], settings: Preparing, _: Path) -> Record:
+def select(
+    runner: Runner, scenes: Sequence[RawScene], settings: PrepareSettings, _: Path
+) -> Record:
     """Return each scene's figures. It writes no files."""
     if len(scenes) == 1:
         return {scenes[0].name: {"pass": True, "selected": True, "rank": 1}}
-    grid = choose_grid([scene.grid for scene in scenes], DataSettings()).thinned(_EDGE)
-    found = dict(runner.attempt(None, _Glance(grid, settings.clouds.limits), scenes))
+    grid = choose_grid([scene.grid for scene in scenes], DataSettings()).downsampled(_EDGE)
+    found = dict(runner.run_catching_errors(None, _Glance(grid, settings.clouds.limits), scenes))
     records = {
         scene.name: judged({"selected": False}, False, str(own))
         for scene, own in found.items()

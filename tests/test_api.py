@@ -8,7 +8,8 @@ import pytest
 from palmap import api
 from palmap.config import composition
 from palmap.config.plain_config import config_of
-from palmap.config.schema import COMMANDS, conf_folder
+from palmap.config.schema import COMMANDS
+from palmap.core.settings import conf_folder
 from tests.builders import palmap, read_tif
 
 GROUPS = [

@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 
 from palmap.config import composition
-from palmap.config.schema import COMMANDS, Config, conf_folder
+from palmap.config.schema import COMMANDS, Config
+from palmap.core.settings import conf_folder
 from palmap.models.encoders import encoder_specs
 from tests.builders import palmap
 
@@ -109,7 +110,7 @@ def test_the_wheel_works_from_another_folder_and_inspects_without_torch(estate, 
     shutil.copytree(estate.cube, tmp_path / "cube")
     script = (
         "import sys, palmap.cli; status = palmap.cli.main(['inspect', 'data.path=cube']);"
-        "print(status, 'torch' in sys.modules, palmap.config.schema.conf_folder())"
+        "print(status, 'torch' in sys.modules, palmap.core.settings.conf_folder())"
     )
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     output = subprocess.check_output(

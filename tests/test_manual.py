@@ -3,7 +3,6 @@
 import re
 import shlex
 import shutil
-from dataclasses import asdict
 from pathlib import Path
 
 import pandas as pd
@@ -58,6 +57,6 @@ def test_keys_and_links_are_real(page):
 
 def test_every_key_is_in_the_manual():
     text = " ".join(page.read_text() for page in PAGES)
-    read = {key for own in COMMANDS.values() for key in keys._dotted(own.select(asdict(Config())))}
+    read = {key for own in COMMANDS.values() for key in keys._dotted(own.values_read(Config()))}
     absent = [key for key in sorted(read) if not re.search(rf"\b{key}\b", text)]
     assert [key for key in absent if not key.endswith(".enabled")] == []

@@ -77,7 +77,7 @@ def _dispatch(command: str, arguments: list[str]) -> None:
     from palmap.config import composition
 
     if {"-h", "--help"} & set(arguments):
-        summary, example, _ = COMMANDS[command]
+        _, summary, example, *_ = COMMANDS[command]
         keys = yaml.safe_dump(composition.defaults(command), sort_keys=False)
         print(f"{summary}.\n\n  palmap {command} {example}\n\nKeys and their defaults:\n\n{keys}")
         return

@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from palmap.commands import predict
 from palmap.config import composition
-from palmap.methods.landcover import pipeline as predict
 from palmap.methods.landcover.outputs import maps
 from palmap.models.checkpoint import load_model, save_model
 from tests.builders import palmap, read_tif, write_tif

@@ -5,10 +5,11 @@ import pytest
 from palmap.config.schema import Config
 from palmap.core.errors import InputError
 from palmap.engine.run_folder import run_folder
+from palmap.methods.landcover.settings import TRAIN
 
 
 def write(out, names, **settings):
-    with run_folder("train", Config(out=str(out), **settings), ["a", "sub/b"]) as folder:
+    with run_folder(TRAIN, Config(out=str(out), **settings), ["a", "sub/b"]) as folder:
         for name in names:
             (folder / name).parent.mkdir(exist_ok=True)
             (folder / name).write_text(str(settings))
@@ -44,7 +45,7 @@ def test_an_interrupted_run_leaves_the_earlier_one_whole(tmp_path):
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     with (
         pytest.raises(KeyboardInterrupt),
-        run_folder("train", Config(out=str(tmp_path)), ["a"]) as folder,
+        run_folder(TRAIN, Config(out=str(tmp_path)), ["a"]) as folder,
     ):
         (folder / "a").write_text("half")
         raise KeyboardInterrupt

@@ -13,9 +13,9 @@ from palmap.models.hmm import (
     distinct_sequences,
     prior_hmm,
 )
-from palmap.models.lightning_modules.hmm_tuning import tune_hmm
 from palmap.models.settings import HmmSettings
 from palmap.training.fitter import StageTrainer
+from palmap.training.stages.hmm import tune_hmm
 
 CPU = StageTrainer(torch.device("cpu"))
 TRANSITION = np.array([[0.97, 0.01, 0.02], [0.04, 0.9, 0.06], [0.1, 0.02, 0.88]])

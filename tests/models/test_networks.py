@@ -12,15 +12,15 @@ from palmap.models.encoders import EncoderSpec
 from palmap.models.encoders.dbn import Dbn
 from palmap.models.features import Preprocessor
 from palmap.models.lightning_modules.augmentation import Augmentation
-from palmap.models.lightning_modules.fine_tuning import Examples, fine_tune
-from palmap.models.lightning_modules.masked_dates import pretrain
-from palmap.models.lightning_modules.rbm import Rbm, train_stack
+from palmap.models.lightning_modules.rbm import Rbm
 from palmap.models.palm import Palm
 from palmap.models.series import Series
 from palmap.models.settings import ModelSettings, PretrainSettings, TrainerSettings, TrainingConfig
 from palmap.models.voting import class_pairs, majority_vote
 from palmap.training.fitter import Batches, StageTrainer
 from palmap.training.series_store import SeriesStore
+from palmap.training.stages.fine_tuning import Examples, fine_tune
+from palmap.training.stages.pretraining import pretrain, train_stack
 
 CPU = StageTrainer(torch.device("cpu"))
 

@@ -1,5 +1,9 @@
 """`palmap age`."""
 
-from palmap.methods.age.pipeline import run
+from palmap.methods.age.pipeline import estimate_stand_age
+from palmap.methods.age.settings import AgeSettings
 
-__all__ = ["run"]
+
+def run(settings: AgeSettings) -> None:
+    result = estimate_stand_age(settings)
+    result.announce()

@@ -1,5 +1,9 @@
 """`palmap assess`."""
 
-from palmap.methods.accuracy.pipeline import run
+from palmap.methods.accuracy.pipeline import assess_sample
+from palmap.methods.accuracy.settings import AccuracySettings
 
-__all__ = ["run"]
+
+def run(settings: AccuracySettings) -> None:
+    result = assess_sample(settings)
+    result.announce()

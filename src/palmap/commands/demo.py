@@ -1,5 +1,14 @@
 """`palmap demo`."""
 
-from palmap.simulation.demos.pipeline import run
+import logging
 
-__all__ = ["run"]
+from palmap.simulation.demos.pipeline import run_demo
+from palmap.simulation.settings import DemoSettings
+
+log = logging.getLogger(__name__)
+
+
+def run(settings: DemoSettings) -> None:
+    result = run_demo(settings)
+    result.announce()
+    log.info("Open %s", result.out / "report.html")

@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from palmap.config.schema import Config
+from palmap.config.general_commands import EXTRACT
 from palmap.core.errors import InputError, format_list
 from palmap.data.bands import select_bands
 from palmap.data.labels.label_maps import is_label_raster
@@ -15,15 +15,17 @@ from palmap.data.samples.extraction import read_observations
 from palmap.data.samples.map_samples import pure_map_pixels
 from palmap.data.sources import open_imagery
 from palmap.data.tables.table import write_table
+from palmap.engine.result import RunResult
 from palmap.engine.run_folder import run_folder
+from palmap.engine.settings import RunSettings
 
 log = logging.getLogger(__name__)
 
 
-def run(config: Config) -> None:
+def run(config: RunSettings) -> None:
     data, labels, year_start = config.data, config.labels, config.data.year_start or 1
     path = require_setting(labels.path, "labels.path", "points, polygons or class rasters")
-    with run_folder("extract", config, ("series.csv",)) as folder:
+    with run_folder(EXTRACT, config, ("series.csv",)) as folder:
         places = None
         if not is_label_raster(path):
             places = read_labelled_shapes(existing_file(path, "labels.path"), data, labels)
@@ -52,3 +54,4 @@ def run(config: Config) -> None:
             columns.append("group")
         write_table(folder / "series.csv", pixels[columns].join(observations, how="right"))
         log.info("%d samples, %d rows", len(pixels) - len(undated), len(observations))
+    RunResult(folder.parent).announce()

@@ -1,5 +1,9 @@
 """`palmap forest`."""
 
-from palmap.methods.forest_change.pipeline import run
+from palmap.methods.forest_change.pipeline import monitor_forest
+from palmap.methods.forest_change.settings import ForestChangeSettings
 
-__all__ = ["run"]
+
+def run(settings: ForestChangeSettings) -> None:
+    result = monitor_forest(settings)
+    result.announce()

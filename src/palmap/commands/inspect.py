@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from palmap.config.schema import Config
 from palmap.core.errors import InputError
 from palmap.data.imagery.discovery import discover_scenes
 from palmap.data.inspection import describe_imagery, describe_table
+from palmap.engine.settings import RunSettings
 
 
-def run(config: Config) -> None:
+def run(config: RunSettings) -> None:
     with _collected_warnings() as warned:
         found = discover_scenes(config.data)
         if isinstance(found, Path):

@@ -1,5 +1,9 @@
 """`palmap predict`."""
 
-from palmap.methods.landcover.pipeline import run
+from palmap.methods.landcover.pipeline import predict
+from palmap.methods.landcover.settings import LandCoverSettings
 
-__all__ = ["run"]
+
+def run(settings: LandCoverSettings) -> None:
+    result = predict(settings)
+    result.announce()

@@ -1,5 +1,9 @@
 """`palmap prepare`."""
 
-from palmap.methods.prepare.pipeline import run
+from palmap.methods.prepare.pipeline import prepare_scenes
+from palmap.methods.prepare.settings import PrepareSettings
 
-__all__ = ["run"]
+
+def run(settings: PrepareSettings) -> None:
+    result = prepare_scenes(settings)
+    result.announce()

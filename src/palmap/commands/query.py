@@ -1,5 +1,9 @@
 """`palmap query`."""
 
-from palmap.methods.active_learning.querying import run
+from palmap.methods.active_learning.querying import query_labels
+from palmap.methods.active_learning.settings import ActiveLearningSettings
 
-__all__ = ["run"]
+
+def run(settings: ActiveLearningSettings) -> None:
+    result = query_labels(settings)
+    result.announce()

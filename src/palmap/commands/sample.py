@@ -1,5 +1,9 @@
 """`palmap sample`."""
 
-from palmap.methods.accuracy.sampling.steps import run
+from palmap.methods.accuracy.sampling.steps import draw_sample
+from palmap.methods.accuracy.settings import AccuracySettings
 
-__all__ = ["run"]
+
+def run(settings: AccuracySettings) -> None:
+    result = draw_sample(settings)
+    result.announce()

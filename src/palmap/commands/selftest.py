@@ -2,13 +2,13 @@
 
 import torch
 
-from palmap.config.schema import Config
 from palmap.core.errors import InputError
+from palmap.engine.settings import RunSettings
 from palmap.kernels.comparison import compare_kernels
 from palmap.kernels.devices import choose_device
 
 
-def run(config: Config) -> None:
+def run(config: RunSettings) -> None:
     device = _gpu()
     gpu_name, threads = torch.cuda.get_device_name(device), torch.get_num_threads()
     print(f"{gpu_name} beside {threads} CPU threads, on generated data")

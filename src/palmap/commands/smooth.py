@@ -1,5 +1,9 @@
 """`palmap smooth`."""
 
-from palmap.methods.landcover.smoothing import run
+from palmap.methods.landcover.settings import LandCoverSettings
+from palmap.methods.landcover.smoothing import smooth
 
-__all__ = ["run"]
+
+def run(settings: LandCoverSettings) -> None:
+    result = smooth(settings)
+    result.announce()

@@ -6,7 +6,6 @@ import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
 
@@ -21,9 +20,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from palmap.config.keys import LIST_KEY, PATH_KEY, check_key, explain
-from palmap.config.schema import COMMANDS, Config, conf_folder
+from palmap.config.schema import COMMANDS, Config
 from palmap.core.errors import InputError
 from palmap.core.messages import log_to_stderr
+from palmap.core.settings import conf_folder
 from palmap.engine.run_folder import default_output_folder
 from palmap.training import sweeps
 
@@ -123,7 +123,7 @@ def _probed(flags: list[str], overrides: list[str]) -> list[Config]:
 
 def defaults(command: str) -> dict[str, Any]:
     """Return the keys that a command reads, with their defaults."""
-    return COMMANDS[command].select(asdict(_typed(_compose([]))))
+    return COMMANDS[command].values_read(_typed(_compose([])))
 
 
 def _compose(overrides: list[str]) -> DictConfig:

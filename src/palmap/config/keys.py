@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import asdict
 from difflib import get_close_matches
 from typing import Any
 
-from palmap.config.schema import COMMANDS, Config, conf_folder
+from palmap.config.schema import COMMANDS, Config
 from palmap.core.errors import InputError
+from palmap.core.settings import conf_folder
 
 PATH_KEY = re.compile(
     r"out|checkpoint|run|assessment|.*\.(path|dates|folds|plantation_map|area|grid|scheduler|broad|strict|labels)"
@@ -28,7 +28,7 @@ def group_names() -> list[str]:
 
 def check_key(command: str, name: str) -> None:
     """Refuse a key that the command would ignore."""
-    keys = list(_dotted(COMMANDS[command].select(asdict(Config()))))
+    keys = list(_dotted(COMMANDS[command].values_read(Config())))
     known = name in group_names() or any(f"{name}.".startswith(f"{own}.") for own in keys)
     if not (known and COMMANDS[command].reads(name)):
         near = "".join(f" Did you mean {close}?" for close in get_close_matches(name, keys, 1))

@@ -10,8 +10,9 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from palmap.config.keys import LIST_KEY, check_key, explain, group_names
-from palmap.config.schema import Config, conf_folder
+from palmap.config.schema import Config
 from palmap.core.errors import InputError, check_choice
+from palmap.core.settings import conf_folder
 
 
 def config_of(command: str, settings: Mapping[str, object]) -> Config:

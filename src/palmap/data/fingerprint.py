@@ -69,6 +69,7 @@ def code_version(
         "data",
         "models",
         "engine",
+        "training",
         "methods",
     ),
 ) -> str:

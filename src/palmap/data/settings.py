@@ -6,18 +6,18 @@ from typing import ClassVar
 
 from palmap.core.errors import InputError, check_choice, check_range
 from palmap.core.season import Season
-from palmap.core.settings import ValidatedSettings
+from palmap.core.settings import ValidatedSettings, path_field
 from palmap.core.sizes import parse_size
 
 
 @dataclass
 class DataSettings:
     path: str | None = None
-    dates: str | None = None
+    dates: str | None = path_field()
     year_start: int | None = None
     scale: float | None = None
     check_scale: bool = True
-    folds: str | None = None
+    folds: str | None = path_field()
     bands: list[str] | None = None
     day_first: bool | None = None
     min_coverage: float = 0.75
@@ -30,11 +30,11 @@ class DataSettings:
     start: str | None = None
     end: str | None = None
     bbox: list[float] | None = None
-    area: str | None = None
+    area: str | None = path_field()
     mosaic: bool = False
     crs: str | None = None
     resolution: float | None = None
-    grid: str | None = None
+    grid: str | None = path_field()
     collection: str | None = None
     max_cloud: float = 100
     retries: int = 5
@@ -92,7 +92,7 @@ class ZoneSettings(ShapeSettings):
 
 @dataclass
 class LabelSettings(ShapeSettings):
-    plantation_map: str | None = None
+    plantation_map: str | None = path_field()
     plantation_year: int | None = None
     purity: float = 0.9
     evi_tolerance: float = 0.05

@@ -13,10 +13,10 @@ from palmap.data.imagery.cube import SceneCube
 from palmap.data.imagery.years import DatesReader
 from palmap.data.rasters.hdf4 import keep_files_open
 from palmap.data.settings import CompositeSettings
+from palmap.engine.imagery_blocks import group_into_runs
 from palmap.engine.job import Job
 from palmap.engine.runner import Step
 from palmap.engine.store import BlockStore
-from palmap.methods.landcover.votes.classification import group_into_runs
 
 
 @dataclass(frozen=True, eq=False)

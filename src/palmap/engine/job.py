@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 from rasterio.windows import Window
 
-from palmap.core.errors import Incomplete, InputError, format_list
+from palmap.core.errors import InputError, format_list
 from palmap.data.fingerprint import code_version, digest_of
 from palmap.data.imagery.discovery import DiscoveredImagery
 from palmap.data.json_files import write_json
@@ -23,7 +23,7 @@ from palmap.engine.store import BlockStore
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-EVIDENCE_FOLDER, _UNFINISHED = ".evidence", ".unfinished"
+_UNFINISHED = ".unfinished"
 
 
 class _HasName(Protocol):
@@ -81,15 +81,19 @@ class SkippedTiles:
             self.tiles[tile] = fault
             log.warning("%s is left out, as one of its files cannot be read", tile)
 
-    def raise_if_any(self) -> None:
-        """End a run whose results are in place."""
-        parts = [f"the tiles {format_list(sorted(self.tiles))}"] * bool(self.tiles)
-        parts += [f"files that cannot be read ({len(self.files)})"] * bool(self.files)
-        if parts:
-            raise Incomplete(
-                f"The maps leave out {' and '.join(parts)}; summary.json says why. Mend that and "
-                "run the same command again, which keeps what is done."
-            )
+    def message(self) -> str | None:
+        """Return what to tell the user of the tiles and files that were skipped, if any were."""
+        parts = []
+        if self.tiles:
+            parts.append(f"the tiles {format_list(sorted(self.tiles))}")
+        if self.files:
+            parts.append(f"files that cannot be read ({len(self.files)})")
+        if not parts:
+            return None
+        return (
+            f"The maps leave out {' and '.join(parts)}; summary.json says why. Mend that and "
+            "run the same command again, which keeps what is done."
+        )
 
     def remaining(self, tiles: Sequence[Named]) -> list[Named]:
         """Return the tiles that are not left out. There must be one."""
@@ -137,7 +141,9 @@ class Job:
 
 
 @contextmanager
-def open_job(settings: JobSettings, omissions: SkippedTiles, out: Path) -> Iterator[Job]:
+def open_job(
+    settings: JobSettings, omissions: SkippedTiles, out: Path, caches: Sequence[Path] = ()
+) -> Iterator[Job]:
     """Start the workers. Unfinished work stays in `out`, which the caller must have to itself."""
     unfinished = out.absolute() / _UNFINISHED
     if settings.executor == "dask":
@@ -151,7 +157,7 @@ def open_job(settings: JobSettings, omissions: SkippedTiles, out: Path) -> Itera
             yield Job(runner, omissions, unfinished)
         shutil.rmtree(unfinished, ignore_errors=True)
     finally:
-        for hidden in (unfinished, out / EVIDENCE_FOLDER):
+        for hidden in (unfinished, *caches):
             for folder, _, _ in os.walk(hidden, topdown=False):
                 with suppress(OSError):  # it holds work
                     Path(folder).rmdir()

@@ -7,7 +7,6 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict
 from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -15,9 +14,10 @@ from typing import Any
 
 import yaml
 
-from palmap.config.schema import COMMANDS, Config
 from palmap.core.errors import InputError, format_list
 from palmap.data.fingerprint import digest_of
+from palmap.engine.command import Command
+from palmap.engine.settings import RunSettings
 
 log = logging.getLogger(__name__)
 
@@ -34,14 +34,14 @@ def default_output_folder(command: str) -> str:
     return f"outputs/{command}-{datetime.now():%Y%m%d-%H%M%S}"
 
 
-def output_folder(command: str, config: Config) -> Path:
-    return Path(config.out or default_output_folder(command)).expanduser()
+def output_folder(command: Command, config: RunSettings) -> Path:
+    return Path(config.out or default_output_folder(command.name)).expanduser()
 
 
 @contextmanager
 def run_folder(
-    command: str,
-    config: Config,
+    command: Command,
+    config: RunSettings,
     products: Sequence[str],
     config_name: str = "config.yaml",
     goes_on: bool = False,
@@ -73,7 +73,7 @@ def run_folder(
         existing = [name for name in (*products, config_name) if (out / name).exists()]
         earlier = (out / name for name in (config_name, _NEXT.format(config_name)))
         if existing and not (
-            goes_on or config.overwrite or any(_same_run(p, record) for p in earlier)
+            goes_on or config.overwrite or any(_same_run(p, command, record) for p in earlier)
         ):
             raise InputError(
                 f"out: {out} already holds {format_list(existing)}, and not from this same command. "
@@ -82,26 +82,24 @@ def run_folder(
         yield stage
         (stage / config_name).write_text(config_text(command, config), encoding="utf-8")
         _publish(stage, out, products, config_name)
-    if not out.parent.name.startswith(_STAGING):  # else it is a step of a run that goes on
-        log.info("Wrote %s", out)
 
 
-def run_identity(command: str, config: Config) -> str:
+def run_identity(command: Command, config: RunSettings) -> str:
     """Return what two runs share if they have the same settings."""
     return digest_of({k: v for k, v in _record(command, config).items() if k not in _INCIDENTAL})
 
 
-def config_text(command: str, config: Config) -> str:
+def config_text(command: Command, config: RunSettings) -> str:
     return yaml.safe_dump(_record(command, config), sort_keys=False, allow_unicode=True, width=1000)
 
 
-def _record(command: str, config: Config) -> dict[str, Any]:
+def _record(command: Command, config: RunSettings) -> dict[str, Any]:
     head = {
         "format_version": FORMAT_VERSION,
-        "command": command,
+        "command": command.name,
         "palmap_version": version("palmap"),
     }
-    return head | COMMANDS[command].select(asdict(config))
+    return head | command.values_read(config)
 
 
 @contextmanager
@@ -133,7 +131,7 @@ def _remove_if_empty(folders: Sequence[Path]) -> None:
             folder.rmdir()
 
 
-def _same_run(path: Path, record: dict[str, Any]) -> bool:
+def _same_run(path: Path, command: Command, record: dict[str, Any]) -> bool:
     try:
         earlier = yaml.safe_load(path.read_bytes())
     except (OSError, yaml.YAMLError):
@@ -141,7 +139,7 @@ def _same_run(path: Path, record: dict[str, Any]) -> bool:
     if not isinstance(earlier, dict):
         return False
     # A key that did not exist when the earlier run was made stood at its default.
-    for key, default in asdict(Config()).items():
+    for key, default in command.values_read(command.settings()).items():
         given = earlier.setdefault(key, default)
         if isinstance(default, dict) and isinstance(given, dict) and key in record:
             earlier[key] = {name: given.get(name, default[name]) for name in record[key]}

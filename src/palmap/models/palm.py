@@ -24,6 +24,7 @@ from palmap.models.series import Series
 from palmap.models.voting import Decision
 
 CHUNK_BYTES, _GPU_CHUNK_BYTES = 30 * 2**20, 2**28  # of series that are prepared at a time
+_NETWORK_BYTES = 50e6  # the activations of one batch, and the votes of one chunk
 
 
 class Votes(NamedTuple):
@@ -78,6 +79,10 @@ class Palm(nn.Module):
     @property
     def device(self) -> torch.device:
         return self.features.centre.device
+
+    def memory_needs(self) -> tuple[int, int]:
+        """Return the bytes that classifying a block takes: whatever its size, and for each pixel."""
+        return int(CHUNK_BYTES + _NETWORK_BYTES), 32 + 8 * len(self.legend.classes)
 
     def classifiers(self) -> dict[str, Classifier]:
         every = {"ensemble": self.ensemble, "filter": self.filter, "species": self.species}

@@ -4,8 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from palmap.core.errors import InputError, check_choice, check_range
-from palmap.core.settings import ValidatedSettings
-from palmap.core.sizes import parse_size
+from palmap.core.settings import RuntimeSettings
 
 # What a member of a committee may set for itself, and of which type.
 _OWN: dict[str, type | tuple[type, ...]] = {
@@ -164,53 +163,9 @@ class CrfSettings:
 
 
 @dataclass
-class SieveSettings:
-    enabled: bool = True
-    min_pixels: int | None = None
-    min_ha: float | None = None
-    classes: list[str] | None = None
-    connectivity: int = 8
-    keep_growing: bool = False
-
-    def __post_init__(self) -> None:
-        check_range("sieve.min_pixels", self.min_pixels, 0)
-        check_range("sieve.min_ha", self.min_ha, 0)
-        check_choice("sieve.connectivity", self.connectivity, (4, 8))
-        if self.min_pixels is not None and self.min_ha is not None:
-            raise InputError("Both sieve.min_pixels and sieve.min_ha are set. Give one of them.")
-
-    @property
-    def threshold(self) -> float:
-        """The smallest patch kept: in hectares if `min_ha` is set, else in pixels."""
-        if not self.enabled:
-            return 0
-        if self.min_ha is not None:
-            return self.min_ha
-        return 30 if self.min_pixels is None else self.min_pixels
-
-
-@dataclass
-class RuntimeSettings(ValidatedSettings):
-    device: str = "auto"
-    memory: str | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_choice("device", self.device, ("auto", "cpu", "cuda"))
-        if self.memory is not None:
-            parse_size("memory", self.memory)
-
-    @property
-    def memory_bytes(self) -> int:
-        """The budget; if none is set, that of training."""
-        return parse_size("memory", self.memory or "2GB")
-
-
-@dataclass
 class TrainingConfig(RuntimeSettings):
     """Everything that decides how a model is trained."""
 
-    seed: int = 0
     model: ModelSettings = field(default_factory=ModelSettings)
     pretrain: PretrainSettings = field(default_factory=PretrainSettings)
     trainer: TrainerSettings = field(default_factory=TrainerSettings)
@@ -218,7 +173,3 @@ class TrainingConfig(RuntimeSettings):
     hmm: HmmSettings = field(default_factory=HmmSettings)
     crf: CrfSettings = field(default_factory=CrfSettings)
     species: StageSwitch = field(default_factory=StageSwitch)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_range("seed", self.seed, 0, 2**32 - 1)

@@ -18,6 +18,7 @@ from pytorch_lightning.strategies import DDPStrategy
 
 from palmap.core.errors import InputError
 from palmap.core.progress import progress
+from palmap.models.lightning_modules.stage import StageModule
 from palmap.training.distributed import ProcessGroup, ProcessGroupEnvironment
 from palmap.training.saved_stages import StageState, load_stage, save_stage
 
@@ -42,25 +43,6 @@ class Batches:
 
     def __iter__(self) -> Iterator[Any]:
         return (self.make() for _ in range(self.count))
-
-
-class StageModule(pl.LightningModule):
-    """A step of training. All that changes in it belongs in its `state_dict`, for resuming.
-
-    The epoch's mean of what `training_step` returns beside the loss is logged. `self.log` on every
-    step would take longer than the step itself, with networks this small.
-
-    Attributes:
-        rate_key: The setting to lower if the loss stops being a number.
-        mixed_precision: Whether it may run in half precision.
-    """
-
-    rate_key = "trainer.learning_rate"
-    mixed_precision = False
-
-    def end_epoch(self) -> dict[str, float]:
-        """Close an epoch after its validation, and return more figures to log."""
-        return {}
 
 
 @dataclass(frozen=True)

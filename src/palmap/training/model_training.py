@@ -19,15 +19,16 @@ from palmap.models.crf import Crf
 from palmap.models.encoders import encoder_specs
 from palmap.models.encoders.forest import Forest
 from palmap.models.hmm import count_emissions, count_transitions, prior_hmm
-from palmap.models.lightning_modules.crf_training import train_crf
-from palmap.models.lightning_modules.fine_tuning import Examples, fine_tune, outputs_of
-from palmap.models.lightning_modules.hmm_tuning import tune_hmm
-from palmap.models.lightning_modules.masked_dates import pretrain
+from palmap.models.lightning_modules.fine_tuning import outputs_of
 from palmap.models.palm import Palm, Votes
 from palmap.models.sample_tables import arrange_by_year, class_indices
 from palmap.models.settings import TrainingConfig
 from palmap.training.fitter import StageTrainer
 from palmap.training.series_store import SeriesStore
+from palmap.training.stages.crf import train_crf
+from palmap.training.stages.fine_tuning import Examples, fine_tune
+from palmap.training.stages.hmm import tune_hmm
+from palmap.training.stages.pretraining import pretrain
 from palmap.training.tasks import TrainingTask, plan_tasks
 from palmap.training.warm_start import warm_start
 

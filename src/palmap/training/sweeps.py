@@ -10,9 +10,9 @@ import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob, IntervalSweep, Override
 
-from palmap.config.schema import Config
 from palmap.core.errors import InputError, format_list
 from palmap.data.fingerprint import digest_of
+from palmap.training.settings import TrainingRunSettings
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +56,7 @@ def _values(override: Override) -> list[str]:
     return [f"{override.get_key_element()}={value}" for value in kept]
 
 
-def as_sweep_job(config: Config, folder: str) -> Config:
+def as_sweep_job(config: TrainingRunSettings, folder: str) -> TrainingRunSettings:
     """Give a job its own folder, and the sweep's name as its group."""
     sweep, logger = Path(folder).resolve().parent, config.logger
     group = logger.group or f"{sweep.name}-{digest_of(str(sweep))[:6]}"

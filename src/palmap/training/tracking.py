@@ -3,16 +3,15 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from palmap.config.schema import COMMANDS, Config
 from palmap.core.errors import InputError
 from palmap.core.samples import Samples
 from palmap.models.palm import Palm
+from palmap.training.settings import LoggerSettings
 
 
 class Tracker:
@@ -84,9 +83,10 @@ class _Wandb(Tracker):
 
 
 @contextmanager
-def open_tracker(config: Config, out: Path, run_id: str) -> Iterator[Tracker]:
+def open_tracker(
+    settings: LoggerSettings, config: dict[str, Any], out: Path, run_id: str
+) -> Iterator[Tracker]:
     """Yield the job's one run, and close it also on failure."""
-    settings = config.logger
     if settings.kind == "csv":
         yield Tracker()
         return
@@ -106,7 +106,7 @@ def open_tracker(config: Config, out: Path, run_id: str) -> Iterator[Tracker]:
             id=run_id,
             resume=None if offline else "allow",
             mode="offline" if offline else None,
-            config=COMMANDS["train"].select(asdict(config)),
+            config=config,
             reinit="create_new",
         )
     except wandb.Error as error:

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from palmap.config.schema import conf_folder
 from palmap.core.errors import InputError
 from palmap.core.legend import Legend
+from palmap.core.settings import conf_folder
 from palmap.data.labels.legend_file import resolve_legend
 from palmap.data.labels.legends import build_legend, classes_of, unify_spelling
 from palmap.data.settings import LegendSettings

@@ -8,18 +8,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from palmap.commands.report import PAGE, add_page
-from palmap.config.schema import Config
 from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
 from palmap.data.labels.legend_file import resolve_legend
 from palmap.data.settings import LegendSettings, MapSettings
+from palmap.engine.result import RunResult
 from palmap.engine.run_folder import run_folder
 from palmap.methods.accuracy.design_file import Design, find_design, read_strata
 from palmap.methods.accuracy.estimation import results
 from palmap.methods.accuracy.estimation.assessment import areas_by_year, areas_by_zone, assess
 from palmap.methods.accuracy.estimation.comparison import PRODUCTS, compare
 from palmap.methods.accuracy.estimation.sample_file import read_sample, spelt_alike, usable
+from palmap.methods.accuracy.settings import ASSESS, AccuracySettings
+from palmap.report.run_page import PAGE, add_page
 
 log = logging.getLogger(__name__)
 
@@ -38,12 +39,12 @@ class _Survey(NamedTuple):
     zones: pd.DataFrame | None = None
 
 
-def run(config: Config) -> None:
+def assess_sample(config: AccuracySettings) -> RunResult:
     config = replace(config, legend=resolve_legend(config.legend))
-    with run_folder("assess", config, (*results.FILES, PAGE)) as folder:
+    with run_folder(ASSESS, config, (*results.FILES, PAGE)) as folder:
         result = _assess(config)
         result.write(folder)
-        add_page("assess", config, folder)
+        add_page(ASSESS, config, folder)
         if result.left_out:
             log.warning(
                 "Left out: %s", format_list(f"{n} {why}" for why, n in result.left_out.items())
@@ -55,9 +56,10 @@ def run(config: Config) -> None:
             if measure in ("overall_accuracy", "area_ha") and not np.isnan(value):
                 form = "{:,.1f} ± {:,.1f}" if measure == "area_ha" else "{:.3f} ± {:.3f}"
                 log.info("%s: %s", f"{measure} {name}".strip(), form.format(value, half_width))
+    return RunResult(folder.parent)
 
 
-def _assess(config: Config) -> results.Assessment:
+def _assess(config: AccuracySettings) -> results.Assessment:
     samples, absent = read_sample(config.samples, config.data), 0
     strata, kind = read_strata(config.strata) if config.strata.path else (None, None)
     if design := find_design(samples, config.samples.path, config.strata.path):
@@ -88,7 +90,7 @@ def _assess(config: Config) -> results.Assessment:
     return result
 
 
-def _estimate(survey: _Survey, kind: str, config: Config) -> results.Assessment:
+def _estimate(survey: _Survey, kind: str, config: AccuracySettings) -> results.Assessment:
     samples, strata, faults, zones = survey
     if kind != "difference":
         samples = samples.assign(
@@ -129,7 +131,7 @@ def _estimate(survey: _Survey, kind: str, config: Config) -> results.Assessment:
     return result
 
 
-def _completed(samples: pd.DataFrame, design: Design, config: Config) -> pd.DataFrame:
+def _completed(samples: pd.DataFrame, design: Design, config: AccuracySettings) -> pd.DataFrame:
     """Fill in what a tool such as Collect Earth does not hand back."""
     drawn = design.points.reindex(samples["sample_id"]).set_axis(samples.index)
     samples = samples.fillna(drawn[["longitude", "latitude"]])
@@ -139,7 +141,7 @@ def _completed(samples: pd.DataFrame, design: Design, config: Config) -> pd.Data
     return samples
 
 
-def _with_map(survey: _Survey, design: Design | None, config: Config) -> _Survey:
+def _with_map(survey: _Survey, design: Design | None, config: AccuracySettings) -> _Survey:
     """Read the map: its classes under the samples, and the areas of its strata."""
     # A table alone is assessed before these are imported.
     from palmap.data.labels.zones import read_zones
@@ -195,7 +197,7 @@ def _same_file(one: MapSettings, other: MapSettings) -> bool:
 
 
 def _with_classes(
-    samples: pd.DataFrame, read: pd.Series, strata: pd.DataFrame, config: Config
+    samples: pd.DataFrame, read: pd.Series, strata: pd.DataFrame, config: AccuracySettings
 ) -> pd.DataFrame:
     """Take the map's class where the table has none."""
     theirs, ours = (

@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 
 from palmap.core.legend import colours_for
-from palmap.data.json_files import check_version, read_json
-from palmap.data.paths import existing_file
-from palmap.methods.accuracy.estimation.results import FORMAT_VERSION
+from palmap.report.assessments import read_assessment
 from palmap.report.page import (
     Bar,
     Bars,
@@ -33,12 +31,6 @@ _SHARES = {
     "kappa": "Kappa",
 }
 _AREAS = {"area_ha": "Hectares", "area_as_size": "Area, in the units of the strata's sizes"}
-
-
-def read_assessment(run: Path, key: str) -> dict[str, Any]:
-    content = read_json(path := existing_file(run / "assessment.json", key))
-    check_version(path, content.get("format_version"), FORMAT_VERSION)
-    return content
 
 
 def describe(run: Path) -> list[PagePart]:

@@ -5,8 +5,10 @@ from typing import ClassVar
 
 from palmap.core.errors import InputError, check_choice, check_range
 from palmap.core.limits import MAX_SAMPLE_SIZE
-from palmap.core.settings import ValidatedSettings
+from palmap.core.settings import path_field
 from palmap.data.settings import ShapeSettings
+from palmap.engine.command import Command, ReportPage
+from palmap.engine.settings import RunSettings
 
 DESIGNS = "stratified", "random", "systematic", "difference"
 
@@ -39,8 +41,8 @@ class ChangeSettings:
 
 @dataclass
 class CompareSettings:
-    broad: str | None = None
-    strict: str | None = None
+    broad: str | None = path_field()
+    strict: str | None = path_field()
     classes: list[str] = field(default_factory=lambda: ["plantation"])
     broad_classes: list[str] | None = None
     strict_classes: list[str] | None = None
@@ -72,7 +74,7 @@ class StrataSettings:
 
 
 @dataclass
-class AccuracySettings(ValidatedSettings):
+class AccuracySettings(RunSettings):
     design: str | None = None
     size: int | None = None
     allocation: str = "proportional"
@@ -99,3 +101,35 @@ class AccuracySettings(ValidatedSettings):
                 f"design={self.design} allocates nothing to strata. Leave out allocation and "
                 "min_per_stratum, or set design=stratified."
             )
+
+
+# The keys that say which map is sampled, and how its codes become strata.
+_MAP_KEYS = (
+    "legend.path legend.classes legend.rest legend.ignore legend.codes "
+    "maps.path maps.first_year maps.year"
+)
+
+SAMPLE = Command(
+    name="sample",
+    summary="Draw a sample of a map, to be labelled and assessed",
+    example="maps.path=B size=400 allocation=minimum out=C",
+    settings=AccuracySettings,
+    keys=(
+        "device seed design size allocation min_per_stratum unit goal change compare "
+        f"mills.path mills.layer mills.crs mills.radius_m mills.size out overwrite {_MAP_KEYS}"
+    ),
+    page=ReportPage("A sample for assessment", "palmap.methods.accuracy.sample_report:describe"),
+)
+
+
+ASSESS = Command(
+    name="assess",
+    summary="Estimate accuracy and area, with intervals, from a labelled sample",
+    example="samples.path=C/samples.csv strata.path=C/strata.csv out=D",
+    settings=AccuracySettings,
+    keys=(
+        "device seed design unit post_stratify change compare.classes samples strata out "
+        f"overwrite data.swap_coordinates {_MAP_KEYS} zones"
+    ),
+    page=ReportPage("Accuracy and area", "palmap.methods.accuracy.report:describe"),
+)

@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from palmap.config.schema import Config
 from palmap.core.errors import InputError
 from palmap.core.samples import Samples
 from palmap.data.bands import require_model_bands
@@ -27,6 +26,7 @@ from palmap.data.sources import mappable_years
 from palmap.data.tables.series import read_series
 from palmap.data.tables.table import write_table
 from palmap.engine.job import SkippedTiles, open_job
+from palmap.engine.result import RunResult
 from palmap.engine.run_folder import run_folder
 from palmap.kernels.devices import choose_device
 from palmap.methods.active_learning import query_round
@@ -34,6 +34,7 @@ from palmap.methods.active_learning import query_state as ledger
 from palmap.methods.active_learning.answers import from_imagery, from_table, read_answers
 from palmap.methods.active_learning.query_state import Ledger, read_ledger
 from palmap.methods.active_learning.regions import read_regions, require_season, spelt_as
+from palmap.methods.active_learning.settings import QUERY, ActiveLearningSettings
 from palmap.methods.active_learning.strategies import measure_of, uncertainty
 from palmap.methods.active_learning.uncertainty import score_tiles
 from palmap.methods.active_learning.weighting import weighted
@@ -47,7 +48,7 @@ _PIXELS_APART = 10
 Pool = Samples | Sequence[SceneCube]
 
 
-def run(config: Config) -> None:
+def query_labels(config: ActiveLearningSettings) -> RunResult:
     config = replace(config, legend=resolve_legend(config.legend))
     if len(config.strategy or ()) > 1:
         raise InputError("`palmap query` takes one strategy. `palmap adapt` compares several.")
@@ -62,7 +63,7 @@ def run(config: Config) -> None:
     # A folder with a state is this loop's own, whatever the day's settings.
     goes_on = bool(config.out and (Path(config.out).expanduser() / ledger.FILES[0]).exists())
     with run_folder(
-        "query", config, () if goes_on else (*_ASKED, *ledger.FILES), goes_on=goes_on
+        QUERY, config, () if goes_on else (*_ASKED, *ledger.FILES), goes_on=goes_on
     ) as folder:
         book = read_ledger(folder.parent, model.features.bands)
         _take_answers(book, pool, year, model, config, folder)
@@ -76,9 +77,10 @@ def run(config: Config) -> None:
         else:
             _ask(book, pool, year, model.to(choose_device(config.device)), config, folder)
         book.write(folder)
+    return RunResult(folder.parent)
 
 
-def _open(model: Palm, config: Config) -> tuple[Pool, int]:
+def _open(model: Palm, config: ActiveLearningSettings) -> tuple[Pool, int]:
     """Return the table's samples or the tiles, and the year to ask about."""
     features, data, found = model.features, config.data, discover_scenes(config.data)
     pool: Pool
@@ -102,7 +104,7 @@ def _open(model: Palm, config: Config) -> tuple[Pool, int]:
 
 
 def _take_answers(
-    book: Ledger, pool: Pool, year: int, model: Palm, config: Config, folder: Path
+    book: Ledger, pool: Pool, year: int, model: Palm, config: ActiveLearningSettings, folder: Path
 ) -> None:
     """Enter the labels of the files in `out`, and of `labels.path`."""
     files = {
@@ -129,7 +131,9 @@ def _take_answers(
                 (folder / name).replace(folder.parent / name)
 
 
-def _ask(book: Ledger, pool: Pool, year: int, model: Palm, config: Config, folder: Path) -> None:
+def _ask(
+    book: Ledger, pool: Pool, year: int, model: Palm, config: ActiveLearningSettings, folder: Path
+) -> None:
     strategy, start = config.strategies[0], model
     rng = np.random.default_rng([config.seed, book.rounds])
     if (book.rows["label"] != "").any():
@@ -178,7 +182,7 @@ def _scored(
     year: int,
     model: Palm,
     measure: str,
-    config: Config,
+    config: ActiveLearningSettings,
     folder: Path,
     rng: np.random.Generator,
 ) -> Samples:
@@ -213,7 +217,7 @@ def _scored(
     return scored
 
 
-def _retrained(start: Palm, book: Ledger, strategy: str, config: Config) -> Palm:
+def _retrained(start: Palm, book: Ledger, strategy: str, config: ActiveLearningSettings) -> Palm:
     # This brings Lightning, which a first round does without.
     from palmap.methods.active_learning.pipeline import learner_of, request_of
 

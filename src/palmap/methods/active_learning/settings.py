@@ -1,10 +1,14 @@
 """How labels are chosen and learnt from. docs/transfer.md describes every key."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from palmap.core.errors import InputError, check_choice, check_range
-from palmap.core.settings import ValidatedSettings
+from palmap.core.settings import path_field
+from palmap.engine.command import READING_KEYS, Command, ReportPage
+from palmap.engine.settings import JobSettings
+from palmap.models.settings import TrainerSettings
+from palmap.training.settings import TrainingRunSettings
 
 UNCERTAINTIES, DISTANCES = ("least_confident", "margin", "entropy"), ("euclidean", "cosine")
 BASELINES = "random", "weighted_random"
@@ -22,7 +26,7 @@ class RegionSettings:
     """A series table, or imagery with `labels`. A cascade lists several."""
 
     path: Any = None
-    labels: Any = None
+    labels: Any = path_field()
     scale: float | None = None
 
     def __post_init__(self) -> None:
@@ -61,7 +65,7 @@ class PlateauSettings:
 
 
 @dataclass
-class ActiveLearningSettings(ValidatedSettings):
+class ActiveLearningSettings(TrainingRunSettings, JobSettings):
     strategy: list[str] | None = None
     budget: int = 1000
     batch: int = 10
@@ -93,3 +97,38 @@ class ActiveLearningSettings(ValidatedSettings):
     def strategies(self) -> list[str]:
         """Those that are asked for; else the default, and the two that show its gain."""
         return list(dict.fromkeys(self.strategy or ("auto", *BASELINES)))
+
+
+_LABEL_KEYS = "labels.path labels.column labels.layer labels.crs labels.purity labels.per_type"
+_RETRAINING_KEYS = " ".join(
+    f"trainer.{key}" for key in asdict(TrainerSettings()) if key != "devices"
+)
+
+ADAPT = Command(
+    name="adapt",
+    summary="Study how few labels carry a model to a new region",
+    example="data.path=west.csv target.path=east.csv model=random_forest budget=200 out=C",
+    settings=ActiveLearningSettings,
+    keys=(
+        f"device memory seed model pretrain {_RETRAINING_KEYS} hmm.stay hmm.accuracy block "
+        "strategy budget batch repeats round_epochs mixed balanced grid_search target holdout "
+        f"plateau out overwrite objective {READING_KEYS} data.bands data.min_coverage "
+        f"data.step_days data.check_scale {_LABEL_KEYS} legend"
+    ),
+    page=ReportPage(
+        "Carrying a model to a new region", "palmap.methods.active_learning.report:describe"
+    ),
+)
+
+
+QUERY = Command(
+    name="query",
+    summary="Choose the next points to label in the field, and learn from the last",
+    example="checkpoint=A/model data.path=east/ batch=20 out=field",
+    settings=ActiveLearningSettings,
+    keys=(
+        f"device memory seed model {_RETRAINING_KEYS} hmm.stay hmm.accuracy executor workers "
+        "block dask strategy batch round_epochs min_distance_m year source out overwrite "
+        f"checkpoint {READING_KEYS} data.min_coverage data.check_scale {_LABEL_KEYS} legend"
+    ),
+)

@@ -14,12 +14,12 @@ from palmap.core.samples import Samples
 from palmap.data.imagery.years import YearReader
 from palmap.data.rasters.geotiff import OutputBands
 from palmap.data.rasters.hdf4 import keep_files_open
+from palmap.engine.imagery_blocks import group_into_runs, plan_year_blocks
 from palmap.engine.job import Job
 from palmap.engine.products import OutputRaster, write_rasters
 from palmap.engine.runner import Step
 from palmap.engine.store import BlockStore
 from palmap.methods.active_learning.strategies import uncertainty
-from palmap.methods.landcover.votes.classification import group_into_runs, plan_year_blocks
 from palmap.models.palm import Palm
 
 _POOL = 4000  # of the most uncertain pixels, and as many at random
@@ -88,10 +88,13 @@ def score_tiles(
     scratch = job.scratch_folder("uncertainty", folder.name)
     stores = {tile: BlockStore(scratch / tile, 1, "float32") for tile in readers}
     held = max(len(own.days) * len(own.bands) for own in readers.values()) * _POOL * 2 * 16
+    fixed_bytes, pixel_bytes = model.memory_needs()
     runs = [
         (tile, run)
         for tile, reader in readers.items()
-        for run in group_into_runs(reader, plan_year_blocks(job.runner, reader, model, 64, held))
+        for run in group_into_runs(
+            reader, plan_year_blocks(job.runner, reader, fixed_bytes + held, pixel_bytes + 64)
+        )
     ]
     step, parts = _Score(model, readers, stores, measure, seed), list[Samples]()
     for (tile, windows), part in job.runner.run("Scoring the pixels", step, runs):

@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 from rasterio.windows import Window
 
-from palmap.commands.report import PAGE, add_page
-from palmap.config.schema import Config
 from palmap.core.errors import InputError, format_list
 from palmap.core.grid import locate_in_grids
 from palmap.core.legend import name_key
@@ -27,11 +25,13 @@ from palmap.data.tables.table import write_table
 from palmap.engine.cells import random_pixels, raster_names, read_pixels
 from palmap.engine.compositing import composite_tiles, plan_years
 from palmap.engine.job import Job, SkippedTiles, open_job
+from palmap.engine.result import RunResult
 from palmap.engine.run_folder import run_folder
 from palmap.methods.age import references, sensitivity
 from palmap.methods.age.growth_curves import LEAST_YEARS
 from palmap.methods.age.likelihood import learn_rates
 from palmap.methods.age.passes import RASTERS, Stands, date_tiles, segment_tiles, within_range
+from palmap.methods.age.settings import AGE, AgeSettings
 from palmap.methods.age.stands import (
     FIGURES,
     NONE,
@@ -41,6 +41,7 @@ from palmap.methods.age.stands import (
     require_ndvi,
     require_scale,
 )
+from palmap.report.run_page import PAGE, add_page
 
 log = logging.getLogger(__name__)
 
@@ -57,21 +58,21 @@ class _Series(NamedTuple):
     planted: np.ndarray = np.arange(0)
 
 
-def run(config: Config) -> None:
+def estimate_stand_age(config: AgeSettings) -> RunResult:
     found = discover_scenes(config.data)
     if isinstance(found, Path):
-        with run_folder("age", config, _FILES) as folder:
+        with run_folder(AGE, config, _FILES) as folder:
             _date_table(read_series(found, config.data), config, folder)
-            add_page("age", config, folder)
-        return
+            add_page(AGE, config, folder)
+        return RunResult(folder.parent)
     omissions = SkippedTiles.from_discovery(found, config.on_error)
     with (
-        run_folder("age", config, (*raster_names(found.cubes, list(RASTERS)), *_FILES)) as folder,
+        run_folder(AGE, config, (*raster_names(found.cubes, list(RASTERS)), *_FILES)) as folder,
         open_job(config, omissions, folder.parent) as job,
     ):
         _date_imagery(job, found.cubes, config, folder)
-        add_page("age", config, folder)
-    omissions.raise_if_any()
+        add_page(AGE, config, folder)
+    return RunResult(folder.parent, incomplete=omissions.message())
 
 
 def _ndvi_band(source: HasBands, where: object) -> str:
@@ -85,7 +86,7 @@ def _ndvi_band(source: HasBands, where: object) -> str:
     )
 
 
-def _date_imagery(job: Job, cubes: Sequence[SceneCube], config: Config, folder: Path) -> None:
+def _date_imagery(job: Job, cubes: Sequence[SceneCube], config: AgeSettings, folder: Path) -> None:
     source, in_folders, mask = config.data.path, len(cubes) > 1, None
     cubes = job.skipped.remaining(cubes)
     band, *_ = (_ndvi_band(cube, source) for cube in cubes)
@@ -142,7 +143,7 @@ def _date_imagery(job: Job, cubes: Sequence[SceneCube], config: Config, folder: 
     )
 
 
-def _date_table(table: SeriesTable, config: Config, folder: Path) -> None:
+def _date_table(table: SeriesTable, config: AgeSettings, folder: Path) -> None:
     if config.plantations.path:
         raise InputError(f"plantations.path needs imagery. Give {table.path} a column species.")
     (sample, ids), values = (
@@ -179,7 +180,7 @@ def _date_table(table: SeriesTable, config: Config, folder: Path) -> None:
     )
 
 
-def _species(names: tuple[str, ...], config: Config) -> tuple[str, ...]:
+def _species(names: tuple[str, ...], config: AgeSettings) -> tuple[str, ...]:
     if unknown := [n for n in config.growth.species if name_key(n) not in map(name_key, names)]:
         raise InputError(
             f"growth.species names {format_list(unknown)}, but the species are "
@@ -188,7 +189,7 @@ def _species(names: tuple[str, ...], config: Config) -> tuple[str, ...]:
     return names or ("",)
 
 
-def _placed(inside: np.ndarray, config: Config) -> np.ndarray:
+def _placed(inside: np.ndarray, config: AgeSettings) -> np.ndarray:
     if not inside.any():
         raise InputError(f"No point of {config.labels.path} is in {config.data.path}. Check both.")
     if not inside.all():
@@ -202,7 +203,7 @@ def _settle(
     sample: _Series,
     known: _Series | None,
     masked: bool,
-    config: Config,
+    config: AgeSettings,
     folder: Path,
 ) -> Dating:
     """Calibrate, learn the rates and validate, and write age.json."""

@@ -10,7 +10,7 @@ from palmap.data.json_files import read_json
 from palmap.data.paths import existing_file
 from palmap.data.rasters.geotiff import read_downsampled
 from palmap.data.tables.table import read_frame
-from palmap.methods.landcover.report import species_colours
+from palmap.report.colours import species_colours
 from palmap.report.figures import bar_chart, new_axes, render
 from palmap.report.maps import MAX_IMAGE_EDGE, coded_image, colour_ramp, scale_bar
 from palmap.report.page import Heading, PagePart, Picture, Pictures, Table, Text, format_number

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 from palmap.core.errors import InputError, check_choice, check_range
 from palmap.core.legend import name_key
-from palmap.core.settings import ValidatedSettings
+from palmap.data.settings import CompositeSettings
+from palmap.engine.command import JOB_KEYS, READING_KEYS, Command, ReportPage
+from palmap.engine.settings import JobSettings
 
 
 class Ranges(NamedTuple):
@@ -58,7 +60,7 @@ class SegmentSettings:
 
 
 @dataclass
-class AgeSettings(ValidatedSettings):
+class AgeSettings(CompositeSettings, JobSettings):
     method: str = "likelihood"
     objects: bool = True
     growth: GrowthSettings = field(default_factory=GrowthSettings)
@@ -67,3 +69,17 @@ class AgeSettings(ValidatedSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("method", self.method, ("likelihood", "published"))
+
+
+AGE = Command(
+    name="age",
+    summary="Date planted stands from their yearly NDVI",
+    example="data.path=landsat/ season=[3,4] plantations.path=B out=ages",
+    settings=AgeSettings,
+    keys=(
+        f"device memory seed {JOB_KEYS} season composite method objects growth segments out "
+        f"overwrite {READING_KEYS} labels.path labels.column labels.layer labels.crs "
+        "plantations"
+    ),
+    page=ReportPage("Stand age", "palmap.methods.age.report:describe"),
+)

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from palmap.commands.report import PAGE, add_page
-from palmap.config.schema import Config
 from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
 from palmap.data.bands import require_model_bands, select_bands, slug, sort_bands
@@ -29,6 +27,7 @@ from palmap.data.text import read_text
 from palmap.engine.cells import raster_names
 from palmap.engine.compositing import YearlyLayers, composite_tiles, plan_years
 from palmap.engine.job import Job, SkippedTiles, open_job
+from palmap.engine.result import RunResult
 from palmap.engine.run_folder import run_folder
 from palmap.methods.forest_change import single_date as forest_base
 from palmap.methods.forest_change.change import NO_DATA
@@ -39,6 +38,8 @@ from palmap.methods.forest_change.monitoring import (
     write_in_degrees,
 )
 from palmap.methods.forest_change.rules import parse_rules, read_rules, rules_text
+from palmap.methods.forest_change.settings import FOREST, ForestChangeSettings
+from palmap.report.run_page import PAGE, add_page
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,7 @@ _RULES = "thresholds.yaml"
 _FILES = "areas.csv", "conversion.csv", "forest.json", "summary.json", _RULES, PAGE
 
 
-def run(config: Config) -> None:
+def monitor_forest(config: ForestChangeSettings) -> RunResult:
     tiles: Sequence[SceneCube] | Sequence[TileMaps]
     if config.maps.path:
         if given := [key for key in ("data", "labels", "thresholds") if getattr(config, key).path]:
@@ -65,7 +66,7 @@ def run(config: Config) -> None:
     context, rasters = _context(tiles, config), raster_names(tiles, RASTERS)
     products = *rasters, *(f"geographic/{name}" for name in rasters), *_FILES
     with (
-        run_folder("forest", config, products) as folder,
+        run_folder(FOREST, config, products) as folder,
         open_job(config, omissions, folder.parent) as job,
     ):
         _keep_edits(folder.parent / _RULES, config)
@@ -84,11 +85,11 @@ def run(config: Config) -> None:
             content["thresholds_digest"] = digest_of(read_text(folder / _RULES))
         write_json(folder / "forest.json", content)
         job.write_summary(folder, [tile.name for tile in single], {})
-        add_page("forest", config, folder)
-    omissions.raise_if_any()
+        add_page(FOREST, config, folder)
+    return RunResult(folder.parent, incomplete=omissions.message())
 
 
-def _keep_edits(path: Path, config: Config) -> None:
+def _keep_edits(path: Path, config: ForestChangeSettings) -> None:
     """Refuse to replace thresholds that an operator has changed, unless they are the input."""
     fed = (
         config.thresholds.path
@@ -101,7 +102,9 @@ def _keep_edits(path: Path, config: Config) -> None:
         raise InputError(f"{path} was edited. Give it as thresholds.path, with another out.")
 
 
-def _context(tiles: Sequence[SceneCube] | Sequence[TileMaps], config: Config) -> Context:
+def _context(
+    tiles: Sequence[SceneCube] | Sequence[TileMaps], config: ForestChangeSettings
+) -> Context:
     zones, plantations = read_zones(config.zones), None
     if config.plantations.path:
         plantations = PlantationMap(
@@ -116,7 +119,7 @@ def _context(tiles: Sequence[SceneCube] | Sequence[TileMaps], config: Config) ->
     )
 
 
-def _check_years(years: Sequence[int], config: Config) -> None:
+def _check_years(years: Sequence[int], config: ForestChangeSettings) -> None:
     asked: dict[str, Sequence[object]] = {
         "cpn.by_year": list(config.cpn.by_year),
         "base.year": [config.base.year],
@@ -136,7 +139,11 @@ def _check_years(years: Sequence[int], config: Config) -> None:
 
 
 def _classify(
-    job: Job, cubes: Sequence[SceneCube], context: Context, config: Config, folder: Path
+    job: Job,
+    cubes: Sequence[SceneCube],
+    context: Context,
+    config: ForestChangeSettings,
+    folder: Path,
 ) -> tuple[list[YearlyLayers], dict[str, Any]]:
     data, path, year_start = config.data, config.thresholds.path, config.data.year_start or 1
     given = read_rules(existing_file(path, "thresholds.path")) if path else {}
@@ -179,7 +186,7 @@ def _classify(
     ), figures
 
 
-def _sites(cubes: Sequence[SceneCube], config: Config) -> pd.DataFrame:
+def _sites(cubes: Sequence[SceneCube], config: ForestChangeSettings) -> pd.DataFrame:
     places = read_labelled_shapes(
         existing_file(str(config.labels.path), "labels.path"), config.data, config.labels
     )
@@ -196,7 +203,9 @@ def _sites(cubes: Sequence[SceneCube], config: Config) -> pd.DataFrame:
     return pixels.assign(forest=forest.to_numpy(bool))
 
 
-def _write_areas(areas: pd.DataFrame, years: Sequence[int], config: Config, folder: Path) -> None:
+def _write_areas(
+    areas: pd.DataFrame, years: Sequence[int], config: ForestChangeSettings, folder: Path
+) -> None:
     if areas.empty:
         raise InputError(f"{config.maps.path or config.data.path} has no valid pixel in any year.")
     if blank := [year for year in years if not areas.loc[areas["year"] == year, "clear_ha"].any()]:

@@ -3,7 +3,10 @@
 from dataclasses import dataclass, field
 
 from palmap.core.errors import check_choice, check_range
-from palmap.core.settings import PathSettings, ValidatedSettings
+from palmap.core.settings import PathSettings, path_field
+from palmap.data.settings import CompositeSettings
+from palmap.engine.command import JOB_KEYS, READING_KEYS, Command, ReportPage
+from palmap.engine.settings import JobSettings
 
 
 @dataclass
@@ -20,7 +23,7 @@ class BaseSettings:
 @dataclass
 class MatchingSettings:
     to: str = "base"
-    regions: str | None = None
+    regions: str | None = path_field()
 
     def __post_init__(self) -> None:
         check_choice("matching.to", self.to, ("base", "previous"))
@@ -54,12 +57,12 @@ class CpnSettings:
 
 @dataclass
 class MaskSettings:
-    wetland: str | None = None
-    teak: str | None = None
+    wetland: str | None = path_field()
+    teak: str | None = path_field()
 
 
 @dataclass
-class ForestChangeSettings(ValidatedSettings):
+class ForestChangeSettings(CompositeSettings, JobSettings):
     geographic: bool = False
     base: BaseSettings = field(default_factory=BaseSettings)
     thresholds: PathSettings = field(default_factory=PathSettings)
@@ -67,3 +70,17 @@ class ForestChangeSettings(ValidatedSettings):
     matching: MatchingSettings = field(default_factory=MatchingSettings)
     cpn: CpnSettings = field(default_factory=CpnSettings)
     masks: MaskSettings = field(default_factory=MaskSettings)
+
+
+FOREST = Command(
+    name="forest",
+    summary="Map forest extent, loss and gain year by year",
+    example="data.path=landsat/ labels.path=sites.gpkg plantations.path=B out=forest",
+    settings=ForestChangeSettings,
+    keys=(
+        f"device memory seed {JOB_KEYS} season composite geographic base thresholds subzones "
+        f"matching cpn masks out overwrite {READING_KEYS} data.bands labels.path labels.column "
+        "labels.layer labels.crs maps.path maps.first_year maps.scale plantations zones"
+    ),
+    page=ReportPage("Forest extent and change", "palmap.methods.forest_change.report:describe"),
+)

@@ -14,10 +14,11 @@ from palmap.engine.job import Block, Job
 from palmap.engine.runner import Runner, Step
 from palmap.engine.store import BlockStore
 from palmap.methods.landcover.mosaics import BEST, ENSEMBLE, SYMBOL, Sheet, Tile
+from palmap.methods.landcover.settings import SieveSettings
 from palmap.methods.landcover.sieve.patches import likeliest_other
 from palmap.models.crf import Crf
 from palmap.models.hmm import Hmm, decode
-from palmap.models.settings import CrfSettings, SieveSettings
+from palmap.models.settings import CrfSettings
 
 STAGES = ("ensemble", "filtered", "smoothed", "hmm", "crf")
 # The stores beside the stages: the class that a sieved pixel takes, and the posteriors.

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from palmap.config.schema import Config
 from palmap.core.errors import InputError
 from palmap.core.maps import MISSING
 from palmap.data.bands import require_model_bands
@@ -20,13 +19,15 @@ from palmap.data.labels.legend_file import resolve_legend
 from palmap.data.paths import existing_file, require_setting
 from palmap.data.tables.series import SeriesTable, read_series
 from palmap.data.tables.table import write_table
-from palmap.engine.job import EVIDENCE_FOLDER, Job, SkippedTiles, open_job
+from palmap.engine.job import Job, SkippedTiles, open_job
+from palmap.engine.result import RunResult
 from palmap.engine.run_folder import run_folder
 from palmap.kernels.devices import choose_device
 from palmap.methods.landcover.decoding import Smoothing
 from palmap.methods.landcover.mosaics import Tile, distinct, sheets_of
 from palmap.methods.landcover.outputs.maps import Coding, product_names, write_maps
 from palmap.methods.landcover.points import classify_points, finish_points
+from palmap.methods.landcover.settings import PREDICT, LandCoverSettings
 from palmap.methods.landcover.sieve.curve import read_references
 from palmap.methods.landcover.sieve.passes import classes_to_sieve
 from palmap.methods.landcover.votes.classification import Classification
@@ -41,8 +42,10 @@ from palmap.models.sample_tables import arrange_by_year
 
 log = logging.getLogger(__name__)
 
+EVIDENCE_FOLDER = ".evidence"
 
-def run(config: Config) -> None:
+
+def predict(config: LandCoverSettings) -> RunResult:
     config = replace(config, legend=resolve_legend(config.legend))
     if not config.dask.scheduler:  # else the GPUs are the workers'
         choose_device(config.device)
@@ -51,16 +54,16 @@ def run(config: Config) -> None:
     found = discover_scenes(data)
     if isinstance(found, Path):
         table = read_series(found, data)
-        with run_folder("predict", config, ("predictions.csv", "hmm.json")) as folder:
+        with run_folder(PREDICT, config, ("predictions.csv", "hmm.json")) as folder:
             _predict_table(model.to(choose_device(config.device)), table, config, folder)
-        return
+        return RunResult(folder.parent)
     if _tunes_hmm(model, config):  # it brings Lightning, which the memory budget must count
-        import_module("palmap.models.lightning_modules.hmm_tuning")
+        import_module("palmap.training.stages.hmm")
     omissions, cubes = SkippedTiles.from_discovery(found, config.on_error), found.cubes
     products = *product_names([cube.name for cube in cubes]), "legend.json", "species.json"
     with (
-        run_folder("predict", config, products) as folder,
-        open_job(config, omissions, folder.parent) as job,
+        run_folder(PREDICT, config, products) as folder,
+        open_job(config, omissions, folder.parent, [folder.parent / EVIDENCE_FOLDER]) as job,
     ):
         evidence = Evidence(
             Path(config.evidence.path or folder.parent / EVIDENCE_FOLDER).expanduser(),
@@ -72,10 +75,10 @@ def run(config: Config) -> None:
             evidence.remove()
         elif config.evidence.path is None:
             evidence.remove_replaced(tiles)
-    omissions.raise_if_any()
+    return RunResult(folder.parent, incomplete=omissions.message())
 
 
-def _configured_model(config: Config) -> Palm:
+def _configured_model(config: LandCoverSettings) -> Palm:
     """Load the model, less the stages that are switched off, and with any HMM that is given."""
     model = load_model(require_setting(config.checkpoint, "checkpoint", "a trained model/ folder"))
     year_start = model.features.calendar.year_start
@@ -107,35 +110,39 @@ def _configured_model(config: Config) -> Palm:
     return model
 
 
-def _uses_crf(model: Palm, config: Config) -> bool:
+def _uses_crf(model: Palm, config: LandCoverSettings) -> bool:
     return model.crf is not None and config.crf.enabled is not False and not config.hmm.path
 
 
-def _tunes_hmm(model: Palm, config: Config) -> bool:
+def _tunes_hmm(model: Palm, config: LandCoverSettings) -> bool:
     return not model.hmm_tuned if config.hmm.fit is None else config.hmm.fit
 
 
-def _nothing_observed(config: Config) -> InputError:
+def _nothing_observed(config: LandCoverSettings) -> InputError:
     return InputError(
         f"data.path: {config.data.path} has no pixel with a valid observation in every band. "
         "Look at it with `palmap inspect`."
     )
 
 
-def _final_hmm(model: Palm, symbols: np.ndarray, config: Config, folder: Path) -> Hmm | None:
+def _final_hmm(
+    model: Palm, symbols: np.ndarray, config: LandCoverSettings, folder: Path
+) -> Hmm | None:
     """Return and save the HMM to decode with. One that has seen no imagery is tuned first."""
     hmm = model.hmm
     if hmm is None or (_uses_crf(model, config) and not config.keep_stages):
         return None
     if _tunes_hmm(model, config):
-        from palmap.models.lightning_modules.hmm_tuning import tune_hmm
+        from palmap.training.stages.hmm import tune_hmm
 
         hmm = tune_hmm(hmm, symbols, config.hmm) or hmm
     write_hmm(folder / "hmm.json", hmm, model.legend.codes)
     return hmm
 
 
-def _predict_table(model: Palm, table: SeriesTable, config: Config, folder: Path) -> None:
+def _predict_table(
+    model: Palm, table: SeriesTable, config: LandCoverSettings, folder: Path
+) -> None:
     of_imagery = {
         "crf.neighbourhood": config.crf.neighbourhood,
         "precision": config.precision != "float32",
@@ -158,14 +165,20 @@ def _predict_table(model: Palm, table: SeriesTable, config: Config, folder: Path
     write_table(folder / "predictions.csv", predictions)
 
 
-def _smoothing(model: Palm, hmm: Hmm | None, sieved: list[int], config: Config) -> Smoothing:
+def _smoothing(
+    model: Palm, hmm: Hmm | None, sieved: list[int], config: LandCoverSettings
+) -> Smoothing:
     used, other = (model.crf, hmm) if _uses_crf(model, config) else (hmm, model.crf)
     compared, classes = other if config.keep_stages else None, len(model.legend.classes)
     return Smoothing(classes, used, sieved, config.sieve, config.crf, compared, config.keep_stages)
 
 
 def _predict_tiles(
-    job: Job, evidence: Evidence, cubes: Sequence[SceneCube], config: Config, folder: Path
+    job: Job,
+    evidence: Evidence,
+    cubes: Sequence[SceneCube],
+    config: LandCoverSettings,
+    folder: Path,
 ) -> list[Tile]:
     """Map the tiles that can be mapped, and return them."""
     model, legend = evidence.model, evidence.model.legend
@@ -211,7 +224,7 @@ def _predict_tiles(
     return mapped
 
 
-def _precision_report(census: Census, config: Config) -> dict[str, object]:
+def _precision_report(census: Census, config: LandCoverSettings) -> dict[str, object]:
     if config.precision == "float32":
         return {}
     log.info(

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,8 @@ from palmap.core.legend import colours_for, name_key
 from palmap.core.maps import MISSING, Maps
 from palmap.data.maps.map_sets import read_maps
 from palmap.data.tables.table import read_table
-from palmap.methods.accuracy.report import read_assessment
+from palmap.report.assessments import read_assessment
+from palmap.report.colours import species_colours
 from palmap.report.figures import area_chart, sieve_chart
 from palmap.report.maps import MAX_IMAGE_EDGE, map_image, scale_bar
 from palmap.report.page import (
@@ -37,8 +37,6 @@ _SCORES = {
     "conversions_found": "Conversions found",
     "conversions_within_a_year": "Dated within a year",
 }
-# None is the plantation class's own colour, which may show in a map beside them.
-_SPECIES_COLOURS = ("#882255", "#0072b2", "#cc79a7", "#56b4e9", "#d55e00", "#332288", "#999933")
 
 
 _BANDS = "Bands are the 95 % intervals of the true areas, from a labelled sample."
@@ -87,10 +85,6 @@ def read_panels(run: Path) -> list[Panel]:
 
 def describe(run: Path, assessment: Path | None = None) -> list[PagePart]:
     return describe_panels(run, read_panels(run), None, assessment)
-
-
-def species_colours(names: Sequence[str]) -> dict[str, str]:
-    return dict(zip(names, cycle(_SPECIES_COLOURS), strict=False))
 
 
 def describe_panels(

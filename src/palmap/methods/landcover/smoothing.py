@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from palmap.config.schema import Config
 from palmap.core.errors import InputError, format_list
 from palmap.data.imagery.bad_files import tiles_of_bad_files
 from palmap.data.labels.legend_file import resolve_legend
@@ -16,22 +15,24 @@ from palmap.data.maps.class_maps import find_maps
 from palmap.data.maps.map_sets import TileMaps, check_class_count, group_maps_by_tile
 from palmap.data.paths import existing_file, require_setting
 from palmap.engine.job import Job, SkippedTiles, open_job
+from palmap.engine.result import RunResult
 from palmap.engine.run_folder import run_folder
 from palmap.methods.landcover.decoding import Smoothing
 from palmap.methods.landcover.mosaics import Tile, distinct, sheets_of
 from palmap.methods.landcover.outputs.maps import Coding, product_names, write_maps
+from palmap.methods.landcover.settings import SMOOTH, LandCoverSettings
 from palmap.methods.landcover.sieve.curve import read_references
 from palmap.methods.landcover.sieve.passes import classes_to_sieve
 from palmap.methods.landcover.votes.given_maps import as_evidence, codes_in
 from palmap.methods.landcover.votes.statistics import take_census
 from palmap.models.hmm import Hmm, prior_hmm
 from palmap.models.hmm_file import read_hmm, write_hmm
-from palmap.models.lightning_modules.hmm_tuning import tune_hmm
+from palmap.training.stages.hmm import tune_hmm
 
 log = logging.getLogger(__name__)
 
 
-def run(config: Config) -> None:
+def smooth(config: LandCoverSettings) -> RunResult:
     config = replace(config, legend=resolve_legend(config.legend))
     location = require_setting(config.maps.path, "maps.path", "yearly class maps")
     omissions, faults = SkippedTiles(config.on_error == "skip"), dict[Path, str]()
@@ -43,18 +44,18 @@ def run(config: Config) -> None:
     in_folders = len(maps) > 1 or bool(faults)
     products = product_names(["", *paths] if in_folders else [""])
     with (
-        run_folder("smooth", config, products) as folder,
+        run_folder(SMOOTH, config, products) as folder,
         open_job(config, omissions, folder.parent) as job,
     ):
         _smooth(job, omissions.remaining(maps), found.names, config, folder, in_folders)
-    omissions.raise_if_any()
+    return RunResult(folder.parent, incomplete=omissions.message())
 
 
 def _smooth(
     job: Job,
     maps: Sequence[TileMaps],
     own_names: dict[int, str],
-    config: Config,
+    config: LandCoverSettings,
     folder: Path,
     in_folders: bool,
 ) -> None:
@@ -91,7 +92,7 @@ def _smooth(
     job.write_summary(folder, [tile.name for tile in tiles], {})
 
 
-def _check_codes(codes: Sequence[int], allowed: Sequence[int], config: Config) -> None:
+def _check_codes(codes: Sequence[int], allowed: Sequence[int], config: LandCoverSettings) -> None:
     check_class_count(codes, config.maps.path)
     if not codes:
         raise InputError(f"maps.path: every pixel of {config.maps.path} is nodata. Check the file.")
@@ -109,7 +110,7 @@ def _nodata(own: float | None, codes: Sequence[int]) -> int:
     return int(own)
 
 
-def _fitted_hmm(symbols: np.ndarray, classes: int, config: Config) -> Hmm:
+def _fitted_hmm(symbols: np.ndarray, classes: int, config: LandCoverSettings) -> Hmm:
     settings = config.hmm
     prior = prior_hmm(classes, settings.stay, settings.accuracy, unknown=False)
     if settings.fit is False:

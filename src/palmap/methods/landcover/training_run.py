@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from palmap.config.schema import Config
 from palmap.core.errors import InputError, format_list
 from palmap.data.fingerprint import digest_of
 from palmap.data.json_files import write_json
@@ -21,8 +20,10 @@ from palmap.data.samples.cache import content_digest, extract_to_cache, load_sam
 from palmap.data.samples.training_set import SampleRequest, TrainingSet
 from palmap.data.tables.table import write_table
 from palmap.data.value_checks import value_problems
+from palmap.engine.result import RunResult
 from palmap.engine.run_folder import default_output_folder, run_folder, run_identity
 from palmap.kernels.devices import choose_device, choose_precision
+from palmap.methods.landcover.settings import TRAIN, LandCoverSettings
 from palmap.models import checkpoint
 from palmap.models.encoders import encoder_specs
 from palmap.models.palm import Palm
@@ -59,7 +60,7 @@ class _Job:
         stages: The folder of the stages' saved states.
     """
 
-    config: Config
+    config: LandCoverSettings
     device: torch.device
     entry: Path
     stages: Path
@@ -85,13 +86,20 @@ class _Job:
         ) if self.config.data.folds else None
 
 
-def check(config: Config) -> None:
+def check(config: LandCoverSettings) -> None:
     """Refuse what the config's own checks cannot see. A sweep calls this before its first job."""
     encoder_specs(config.model)
     resolve_legend(config.legend)
 
 
-def run(config: Config) -> float | None:
+@dataclass(frozen=True)
+class TrainResult(RunResult):
+    """A training run, with the `objective` that a sweeper maximises."""
+
+    objective: float = 0.0
+
+
+def train(config: LandCoverSettings) -> TrainResult | None:
     """Train, and return the `objective` on the validation split, for a sweeper to maximise."""
     check(config)
     device, given = choose_device(config.device), torchrun_group()
@@ -103,11 +111,13 @@ def run(config: Config) -> float | None:
                 _help(_shared(None), given)
                 return None
         size = process_count(config.trainer.devices, device)
-        out = Path(config.out or default_output_folder("train")).expanduser()
+        out = Path(config.out or default_output_folder(TRAIN)).expanduser()
         config = replace(_continued(config), out=str(out), legend=resolve_legend(config.legend))
-        folder = stack.enter_context(run_folder("train", config, _PRODUCTS))
-        stages = stack.enter_context(resume_folder(out, run_identity("train", config)))
-        tracker = stack.enter_context(open_tracker(config, out, run_id(stages)))
+        folder = stack.enter_context(run_folder(TRAIN, config, _PRODUCTS))
+        stages = stack.enter_context(resume_folder(out, run_identity(TRAIN, config)))
+        tracker = stack.enter_context(
+            open_tracker(config.logger, TRAIN.values_read(config), out, run_id(stages))
+        )
         (scratch := folder / ".samples").mkdir()
 
         job = _Job(
@@ -122,7 +132,7 @@ def run(config: Config) -> float | None:
         fitter = replace(job.fitter(team), on_epoch_end=tracker.log_epoch)
         trained, folds = job.train(data, saved, fitter)
         write_table(_curves_file(folder), pd.DataFrame(fitter.curves, dtype=object))
-        return _report(trained, folds, data, config, folder, tracker)
+        return TrainResult(out, objective=_report(trained, folds, data, config, folder, tracker))
 
 
 def _help(job: _Job, team: ProcessGroup) -> None:
@@ -136,13 +146,13 @@ def _shared(job: _Job | None) -> _Job:
     return box[0]
 
 
-def _request(config: Config) -> SampleRequest:
+def _request(config: LandCoverSettings) -> SampleRequest:
     return SampleRequest(
         config.data, config.labels, config.legend, config.block.sampling_edge, config.crf.in_use
     )
 
 
-def _continued(config: Config) -> Config:
+def _continued(config: LandCoverSettings) -> LandCoverSettings:
     """Take over what a `checkpoint` fixes: its encoders, bands and years."""
     if not config.checkpoint:
         return config
@@ -172,7 +182,7 @@ def _continued(config: Config) -> Config:
     return replace(config, model=model, data=replace(data, **fixed))  # type: ignore[arg-type]
 
 
-def _look_at(data: TrainingSet, saved: Palm | None, config: Config) -> None:
+def _look_at(data: TrainingSet, saved: Palm | None, config: LandCoverSettings) -> None:
     """Say what the samples are, and what is wrong with them, before any training."""
     counts = data.labelled.info["class"].value_counts()
     log.info("Samples: %s", format_list((f"{name} {n}" for name, n in counts.items()), 20))
@@ -205,7 +215,7 @@ def _report(
     trained: TrainedModel,
     folds: pd.DataFrame | None,
     data: TrainingSet,
-    config: Config,
+    config: LandCoverSettings,
     folder: Path,
     tracker: Tracker,
 ) -> float:

@@ -12,8 +12,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from palmap.commands.report import PAGE, add_page
-from palmap.config.schema import Config
 from palmap.core.errors import InputError, format_list
 from palmap.core.grid import Grid
 from palmap.core.progress import progress
@@ -25,6 +23,7 @@ from palmap.data.json_files import read_json, write_json
 from palmap.data.maps.masks import AreaMask
 from palmap.data.tables.table import write_table
 from palmap.engine.job import Job, SkippedTiles, open_job
+from palmap.engine.result import RunResult
 from palmap.engine.run_folder import output_folder, run_folder
 from palmap.methods.prepare import priority
 from palmap.methods.prepare.inputs.auxiliary import read_dem
@@ -34,8 +33,9 @@ from palmap.methods.prepare.inputs.raw_scene import RawScene
 from palmap.methods.prepare.passes import mosaicking, scene
 from palmap.methods.prepare.passes.selecting import select
 from palmap.methods.prepare.plans import Plan, lacking, plan_for
-from palmap.methods.prepare.settings import STEPS
+from palmap.methods.prepare.settings import PREPARE, STEPS, PrepareSettings
 from palmap.methods.prepare.work_cache import Kept, Record, link
+from palmap.report.run_page import PAGE, add_page
 
 log = logging.getLogger(__name__)
 
@@ -43,8 +43,8 @@ FORMAT_VERSION = 1
 _FOLDERS = "scenes", "masks", "checks", "mosaics", "sources"
 
 
-def run(config: Config) -> None:
-    out = output_folder("prepare", config).resolve()
+def prepare_scenes(config: PrepareSettings) -> RunResult:
+    out = output_folder(PREPARE, config).resolve()
     own = [out / name for name in _FOLDERS]
     aids = _open_aids(config)
     others = (
@@ -74,7 +74,7 @@ def run(config: Config) -> None:
 
     products = [*_FOLDERS, *_earlier_files(out), "qa.json", "clear.csv", PAGE]
     with (
-        run_folder("prepare", config, products) as folder,
+        run_folder(PREPARE, config, products) as folder,
         open_job(config, SkippedTiles(False), folder.parent) as job,
     ):
         work = _Work(job, Kept(folder.parent), config, aids, folder)
@@ -85,7 +85,7 @@ def run(config: Config) -> None:
         mosaics = work.mosaic(ready, ranks, grid) if grid else {}
         content = {"format_version": FORMAT_VERSION, "steps": config.wanted, "scenes": records}
         write_json(folder / "qa.json", content | {"mosaics": mosaics, "unreadable": unreadable})
-        add_page("prepare", config, folder)
+        add_page(PREPARE, config, folder)
     work.kept.drop_the_rest()
     reused = work.kept.counts["scene", True]
     passed = [
@@ -99,13 +99,14 @@ def run(config: Config) -> None:
             name, reason = next(iter(left.items()))
             raise InputError(f"No scene passed; qa.json has the figures. {name}: {reason}")
         log.warning("These scenes failed, and qa.json says why: %s", format_list(left))
+    return RunResult(folder.parent)
 
 
 @dataclass
 class _Work:
     job: Job
     kept: Kept
-    config: Config
+    config: PrepareSettings
     aids: scene.Aids
     folder: Path
 
@@ -184,7 +185,7 @@ class _Work:
                 link(home / file, self.folder / place.format(name))
 
 
-def _open_aids(config: Config) -> scene.Aids:
+def _open_aids(config: PrepareSettings) -> scene.Aids:
     edits = {"add": config.clouds.add, "delete": config.clouds.delete}
     registers = config.reference.path and "register" in config.wanted
     return scene.Aids(
@@ -195,14 +196,14 @@ def _open_aids(config: Config) -> scene.Aids:
     )
 
 
-def _year_of(date: np.datetime64, config: Config) -> int:
+def _year_of(date: np.datetime64, config: PrepareSettings) -> int:
     """Return the year in which a date's season starts; 0 outside the season, and 1 for no date."""
     if date == UNDATED:
         return 1
     return int(Season.parse(config.season, config.data.year_start).years(np.array([date]))[0])
 
 
-def _in_season(scenes: Sequence[RawScene], config: Config) -> list[RawScene]:
+def _in_season(scenes: Sequence[RawScene], config: PrepareSettings) -> list[RawScene]:
     timely = [raw for raw in scenes if _year_of(raw.date, config)]
     if scenes and not timely:
         raise InputError(f"{config.data.path} has no date in season={config.season}. Widen it.")
@@ -211,7 +212,7 @@ def _in_season(scenes: Sequence[RawScene], config: Config) -> list[RawScene]:
     return timely
 
 
-def _mosaic_grid(scenes: Sequence[RawScene], config: Config) -> Grid | None:
+def _mosaic_grid(scenes: Sequence[RawScene], config: PrepareSettings) -> Grid | None:
     if "mosaic" not in config.wanted or not (dated := [raw for raw in scenes if raw.is_dated]):
         return None
     counted = {raw.level == DIGITAL: raw.name for raw in dated}

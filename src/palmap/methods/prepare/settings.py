@@ -4,7 +4,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from palmap.core.errors import InputError, check_choice, check_range
-from palmap.core.settings import PathSettings, ValidatedSettings
+from palmap.core.settings import PathSettings, path_field
+from palmap.data.settings import CompositeSettings
+from palmap.engine.command import READING_KEYS, Command, ReportPage
+from palmap.engine.settings import JobSettings
 
 STEPS = "select", "register", "toa", "brdf", "terrain", "clouds", "mosaic"
 
@@ -88,7 +91,7 @@ class BrdfSettings:
 
 @dataclass
 class TerrainSettings:
-    forest: str | None = None
+    forest: str | None = path_field()
     c: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -108,8 +111,8 @@ class CloudSettings:
     heights_m: list[float] = field(default_factory=lambda: [200, 8000])
     buffer: int = 3
     qa: bool = True
-    add: str | None = None
-    delete: str | None = None
+    add: str | None = path_field()
+    delete: str | None = path_field()
 
     def __post_init__(self) -> None:
         check_choice("clouds.thresholds", self.thresholds, THRESHOLDS)
@@ -135,7 +138,7 @@ class MosaicSettings:
 
 
 @dataclass
-class PrepareSettings(ValidatedSettings):
+class PrepareSettings(CompositeSettings, JobSettings):
     steps: list[str] | None = None
     select: SelectSettings = field(default_factory=SelectSettings)
     reference: PathSettings = field(default_factory=PathSettings)
@@ -163,3 +166,16 @@ class PrepareSettings(ValidatedSettings):
         """The steps in their own order. By default, all but those that lack their file."""
         files = {"register": self.reference.path, "terrain": self.dem.path}
         return [s for s in STEPS if (s in self.steps if self.steps else files.get(s, True))]
+
+
+PREPARE = Command(
+    name="prepare",
+    summary="Register, correct, mask and mosaic raw scenes",
+    example="data.path=landsat/ dem.path=srtm.tif out=prepared",
+    settings=PrepareSettings,
+    keys=(
+        "device memory seed executor workers block dask season steps select reference "
+        f"register sun toa brdf dem terrain clouds mosaic out overwrite {READING_KEYS}"
+    ),
+    page=ReportPage("Scene preparation", "palmap.methods.prepare.report:describe"),
+)

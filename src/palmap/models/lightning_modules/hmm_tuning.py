@@ -4,16 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from palmap.core.maps import MISSING
-from palmap.models.hmm import Hmm, baum_welch_step, distinct_sequences, keep_identity, log_posterior
-from palmap.models.settings import HmmSettings
-from palmap.training.fitter import Batches, StageModule, StageTrainer
+from palmap.models.hmm import Hmm, baum_welch_step, keep_identity, log_posterior
+from palmap.models.lightning_modules.stage import StageModule
 
-_ANCHOR = 3.0
 _CONVERGED = 1e-6  # nats a pixel-year
-# With fewer years, a change cannot be told from an error.
-_MIN_YEARS = 3
-_GRADIENT_STEPS, _GRADIENT_RATE = 5, 0.1
+_GRADIENT_RATE = 0.1
 
 
 class BaumWelch(StageModule):
@@ -55,27 +50,3 @@ class GradientAscent(StageModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # A short memory of the gradients' size lets the logit of a rare change keep falling.
         return torch.optim.Adam(self.parameters(), _GRADIENT_RATE, betas=(0.8, 0.95))
-
-
-def tune_hmm(
-    start: Hmm,
-    symbols: np.ndarray,
-    settings: HmmSettings,
-    fitter: StageTrainer | None = None,
-    measured: bool = True,
-) -> Hmm | None:
-    """Tune on (year, pixel) symbols. Return None if they are too few to learn from.
-
-    Args:
-        measured: Whether the emissions of `start` come from labels, and not from a stated prior.
-    """
-    if not ((symbols != MISSING).sum(axis=0) >= _MIN_YEARS).any():
-        return None
-    fitter = fitter or StageTrainer(torch.device("cpu"))
-    sequences, start = distinct_sequences(symbols), start.to(fitter.device)
-    anchor = _ANCHOR * measured if settings.anchor is None else settings.anchor
-    by_gradient = settings.method == "gradient"
-    module = GradientAscent(start, anchor) if by_gradient else BaumWelch(start, anchor)
-    batches = Batches(lambda: sequences, _GRADIENT_STEPS if by_gradient else 1)
-    fitter.single_process().fit("hmm", module, settings.iterations, batches)
-    return Hmm(*(part.detach() for part in module.hmm))

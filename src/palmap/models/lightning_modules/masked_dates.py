@@ -4,13 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import smooth_l1_loss
 
-from palmap.models.encoders.dbn import Dbn
-from palmap.models.lightning_modules.rbm import random_batches, train_stack
-from palmap.models.networks import EncoderNetwork
-from palmap.models.palm import Palm
+from palmap.models.lightning_modules.stage import StageModule
 from palmap.models.series import Series
 from palmap.models.settings import PretrainSettings
-from palmap.training.fitter import StageModule, StageTrainer
 
 
 class MaskedDates(StageModule):
@@ -49,29 +45,3 @@ def hide_dates(series: Series, share: float) -> Series:
         torch.where(shown, slots, shown.byte().argmax(dim=1, keepdim=True)).cummax(dim=1).values
     )
     return Series(series.values.gather(1, source[:, :, None].expand_as(series.values)), shown)
-
-
-def pretrain(model: Palm, series: Series, settings: PretrainSettings, fitter: StageTrainer) -> None:
-    """Pretrain each kind of encoder once, and start all of the model's networks from it."""
-    learnt: dict[str, list[Tensor]] = {}
-    for number, (spec, first) in enumerate(zip(model.specs, model.ensemble.networks, strict=True)):
-        if spec.encoder in learnt:
-            pass
-        elif isinstance(first, Dbn):
-            stack = train_stack(series.values.flatten(1), spec.options["hidden"], settings, fitter)
-            learnt[spec.encoder] = [t for r in stack for t in (r.weight, r.hidden_bias[:, None])]
-        elif isinstance(first, EncoderNetwork):
-            stage = f"pretrain_{spec.encoder}"
-            fitter.reseed(stage)
-            module = MaskedDates(first.encoders[0], first.width, series.values[0].numel(), settings)
-            fitter.fit(stage, module, settings.epochs, random_batches(series, fitter))
-            learnt[spec.encoder] = first.tensors_of(0)[:-2]
-        else:
-            continue
-        for classifier in model.classifiers().values():
-            network = list(classifier.committee())[number]
-            for member in range(len(classifier.tasks)):
-                for own, start in zip(
-                    network.tensors_of(member), learnt[spec.encoder], strict=False
-                ):
-                    own.copy_(start.detach())

@@ -1,17 +1,11 @@
 """Restricted Boltzmann machines, trained by contrastive divergence (PALM, section 3.1.3)."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, softplus
 
-from palmap.models.series import Series
+from palmap.models.lightning_modules.stage import StageModule
 from palmap.models.settings import PretrainSettings
-from palmap.training.fitter import Batches, StageModule, StageTrainer
-
-_BATCH = 256
-_MIN_STEPS, _MAX_STEPS = 20, 100  # an epoch; a small table still gets some hundreds of updates
 
 
 class Rbm(StageModule):
@@ -59,29 +53,3 @@ class Rbm(StageModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), self.settings.learning_rate, fused=True)
-
-
-def train_stack(
-    inputs: Tensor, hidden: Sequence[int], settings: PretrainSettings, fitter: StageTrainer
-) -> list[Rbm]:
-    """Train a stack greedily on (sample, feature) inputs, each RBM on the one before it."""
-    stack: list[Rbm] = []
-    for layer, size in enumerate(hidden, 1):
-        fitter.reseed(stage := f"rbm{layer}")
-        rbm = Rbm(inputs.shape[1], size, gaussian=not stack, settings=settings)
-        if stack:  # start at the data's means, so that the weights need not learn them
-            rbm.visible_bias.data = torch.logit(inputs.mean(dim=0).cpu(), eps=1e-3)
-        fitter.fit(stage, rbm, settings.epochs, random_batches(inputs, fitter))
-        with torch.no_grad():
-            inputs = rbm(inputs)
-        stack.append(rbm)
-    return stack
-
-
-def random_batches(samples: Tensor | Series, fitter: StageTrainer) -> Batches:
-    """Return an epoch of pretraining."""
-    steps, size = (
-        min(max(len(samples) // _BATCH, _MIN_STEPS), _MAX_STEPS),
-        fitter.local_batch_size(_BATCH),
-    )
-    return Batches(lambda: samples[torch.randint(len(samples), (size,))], steps)

@@ -8,8 +8,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from palmap.commands import report
-from palmap.config.schema import Config
 from palmap.core.settings import PathSettings
 from palmap.data.json_files import write_json
 from palmap.data.settings import DataSettings, LabelSettings, PlantationSettings
@@ -21,9 +19,11 @@ from palmap.methods.forest_change import pipeline as forest
 from palmap.methods.forest_change.settings import BaseSettings
 from palmap.methods.landcover import pipeline as predict
 from palmap.methods.landcover import training_run
+from palmap.methods.landcover.settings import PREDICT
 from palmap.methods.prepare import pipeline as prepare
 from palmap.models.settings import ModelSettings
 from palmap.report.page import Text, write_page
+from palmap.report.run_page import add_page
 from palmap.simulation.demos import full_report
 from palmap.simulation.demos.steps import (
     SIMULATED,
@@ -33,6 +33,7 @@ from palmap.simulation.demos.steps import (
 )
 from palmap.simulation.field_work import FieldWork
 from palmap.simulation.landscape import YEARS
+from palmap.simulation.settings import DemoSettings
 from palmap.simulation.study import Study, simulate_landsat
 
 log = logging.getLogger(__name__)
@@ -43,7 +44,7 @@ _NOTICE = (
 )
 
 
-def run_in(folder: Path, config: Config) -> None:
+def run_in(folder: Path, config: DemoSettings) -> None:
     study, field = simulate_landsat(folder / "simulated", config.demo.size, config.seed)
     _map(study, config, folder)
     _follow_up(field, config, folder)
@@ -63,23 +64,23 @@ def run_in(folder: Path, config: Config) -> None:
     log.info("%s (simulated data)", answer.sentence)
 
 
-def _map(study: Study, config: Config, folder: Path) -> None:
+def _map(study: Study, config: DemoSettings, folder: Path) -> None:
     dem, reference = (
         PathSettings(str(folder / "simulated" / n)) for n in ("dem.tif", "reference.tif")
     )
     raw = replace(config, data=DataSettings(str(study.imagery)), dem=dem, reference=reference)
     # Thirteen years of clearing leave less alike than the usual limit asks for.
     raw = replace(raw, register=replace(raw.register, correlation=0.75))
-    prepare.run(replace(raw, out=str(folder / "prepare")))
+    prepare.prepare_scenes(replace(raw, out=str(folder / "prepare")))
     shutil.rmtree(folder / "prepare" / ".prepared")
     inputs = for_training(config, study, folder / "prepare" / "mosaics")
-    training_run.run(replace(inputs, out=str(folder / "train")))
+    training_run.train(replace(inputs, out=str(folder / "train")))
     model = str(folder / "train" / "model")
-    predict.run(mapping := replace(inputs, checkpoint=model, out=str(folder / "predict")))
-    report.add_page("predict", mapping, folder / "predict")
+    predict.predict(mapping := replace(inputs, checkpoint=model, out=str(folder / "predict")))
+    add_page(PREDICT, mapping, folder / "predict")
 
 
-def _follow_up(field: FieldWork, config: Config, folder: Path) -> None:
+def _follow_up(field: FieldWork, config: DemoSettings, folder: Path) -> None:
     """Run the methods that read the mosaics, the plantation map and some field points."""
 
     def visited(name: str, where: np.ndarray, count: int, **found: np.ndarray) -> str:
@@ -102,13 +103,13 @@ def _follow_up(field: FieldWork, config: Config, folder: Path) -> None:
     coast = RegionSettings(mosaics, visited("coast.csv", cols < rows, 600, **last))
     trees = ModelSettings(encoder="forest", ensemble="softmax", options={"trees": 30})
     study = replace(base, labels=inland, target=coast, model=trees, budget=60, batch=20, repeats=3)
-    adapt.run(replace(study, out=str(folder / "adapt")))
+    adapt.adapt_model(replace(study, out=str(folder / "adapt")))
 
     dated = (planted >= YEARS[0]) & (planted <= YEARS[-3])
     stands = LabelSettings(visited("stands.csv", dated, 300, planting_year=planted))
-    age.run(replace(base, labels=stands, out=str(folder / "age")))
+    age.estimate_stand_age(replace(base, labels=stands, out=str(folder / "age")))
 
     mature = (first["label"] != "plantation") | (planted < YEARS[0] - 5)
     sites = LabelSettings(visited("sites.csv", mature, 1500, **first))
     kinds = BaseSettings(forest=["forest", "plantation"])
-    forest.run(replace(base, labels=sites, base=kinds, out=str(folder / "forest")))
+    forest.monitor_forest(replace(base, labels=sites, base=kinds, out=str(folder / "forest")))

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from palmap.config.schema import Config
 from palmap.data.json_files import write_json
 from palmap.data.maps.map_sets import read_maps
+from palmap.engine.result import RunResult
 from palmap.engine.run_folder import output_folder, run_folder
 from palmap.methods.landcover import pipeline as predict
 from palmap.methods.landcover import training_run
@@ -22,6 +22,7 @@ from palmap.simulation.demos.steps import (
     name_final_places,
     sample_and_assess,
 )
+from palmap.simulation.settings import DEMO, DemoSettings
 from palmap.simulation.study import TILE, Study, simulate
 
 log = logging.getLogger(__name__)
@@ -53,27 +54,27 @@ _LINE = (
 )
 
 
-def run(config: Config) -> None:
+def run_demo(config: DemoSettings) -> RunResult:
     training_run.check(config)
-    out = output_folder("demo", config)
-    with run_folder("demo", replace(config, out=str(out)), _PRODUCTS) as folder:
+    out = output_folder(DEMO, config)
+    with run_folder(DEMO, replace(config, out=str(out)), _PRODUCTS) as folder:
         if config.full:
             from palmap.simulation.demos.full_demo import run_in  # it imports every method
 
             run_in(folder, config)
         else:
             _run_in(folder, config)
-    log.info("Open %s", out / "report.html")
+    return RunResult(out)
 
 
-def _run_in(folder: Path, config: Config) -> None:
+def _run_in(folder: Path, config: DemoSettings) -> None:
     study, cloudy_share = simulate(folder / "simulated", config.demo.size, config.seed)
     inputs, maps = for_training(config, study, study.imagery), folder / "predict"
     crf = replace(config.crf, enabled=config.crf.enabled is not False)
-    training_run.run(replace(inputs, crf=crf, out=str(folder / "train")))
+    training_run.train(replace(inputs, crf=crf, out=str(folder / "train")))
     # The final maps are PALM's. The CRF's are kept as a stage, to stand beside the HMM's.
     inputs = replace(inputs, crf=replace(crf, enabled=False), keep_stages=True)
-    predict.run(replace(inputs, out=str(maps), checkpoint=str(folder / "train" / "model")))
+    predict.predict(replace(inputs, out=str(maps), checkpoint=str(folder / "train" / "model")))
     names = np.array([*study.classes.names, ""])[
         study.classes.classes.clip(max=len(study.classes.names))
     ]

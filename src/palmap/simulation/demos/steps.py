@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from palmap.config.schema import Config, conf_folder
 from palmap.core.grid import Grid
+from palmap.core.settings import conf_folder
 from palmap.data.settings import (
     CacheSettings,
     DataSettings,
@@ -16,10 +16,11 @@ from palmap.data.settings import (
     MapSettings,
 )
 from palmap.data.tables.table import read_frame, write_table
-from palmap.engine.settings import EvidenceSettings
 from palmap.methods.accuracy import pipeline as assess
 from palmap.methods.accuracy.sampling import steps
 from palmap.methods.accuracy.settings import SampleFileSettings
+from palmap.methods.landcover.settings import EvidenceSettings
+from palmap.simulation.settings import DemoSettings
 from palmap.simulation.study import Study
 
 SIMULATED = (
@@ -29,7 +30,7 @@ SIMULATED = (
 _SAMPLES = 1000
 
 
-def for_training(config: Config, study: Study, imagery: Path) -> Config:
+def for_training(config: DemoSettings, study: Study, imagery: Path) -> DemoSettings:
     labels = LabelSettings(path=str(study.label_maps), plantation_map=str(study.plantation_map))
     return replace(
         config,
@@ -42,17 +43,19 @@ def for_training(config: Config, study: Study, imagery: Path) -> Config:
 
 
 def sample_and_assess(
-    config: Config, maps: Path, grid: Grid, truth: Mapping[str, np.ndarray], folder: Path
+    config: DemoSettings, maps: Path, grid: Grid, truth: Mapping[str, np.ndarray], folder: Path
 ) -> None:
     """Draw a sample of a map, fill in its columns from the (y, x) `truth`, and assess it."""
     design = replace(config, size=_SAMPLES, allocation="minimum", min_per_stratum=_SAMPLES // 8)
-    steps.run(replace(design, maps=MapSettings(str(maps)), out=str(folder / "sample")))
+    steps.draw_sample(replace(design, maps=MapSettings(str(maps)), out=str(folder / "sample")))
     points = read_frame(
         path := folder / "sample" / "samples.csv", ("sample_id", "stratum", "map", "reference")
     )
     under = grid.locate(points["longitude"].to_numpy(), points["latitude"].to_numpy())
     write_table(path, points.assign(**{name: layer[under] for name, layer in truth.items()}))
-    assess.run(replace(config, samples=SampleFileSettings(str(path)), out=str(folder / "assess")))
+    assess.assess_sample(
+        replace(config, samples=SampleFileSettings(str(path)), out=str(folder / "assess"))
+    )
 
 
 def name_final_places(folder: Path) -> None:

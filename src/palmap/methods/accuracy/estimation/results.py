@@ -10,8 +10,8 @@ import pandas as pd
 from palmap.data.json_files import write_json
 from palmap.data.tables.table import write_table
 from palmap.methods.accuracy.estimation.estimators import Estimate, Z
+from palmap.report.assessments import FORMAT_VERSION
 
-FORMAT_VERSION = 1
 COLUMNS = ["measure", "class", "estimate", "standard_error", "ci95_half_width"]
 FILES = "assessment.json", "assessment.csv", "zones.csv", "yearly.csv"
 

@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from palmap.commands.report import PAGE, add_page
-from palmap.config.schema import Config
 from palmap.core.errors import InputError, format_list
 from palmap.data.labels.legend_file import resolve_legend
 from palmap.data.labels.point_files import (
@@ -18,6 +16,7 @@ from palmap.data.labels.point_files import (
     write_points,
     write_shapes,
 )
+from palmap.engine.result import RunResult
 from palmap.engine.run_folder import run_folder
 from palmap.methods.accuracy import design_file
 from palmap.methods.accuracy.design_file import Design
@@ -25,6 +24,8 @@ from palmap.methods.accuracy.estimation.comparison import MILLS, OUTSIDE, PRODUC
 from palmap.methods.accuracy.sampling import difference, drawing
 from palmap.methods.accuracy.sampling.frames import Frame, open_frame
 from palmap.methods.accuracy.sampling.inventory import Inventory, with_places
+from palmap.methods.accuracy.settings import SAMPLE, AccuracySettings
+from palmap.report.run_page import PAGE, add_page
 
 log = logging.getLogger(__name__)
 
@@ -33,10 +34,10 @@ _PRODUCTS = *_LABELLED, "collect_earth.csv", "units.gpkg", "strata.csv", design_
 _FEW = 20  # samples in a stratum
 
 
-def run(config: Config) -> None:
+def draw_sample(config: AccuracySettings) -> RunResult:
     config, kind = replace(config, legend=resolve_legend(config.legend)), _design(config)
     inputs = config.maps, config.legend, config.unit
-    with run_folder("sample", config, _PRODUCTS) as folder:
+    with run_folder(SAMPLE, config, _PRODUCTS) as folder:
         for path in () if config.overwrite else (folder.parent / name for name in _LABELLED):
             if has_labels(path, "reference"):
                 raise InputError(
@@ -64,11 +65,12 @@ def run(config: Config) -> None:
         maps = replace(config.maps, path=whole, year=getattr(frame, "year", None) or None)
         about = maps, config.legend, config.change, strata, points.round(8), half_width
         Design(kind, config.unit, *about).write(folder)
-        add_page("sample", config, folder)
+        add_page(SAMPLE, config, folder)
         _announce(strata, kind, len(points))
+    return RunResult(folder.parent)
 
 
-def _design(config: Config) -> str:
+def _design(config: AccuracySettings) -> str:
     compares = config.compare.broad or config.compare.strict or config.mills.path
     kind = config.design or ("difference" if compares else "stratified")
     if (compares and kind != "difference") or (kind == "difference" and config.change.start):
@@ -80,7 +82,7 @@ def _design(config: Config) -> str:
 
 
 def _draw(
-    inventory: Inventory, kind: str, config: Config, rng: np.random.Generator
+    inventory: Inventory, kind: str, config: AccuracySettings, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, pd.DataFrame, float | None]:
     """Return the strata, the units, and the half-width that the overall accuracy should have."""
     if kind == "difference":
@@ -89,7 +91,7 @@ def _draw(
 
 
 def _draw_regions(
-    inventory: Inventory, config: Config, rng: np.random.Generator
+    inventory: Inventory, config: AccuracySettings, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     strata = difference.regions(inventory.strata)
     regions = strata.drop(OUTSIDE, errors="ignore")

@@ -18,9 +18,9 @@ from palmap.data.settings import LabelSettings, LegendSettings
 from palmap.engine.runner import Runner, Step
 from palmap.engine.store import BlockStore
 from palmap.methods.landcover.mosaics import Sheet
+from palmap.methods.landcover.settings import SieveSettings
 from palmap.methods.landcover.sieve.passes import FindPatches, Part
 from palmap.methods.landcover.sieve.patches import error_counts
-from palmap.models.settings import SieveSettings
 
 THRESHOLDS = (0, 2, 3, 5, 10, 15, 20, 30, 40, 50, 75, 100, 150, 200, 300, 500, 1000, 2000, 5000)
 _CELL = 192  # GDAL's warping varies with its window, so this does not follow `block.size`

@@ -22,8 +22,8 @@ from palmap.engine.job import Job
 from palmap.engine.runner import Runner, Step
 from palmap.engine.store import BlockStore
 from palmap.methods.landcover.mosaics import Sheet
+from palmap.methods.landcover.settings import SieveSettings
 from palmap.methods.landcover.sieve.patches import Patches, Rim, whole_sizes
-from palmap.models.settings import SieveSettings
 
 log = logging.getLogger(__name__)
 

@@ -16,20 +16,19 @@ from rasterio.windows import Window
 from palmap.core.blocks import overlap
 from palmap.core.errors import InputError
 from palmap.core.maps import MISSING
-from palmap.data.imagery.years import DatesReader, YearReader
+from palmap.data.imagery.years import YearReader
 from palmap.data.rasters.hdf4 import keep_files_open
+from palmap.engine.imagery_blocks import group_into_runs, plan_year_blocks
 from palmap.engine.job import Job
-from palmap.engine.runner import Runner, Step
+from palmap.engine.runner import Step
 from palmap.engine.store import BlockStore
 from palmap.methods.landcover.mosaics import CHANGED, ENSEMBLE, SYMBOL
-from palmap.models.palm import CHUNK_BYTES, Palm, Votes
+from palmap.models.palm import Palm, Votes
 
 log = logging.getLogger(__name__)
 
 _SCALE_SAMPLE = 256  # pixels of each block that the scale check looks at
 _CHECKED = 2**16  # pixels of a tile, each year, that are classified at full precision too
-_NETWORK_BYTES = 50e6  # the activations of one batch, and the votes of one chunk
-_EDGE = 1024  # every block opens each file again, so large ones are faster
 _BRIGHT, _DIM = "scale_fits", "scale_too_small.txt"
 
 
@@ -152,32 +151,14 @@ def _is_checked(reader: YearReader, window: Window) -> np.ndarray:
     return np.outer(rows, cols)
 
 
-def plan_year_blocks(
-    runner: Runner, reader: YearReader, model: Palm, more_each: int = 0, more_fixed: int = 0
-) -> list[Window]:
-    """Cut a year into blocks that a model can classify, with some more bytes to spare."""
-    fixed, each = reader.memory_needs()
-    # torch rounds pinned memory up to a power of two.
-    each = each * (1 + runner.pinned) + 32 + 8 * len(model.legend.classes) + more_each
-    fixed += int(CHUNK_BYTES + _NETWORK_BYTES) + more_fixed
-    return runner.plan_blocks(reader.cube.grid.shape, each, fixed, reader.chunk_layout(), _EDGE)
-
-
-def group_into_runs(reader: DatesReader, windows: Sequence[Window]) -> list[list[Window]]:
-    """Group the blocks that one worker must read in order."""
-    windows = sorted(windows, key=lambda window: (window.row_off, window.col_off))
-    return [
-        run for run in ([windows] if reader.must_read_in_order else [[w] for w in windows]) if run
-    ]
-
-
 class Classification:
     """Fills the stores of some tiles' years. Making one plans the blocks, or refuses `memory`."""
 
     def __init__(self, job: Job, model: Palm, years: dict[Year, TileYear], precision: str) -> None:
         self.job, self.years, self.step = job, years, _Classify(model, years, precision)
         self.windows = {
-            year: plan_year_blocks(job.runner, own.reader, model) for year, own in years.items()
+            year: plan_year_blocks(job.runner, own.reader, *model.memory_needs())
+            for year, own in years.items()
         }
 
     def run(self) -> None:

@@ -1,0 +1,11 @@
+"""Colours that the reports of several methods share."""
+
+from collections.abc import Sequence
+from itertools import cycle
+
+# None is the plantation class's own colour, which may show in a map beside them.
+_SPECIES_COLOURS = ("#882255", "#0072b2", "#cc79a7", "#56b4e9", "#d55e00", "#332288", "#999933")
+
+
+def species_colours(names: Sequence[str]) -> dict[str, str]:
+    return dict(zip(names, cycle(_SPECIES_COLOURS), strict=False))

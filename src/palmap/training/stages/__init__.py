@@ -1,0 +1,1 @@
+"""Runs each stage of training: its batches, its Lightning module, and its trainer."""

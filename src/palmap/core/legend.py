@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 # Okabe and Ito's colours, then Paul Tol's: both sets stay apart for colour-blind readers.
@@ -9,7 +10,7 @@ _PALETTE = (
     "#e69f00", "#56b4e9", "#009e73", "#f0e442", "#0072b2", "#d55e00", "#cc79a7", "#332288",
     "#88ccee", "#999933", "#882255", "#44aa99", "#ddcc77", "#aa4499", "#777777", "#661100",
 )  # fmt: skip
-_USUAL_COLOURS = {
+_LAND_COVER_COLOURS = {
     "forest": "#11633a",
     "plantation": "#e69f00",
     "other": "#d9d4c7",
@@ -26,11 +27,18 @@ def name_key(name: object) -> str:
     return re.sub(r"^(-?\d+)\.0+$", r"\1", text)
 
 
-def colours_for(names: tuple[str, ...]) -> tuple[str, ...]:
-    """Give each name a colour, as #rrggbb."""
-    usual = [_USUAL_COLOURS.get(name_key(name)) for name in names]
-    spare = [colour for colour in _PALETTE if colour not in usual]
-    return tuple(colour or spare[index % len(spare)] for index, colour in enumerate(usual))
+def colours_for(
+    names: Sequence[str], fixed: Mapping[str, str] = _LAND_COVER_COLOURS
+) -> tuple[str, ...]:
+    """Return a colour for each class, as #rrggbb.
+
+    Args:
+        names: The classes.
+        fixed: The colours of some classes, by their `name_key`. The rest come from a palette.
+    """
+    fixed_colours = [fixed.get(name_key(name)) for name in names]
+    spare = [colour for colour in _PALETTE if colour not in fixed_colours]
+    return tuple(colour or spare[index % len(spare)] for index, colour in enumerate(fixed_colours))
 
 
 @dataclass(frozen=True)

@@ -90,6 +90,7 @@ class OutputBands(NamedTuple):
     Attributes:
         legend: The names of its codes, in the order of the classes.
         preparation: For imagery, what was done to it, as JSON.
+        colours: Each code's colour as #rrggbb. By default they follow from the legend's names.
     """
 
     descriptions: tuple[str, ...]
@@ -97,6 +98,7 @@ class OutputBands(NamedTuple):
     nodata: float
     legend: dict[int, str] | None = None
     preparation: str = ""
+    colours: dict[int, str] | None = None
 
     @classmethod
     def of_classes(cls, years: Sequence[int], legend: dict[int, str], nodata: int) -> "OutputBands":
@@ -177,7 +179,7 @@ def _write_draft(
     parts: Iterator[tuple[Window, np.ndarray]],
 ) -> list[int]:
     """Write a plain GeoTIFF, as GDAL makes a COG only by copying. Return each part's checksum."""
-    descriptions, dtype, nodata, legend, preparation = bands
+    descriptions, dtype, nodata, legend, preparation, colours = bands
     small = min(tile, -(-max(grid.shape) // 16) * 16)
     with rasterio.open(
         path, "w", "GTiff", grid.width, grid.height, len(descriptions), grid.crs, grid.transform,
@@ -192,9 +194,10 @@ def _write_draft(
         if legend:
             dataset.update_tags(**{LEGEND_TAG: json.dumps(legend)})
             if dataset.count == 1 and dtype == np.uint8:  # TIFF has no palette for several bands
-                colours = colours_for(tuple(legend.values()))
-                table = [(*bytes.fromhex(colour[1:]), 255) for colour in colours]
-                dataset.write_colormap(1, dict(zip(legend, table, strict=True)))
+                if colours is None:
+                    colours = dict(zip(legend, colours_for(tuple(legend.values())), strict=True))
+                palette = {code: (*bytes.fromhex(colours[code][1:]), 255) for code in legend}
+                dataset.write_colormap(1, palette)
         checksums = []
         for window, values in parts:
             raise_if_stopped()

@@ -1,0 +1,4 @@
+encoder: seasonal
+ensemble: softmax
+options:
+  width: 8

@@ -1,0 +1,5 @@
+classes:
+  plantation: [oil palm, rubber]
+  forest: [forest]
+  other: [grass]
+bare_soil: [grass]

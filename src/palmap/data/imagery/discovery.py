@@ -15,7 +15,7 @@ from palmap.data.imagery.bad_files import tiles_of_bad_files
 from palmap.data.imagery.calibration import ScalingCheck
 from palmap.data.imagery.cube import SceneCube
 from palmap.data.imagery.scan import SceneScan
-from palmap.data.imagery.scene import UNDATED, Offset, Scene
+from palmap.data.imagery.scene import Offset, Scene
 from palmap.data.imagery.stac.catalogues import find_items
 from palmap.data.imagery.stac.items import add_items, parse_item_files
 from palmap.data.imagery.stacks import parse_stacks
@@ -172,7 +172,7 @@ def _wanted(
             f"{location} holds {format_list(sorted({scene.product for scene in scenes}))}, and no "
             f"{' or '.join(families)}. Open it as a RasterStack."
         )
-    timely = [s for s in own if s.date == UNDATED or not (s.date < period[0] or s.date > period[1])]
+    timely = [s for s in own if not s.is_dated or not (s.date < period[0] or s.date > period[1])]
     if own and not timely:
         dates = np.array([scene.date for scene in own])
         raise InputError(

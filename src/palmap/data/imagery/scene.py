@@ -9,10 +9,12 @@ import numpy as np
 from palmap.data.bands import INDICES
 from palmap.data.encoding import Encoding
 from palmap.data.rasters.files import ProductFile
+from palmap.data.sensors.mtl import Mtl
 from palmap.data.sensors.quality import QualityFlags
 from palmap.data.sensors.sensor import ON_REQUEST, Sensor
 
-UNDATED = np.datetime64("0001-01-01")
+_BEFORE_ALL_DATES = np.datetime64("0001-01-01")
+UNDATED = _BEFORE_ALL_DATES
 ANGLES = "sza", "saa", "vza", "vaa"  # the zenith and azimuth of the sun, and of the view
 
 
@@ -56,6 +58,7 @@ class Scene:
 
     Attributes:
         product: What the user is told that it is.
+        acquired_on: None for a scene without a date, which only `prepare` accepts.
         bands: By role.
         tile: The cube that it belongs to.
         acquisition: With the tile and date, this is shared by all processings of one image.
@@ -65,12 +68,13 @@ class Scene:
         auxiliary_layers: What only `prepare` reads: "mtl", "xml" with Sentinel-2's angles, "thermal", and
             the bands of ANGLES.
         sun: Its elevation and azimuth, as a catalogue states them.
+        mtl: The parsed MTL file, if the scene has one and is yet to be prepared.
     """
 
     name: str
     product: str
     sensor: Sensor
-    date: np.datetime64
+    acquired_on: np.datetime64 | None
     bands: dict[str, Band]
     masks: tuple[QualityLayer, ...] = ()
     tile: str = ""
@@ -81,6 +85,16 @@ class Scene:
     aliases: dict[str, Band] = field(default_factory=dict)
     auxiliary_layers: dict[str, ProductFile] = field(default_factory=dict)
     sun: tuple[float, float] | None = None
+    mtl: Mtl | None = field(default=None, repr=False)
+
+    @property
+    def is_dated(self) -> bool:
+        return self.acquired_on is not None
+
+    @property
+    def date(self) -> np.datetime64:
+        """The scene's place on a cube's time axis. An undated scene comes before all others."""
+        return _BEFORE_ALL_DATES if self.acquired_on is None else self.acquired_on
 
     @property
     def default_bands(self) -> list[str]:

@@ -12,7 +12,6 @@ from palmap.core.calendar import year_and_day
 from palmap.core.errors import InputError
 from palmap.data.bands import role_in_name, slug
 from palmap.data.dates import date_in_name, parse_dates, period_in_name
-from palmap.data.imagery.scene import UNDATED
 from palmap.data.paths import existing_file
 from palmap.data.rasters.files import ProductFile
 from palmap.data.settings import DataSettings
@@ -39,10 +38,13 @@ class LayerDates(NamedTuple):
         rough: Only a year or a month was found, which a map of labels has too.
     """
 
-    dates: np.ndarray
+    dates: np.ndarray | None
     names: list[str]
     one_image: bool = False
     rough: bool = False
+
+    def by_layer(self) -> list[np.datetime64 | None]:
+        return [None] * len(self.names) if self.dates is None else list(self.dates)
 
 
 class Undated(InputError):
@@ -109,7 +111,7 @@ class LayerDateFinder:
                 "one date for each band, or a `file` column; or move it away if it is not imagery."
             )
         if self._undated and is_image:
-            return single(UNDATED)
+            return LayerDates(None, names, one_image=True)
         raise Undated(
             f"{file} has no dates in its name or band descriptions. Give a file with one date "
             "for each band as data.dates=FILE, or the date of one image as data.dates=YYYY-MM-DD."

@@ -38,7 +38,7 @@ class _Entry(NamedTuple):
     """
 
     layer: Layer
-    date: np.datetime64
+    date: np.datetime64 | None
     origin: Recognised
     name: str
     role: str | None
@@ -134,7 +134,8 @@ def _entries(
     fallbacks = _fallback_names(dated)
     texts = {slug(text) for dates in dated.values() for text in dates.names}
     company = " ".join(sorted(texts | {"_".join(name_words(file)) for file in dated}))
-    for file, (dates, descriptions, one_image, _) in dated.items():
+    for file, (_, descriptions, one_image, _) in dated.items():
+        dates = dated[file].by_layer()
         header, stem = found.headers[file], " ".join(name_words(file))
         names = _plain_names(dates, descriptions, one_image, role_in_name(stem) or fallbacks[file])
         with found.recording():
@@ -159,11 +160,11 @@ def _entries(
 
 
 def _plain_names(
-    dates: np.ndarray, descriptions: Sequence[str], one_image: bool, fallback: str
+    dates: Sequence[object], descriptions: Sequence[str], one_image: bool, fallback: str
 ) -> list[str]:
-    shared, recurring = Counter(dates.tolist()), Counter(map(slug, descriptions))
+    shared, recurring = Counter(map(str, dates)), Counter(map(slug, descriptions))
     names = []
-    for number, (date, text) in enumerate(zip(dates.tolist(), descriptions, strict=True), 1):
+    for number, (date, text) in enumerate(zip(map(str, dates), descriptions, strict=True), 1):
         numbered = re.search(r"(?:^|_)(b\d+a?)$", slug(text))
         if one_image and len(dates) > 1:
             names.append(role_in_name(text) or slug(text) or f"b{number}")
@@ -175,7 +176,7 @@ def _plain_names(
             names.append(role_in_name(text) or fallback)
     # ndvi_min and ndvi_max are two bands, not two looks at one.
     spellings = defaultdict(set)
-    for date, name, text in zip(dates.tolist(), names, descriptions, strict=True):
+    for date, name, text in zip(map(str, dates), names, descriptions, strict=True):
         spellings[date, name].add(slug(text))
     apart = {name for (_, name), texts in spellings.items() if len(texts) > 1}
     return [
@@ -196,7 +197,7 @@ def _fallback_names(dated: Mapping[ProductFile, LayerDates]) -> dict[ProductFile
     }
     shared = set.intersection(*map(set, words.values()))
     names = {f: "_".join(w for w in own if w not in shared) or "value" for f, own in words.items()}
-    dates = Counter(date for own in dated.values() for date in set(own.dates.tolist()))
+    dates = Counter(date for own in dated.values() for date in set(map(str, own.by_layer())))
     # With one file a date, such words tell scenes apart, not bands.
     if max(dates.values()) == 1 and not any(re.fullmatch(r"b\d+a?", n) for n in names.values()):
         return dict.fromkeys(names, "value")

@@ -15,8 +15,15 @@ from palmap.data.imagery.scan import SceneScan
 from palmap.data.imagery.scene import ANGLES, Band, Layer, QualityLayer, Scene
 from palmap.data.rasters.files import ProductFile
 from palmap.data.sensors import quality
-from palmap.data.sensors.mtl import Mtl
-from palmap.data.sensors.sensor import LANDSAT_C1_LEVEL2, LANDSATS
+from palmap.data.sensors.mtl import Mtl, per_radiance
+from palmap.data.sensors.sensor import LANDSAT_C1_LEVEL2
+from palmap.data.sensors.sensor import LANDSATS as LANDSATS
+from palmap.data.sensors.sensor import SURFACE_TEMPERATURE as SURFACE_TEMPERATURE
+from palmap.data.sensors.sensor import THERMAL_CONSTANTS as THERMAL_CONSTANTS
+from palmap.data.sensors.sensor import TM as TM
+from palmap.data.sensors.sensor import USUAL_RADIANCE as USUAL_RADIANCE
+
+reflectance_per_radiance = per_radiance
 
 _PLACE = r"(?P<path>\d{3})(?P<row>\d{3})"
 _NAMES = tuple(
@@ -128,7 +135,7 @@ def _scene(product: _Product, found: SceneScan) -> Scene:
         name["id"], f"Landsat {satellite} {level} reflectance", sensor, date, bands, tuple(masks),
         tile=f"p{name['path']}r{name['row']}", acquisition=f"Landsat {satellite}",
         version=(str(surface), name["collection"], name["made"]), top_of_atmosphere=not surface,
-        auxiliary_layers=beside,
+        auxiliary_layers=beside, mtl=mtl if found.raw else None,
     )  # fmt: skip
 
 

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import sys
 from collections.abc import Iterator
 from typing import Any
 from xml.etree import ElementTree
@@ -25,7 +26,8 @@ class Mtl:
 
     def __init__(self, file: ProductFile) -> None:
         self.file = file
-        self._entries: dict[tuple[bool, str], str] = {}
+        self._level1: dict[str, str] = {}
+        self._level2: dict[str, str] = {}
         content, suffix = file.metadata(), file.path.suffix.lower()
         try:
             if suffix == ".xml":
@@ -40,7 +42,10 @@ class Mtl:
                 f"{file} is truncated or damaged ({error}). Download it again."
             ) from error
         for group, key, value in entries:
-            self._entries.setdefault((group.startswith("LEVEL2"), key), value)
+            level = self._level2 if group.startswith("LEVEL2") else self._level1
+            # Scenes have the same keys and mostly the same values, so thousands can share them.
+            shared = sys.intern(value) if isinstance(value, str) else value
+            level.setdefault(sys.intern(key), shared)
 
     def surface_reflectance(self, band: int, usual: Encoding) -> Encoding:
         scale = self.number(f"REFLECTANCE_MULT_BAND_{band}", level2=True)
@@ -87,7 +92,7 @@ class Mtl:
 
     def number(self, *keys: str, level2: bool = False) -> float | None:
         for key in keys:
-            if (text := self._entries.get((level2, key))) is not None:
+            if (text := (self._level2 if level2 else self._level1).get(key)) is not None:
                 try:
                     number = float(text)
                 except ValueError:

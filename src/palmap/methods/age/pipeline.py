@@ -27,12 +27,9 @@ from palmap.engine.compositing import composite_tiles, plan_years
 from palmap.engine.job import Job, SkippedTiles, open_job
 from palmap.engine.result import RunResult
 from palmap.engine.run_folder import run_folder
-from palmap.methods.age import references, sensitivity
-from palmap.methods.age.growth_curves import LEAST_YEARS
-from palmap.methods.age.likelihood import learn_rates
-from palmap.methods.age.passes import RASTERS, Stands, date_tiles, segment_tiles, within_range
-from palmap.methods.age.settings import AGE, AgeSettings
-from palmap.methods.age.stands import (
+from palmap.methods.age import evaluation, references
+from palmap.methods.age.age_maps import RASTERS, Stands, date_tiles, segment_tiles, within_range
+from palmap.methods.age.dating import (
     FIGURES,
     NONE,
     STATUSES,
@@ -41,6 +38,9 @@ from palmap.methods.age.stands import (
     require_ndvi,
     require_scale,
 )
+from palmap.methods.age.growth_curves import LEAST_YEARS
+from palmap.methods.age.likelihood import learn_rates
+from palmap.methods.age.settings import AGE, AgeSettings
 from palmap.report.run_page import PAGE, add_page
 
 log = logging.getLogger(__name__)
@@ -239,8 +239,8 @@ def _settle(
         ],
         "validation": known and _validated(dating, known, held_out),
         "examples": _examples(dating, sample),
-        "errors": sensitivity.with_errors(config.seed).astype(float).round(4).to_dict("list"),
-        "false_lows": sensitivity.with_false_lows().astype(float).round(4).to_dict("list"),
+        "errors": evaluation.with_errors(config.seed).astype(float).round(4).to_dict("list"),
+        "false_lows": evaluation.with_false_lows().astype(float).round(4).to_dict("list"),
     }
     write_json(folder / "age.json", content)
     return dating

@@ -16,9 +16,9 @@ from palmap.engine.compositing import YearlyLayers
 from palmap.engine.job import Block, Job
 from palmap.engine.runner import Step
 from palmap.engine.store import BlockStore
-from palmap.methods.age.objects import object_means
+from palmap.methods.age.dating import NONE, STATUSES, Dating
+from palmap.methods.age.segmentation import object_means
 from palmap.methods.age.settings import SegmentSettings
-from palmap.methods.age.stands import NONE, STATUSES, Dating
 
 # The bands of each raster, by what `Dating` calls them.
 RASTERS = {

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from palmap.methods.age.dating import Dating
 from palmap.methods.age.growth_curves import LONGEST_FIT, fit_curves
 from palmap.methods.age.likelihood import Rates
 from palmap.methods.age.settings import GrowthSettings
-from palmap.methods.age.stands import Dating
 
 _CURVE = 0.23 * np.log(np.arange(1, LONGEST_FIT + 1)) + 0.31
 _ERRORS, _LOW_AGES, _LOW = np.arange(5, 31, 5), np.array([2, 4, 6, 8]), 0.2

@@ -1,144 +1,144 @@
-"""Stand age over tiles: objects, and then the fit."""
+"""Maps stand age over every tile (step (c) of section 2.3 of Chen and others), and sums areas."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from palmap.core.blocks import pad_window, slices_within
 from palmap.core.maps import MISSING
 from palmap.data.maps.plantation_maps import PlantationMap
 from palmap.data.rasters.geotiff import OutputBands
+from palmap.data.tables.table import write_table
 from palmap.engine.cells import OutputRasters, PixelAreas, plan_cells
 from palmap.engine.compositing import YearlyLayers
 from palmap.engine.job import Block, Job
 from palmap.engine.runner import Step
-from palmap.engine.store import BlockStore
-from palmap.methods.age.dating import NONE, STATUSES, Dating
-from palmap.methods.age.segmentation import object_means
-from palmap.methods.age.settings import SegmentSettings
+from palmap.methods.age.dating import (
+    NO_STAND,
+    STATUS_NAMES,
+    TOO_FEW_YEARS,
+    StandAgeModel,
+    StandAges,
+)
+from palmap.methods.age.imagery import NdviReader
+from palmap.methods.age.ndvi import NdviSeries, mask_out_of_range
 
-# The bands of each raster, by what `Dating` calls them.
-RASTERS = {
-    "planting_year": ("planting_year",),
-    "age": ("age",),
-    "status": ("status",),
-    "growth": ("a", "b", "r2"),
-    "probability": ("probability",),
-    "interval": ("earliest_year", "latest_year"),
-    "previous_year": ("previous_year",),
-}
-_MARGIN = 16  # pixels around a cell that are segmented with it
+RASTERS = "planting_year", "age", "status", "growth", "probability", "interval", "previous_year"
+_AREA_KEYS = ["planting_year", "status", "species"]
 
 
-@dataclass(frozen=True)
-class Stands:
-    """Reads a cell as (year + 1, y, x): the NDVI, and last the species, or MISSING for none."""
-
-    tiles: dict[str, YearlyLayers]
-    mask: PlantationMap | None
-
-    def __call__(self, block: Block) -> np.ndarray:
-        tile = self.tiles[block.tile]
-        ndvi, grid = tile.read(block.window)[:, 0], tile.grid.subgrid(block.window)
-        species = (
-            self.mask.read(grid, tile.years[-1]) if self.mask else np.zeros(grid.shape, np.uint8)
-        )
-        return np.concatenate([ndvi, species[None]])
-
-
-@dataclass
-class _Segment(Step[Block, None]):
-    pixels: dict[str, YearlyLayers]
-    objects: dict[str, YearlyLayers]
-    settings: SegmentSettings
-
-    def __call__(self, block: Block) -> None:
-        tile = self.pixels[block.tile]
-        wider = pad_window(block.window, _MARGIN).crop(*tile.grid.shape)
-        for source, store in zip(tile.stores, self.objects[block.tile].stores, strict=True):
-            means = object_means(within_range(source.read(wider)[0]), self.settings)
-            store.write(block.window, means[slices_within(wider, block.window)])
-
-
-@dataclass
-class _Date(Step[Block, pd.DataFrame]):
-    stands: Stands
-    dating: Dating
-    rasters: OutputRasters
-    hectares: PixelAreas
-
-    def __call__(self, block: Block) -> pd.DataFrame:
-        values = self.stands(block).reshape(len(self.dating.years) + 1, -1)
-        found = self.dating(within_range(values[:-1]), species := values[-1].astype(np.uint8))
-        counted = (found["status"] > NONE) & ((area := self.hectares.hectares(block).ravel()) > 0)
-        for name in ("age", "status"):
-            found[name] = np.where(found["status"] < 0, MISSING, found[name])
-        self.rasters.write(
-            block, {name: np.stack([found[b] for b in own]) for name, own in RASTERS.items()}
-        )
-        keys = {
-            "planting_year": found["planting_year"],
-            "status": found["status"],
-            "species": species,
-        }
-        rows = pd.DataFrame(keys | {"pixels": 1, "area_ha": area})[counted]
-        return rows.groupby(list(keys), as_index=False).sum()
-
-
-def within_range(ndvi: np.ndarray) -> np.ndarray:
-    return np.where(np.abs(ndvi) <= 1, ndvi, np.nan)
-
-
-def segment_tiles(
-    job: Job, tiles: Sequence[YearlyLayers], settings: SegmentSettings
-) -> list[YearlyLayers]:
-    folder = job.scratch_folder("objects", [asdict(settings), [tile.identity() for tile in tiles]])
-    objects = {
-        t.name: replace(
-            t, stores=tuple(BlockStore(folder / t.name / str(y), 1, "float32") for y in t.years)
-        )
-        for t in tiles
-    }
-    cells = plan_cells(job.runner, tiles, 600)
-    left = [
-        cell
-        for cell in cells
-        if job.pending_windows("objects", [cell.window], objects[cell.tile].stores)
-    ]
-    step = _Segment({tile.name: tile for tile in tiles}, objects, settings)
-    for block, _ in job.runner.run("Finding objects", step, left):
-        objects[block.tile].mark_written(block.window)
-    return list(objects.values())
-
-
-def date_tiles(
-    job: Job, stands: Stands, dating: Dating, folder: Path, in_folders: bool
+def map_stand_ages(
+    job: Job,
+    tiles: Sequence[YearlyLayers],
+    plantations: PlantationMap | None,
+    model: StandAgeModel,
+    folder: Path,
+    folder_per_tile: bool,
 ) -> pd.DataFrame:
-    """Write the rasters, and return the areas by planting year, status and species."""
-    tiles, last = list(stands.tiles.values()), dating.years[-1]
-    years, floats = (np.dtype(np.uint16), 0), (np.dtype(np.float32), np.nan)
-    bands = {
-        "planting_year": OutputBands(("planting year",), *years),
-        "age": OutputBands((f"age in {last}",), np.dtype(np.uint8), MISSING),
-        "status": OutputBands.of_classes([last], dict(enumerate(STATUSES, 1)), 0),
-        "growth": OutputBands(RASTERS["growth"], *floats),
+    """Date every pixel, and write the rasters.
+
+    Args:
+        job: Runs the cells.
+        tiles: The yearly NDVI of each tile.
+        plantations: The map that limits the work to plantations, and gives their species.
+        model: The calibrated model.
+        folder: Where to write.
+        folder_per_tile: Whether each tile's rasters go into a subfolder of its name.
+
+    Returns:
+        The `pixels` and the `area_ha` of stands, by planting year, status and species index.
+    """
+    rasters = OutputRasters(tiles, _raster_bands(model), job.scratch_folder("ages", folder.name))
+    cells = plan_cells(job.runner, tiles, pixel_bytes=300 + 24 * len(model.years))
+    reader = NdviReader({tile.name: tile for tile in tiles}, plantations)
+    step = _DateCell(reader, model, rasters, PixelAreas(tiles))
+    areas_by_cell = {}
+    for cell, cell_areas in job.runner.run("Dating", step, cells):
+        rasters.mark_written(cell)
+        areas_by_cell[cell] = cell_areas
+    rasters.publish(job.runner, folder, folder_per_tile)
+    # The sums follow the order of the cells, and not that in which the workers finish.
+    areas = pd.concat([areas_by_cell[cell] for cell in cells])
+    return areas.groupby(_AREA_KEYS, as_index=False).sum()
+
+
+def write_areas(path: Path, areas: pd.DataFrame, species_names: Sequence[str]) -> None:
+    """Write the table of areas, with names in place of the indices.
+
+    Args:
+        path: The CSV file to write.
+        areas: As `map_stand_ages` returns them.
+        species_names: The names that their species index.
+    """
+    table = areas.assign(
+        status=np.array(STATUS_NAMES)[areas["status"]],
+        species=np.array(species_names)[areas["species"]],
+    )
+    write_table(path, table.round(4))
+
+
+@dataclass
+class _DateCell(Step[Block, pd.DataFrame]):
+    """Writes one cell of every raster, and returns the cell's areas of stands."""
+
+    reader: NdviReader
+    model: StandAgeModel
+    rasters: OutputRasters
+    pixel_areas: PixelAreas
+
+    def __call__(self, cell: Block) -> pd.DataFrame:
+        layers = self.reader(cell).reshape(len(self.model.years) + 1, -1)
+        species = layers[-1].astype(np.uint8)
+        ages = self.model.date_stands(NdviSeries(mask_out_of_range(layers[:-1]), species))
+        self.rasters.write(cell, _raster_layers(ages))
+
+        area_ha = self.pixel_areas.hectares(cell).ravel()
+        pixels = pd.DataFrame(
+            {
+                "planting_year": ages.planting_year,
+                "status": ages.status,
+                "species": species,
+                "pixels": 1,
+                "area_ha": area_ha,
+            }
+        )
+        stands = pixels[(ages.status > NO_STAND) & (area_ha > 0)]
+        return stands.groupby(_AREA_KEYS, as_index=False).sum()
+
+
+def _raster_layers(ages: StandAges) -> dict[str, np.ndarray]:
+    undated = ages.status == TOO_FEW_YEARS
+    return {
+        "planting_year": ages.planting_year,
+        "age": np.where(undated, MISSING, ages.age),
+        "status": np.where(undated, MISSING, ages.status),
+        "growth": np.stack([ages.a, ages.b, ages.r2]),
+        "probability": ages.probability,
+        "interval": np.stack([ages.earliest_year, ages.latest_year]),
+        "previous_year": ages.previous_year,
     }
-    if dating.rates:
-        bands |= {
-            "probability": OutputBands(("probability",), *floats),
-            "interval": OutputBands(("earliest year", "latest year"), *years),
-            "previous_year": OutputBands(("previous planting year",), *years),
-        }
-    rasters = OutputRasters(tiles, bands, job.scratch_folder("ages", folder.name))
-    cells, areas = plan_cells(job.runner, tiles, 300 + 24 * len(dating.years)), {}
-    for block, own in job.runner.run(
-        "Dating", _Date(stands, dating, rasters, PixelAreas(tiles)), cells
-    ):
-        rasters.mark_written(block)
-        areas[block] = own
-    rasters.publish(job.runner, folder, in_folders)
-    every = pd.concat([areas[cell] for cell in cells])
-    return every.groupby(["planting_year", "status", "species"], as_index=False).sum()
+
+
+def _raster_bands(model: StandAgeModel) -> dict[str, OutputBands]:
+    """Describe the rasters that the model's method writes."""
+
+    def year_bands(*descriptions: str) -> OutputBands:
+        return OutputBands(descriptions, np.dtype(np.uint16), nodata=0)
+
+    def float_bands(*descriptions: str) -> OutputBands:
+        return OutputBands(descriptions, np.dtype(np.float32), nodata=np.nan)
+
+    last_year = model.years[-1]
+    bands = {
+        "planting_year": year_bands("planting year"),
+        "age": OutputBands((f"age in {last_year}",), np.dtype(np.uint8), nodata=MISSING),
+        "status": OutputBands.of_classes([last_year], dict(enumerate(STATUS_NAMES, 1)), 0),
+        "growth": float_bands("a", "b", "r2"),
+    }
+    if model.uses_likelihood:
+        bands["probability"] = float_bands("probability")
+        bands["interval"] = year_bands("earliest year", "latest year")
+        bands["previous_year"] = year_bands("previous planting year")
+    return bands

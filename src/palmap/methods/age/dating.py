@@ -1,95 +1,124 @@
-"""Dates stands by either method, each species with its own growth."""
+"""Dates stands by either method, each species with its own growth model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from palmap.core.errors import InputError
-from palmap.data.bands import MAX_PHYSICAL_VALUE
-from palmap.methods.age.growth_curves import (
-    LEAST_YEARS,
-    Tables,
-    fit_curves,
-    likeliest_starts,
-    published_starts,
-)
+from palmap.methods.age.forward_filter import LikelihoodTables, likeliest_starts
+from palmap.methods.age.growth_curves import fit_curves, published_starts
 from palmap.methods.age.likelihood import Rates, tables_of
-from palmap.methods.age.settings import GrowthSettings, Ranges
+from palmap.methods.age.ndvi import NdviSeries
+from palmap.methods.age.settings import CoefficientRanges, GrowthSettings
 
-STATUSES = "no stand found", "planted", "replanted", "older than the record"
-NONE, PLANTED, REPLANTED, OLDER = range(4)
-YEARS = "planting_year", "earliest_year", "latest_year", "previous_year"
-FIGURES = "probability", "a", "b", "r2"
+STATUS_NAMES = "no stand found", "planted", "replanted", "older than the record"
+NO_STAND, PLANTED, REPLANTED, OLDER_THAN_RECORD = range(len(STATUS_NAMES))
+TOO_FEW_YEARS = -1
+
+
+class StandAges(NamedTuple):
+    """What is known of each pixel's stand, as (pixel,) arrays. The fields are columns of ages.csv.
+
+    Where there is no stand, the age and the years are 0, and the curve is NaN. The published rule
+    gives no interval, previous year or probability.
+
+    Attributes:
+        planting_year: That of the stand that is there in the last year.
+        age: Its age in the last year. A stand is 1 in its planting year.
+        status: An index of `STATUS_NAMES`, or `TOO_FEW_YEARS`.
+        probability: The probability that there is a stand.
+        a, b, r2: Its growth curve, NDVI = a ln(age) + b, and how well that fits.
+        earliest_year, latest_year: The 90 % interval of the planting year.
+        previous_year: The planting year of the stand before it.
+    """
+
+    planting_year: np.ndarray
+    age: np.ndarray
+    status: np.ndarray
+    probability: np.ndarray
+    a: np.ndarray
+    b: np.ndarray
+    r2: np.ndarray
+    earliest_year: np.ndarray
+    latest_year: np.ndarray
+    previous_year: np.ndarray
 
 
 @dataclass(frozen=True)
-class Dating:
-    """A method, ready to run.
+class StandAgeModel:
+    """A calibrated method, ready to date pixels.
 
     Attributes:
-        ranges, rates: Those of each species. The published rule has no rates.
-        masked: A map says that every pixel with a species is a plantation.
+        years: The years of the record, without a gap.
+        growth: The limits that all species share.
+        ranges: Each species' ranges of a and b.
+        parameters: Each species' parameters of the likelihood method. Without any, the published
+            rule is used.
+        has_plantation_map: A map says that every pixel with a species is a plantation, so one
+            without a start is older than the record.
     """
 
     years: Sequence[int]
     growth: GrowthSettings
-    ranges: Sequence[Ranges]
-    rates: Sequence[Rates] = ()
-    masked: bool = False
+    ranges: Sequence[CoefficientRanges]
+    parameters: Sequence[Rates] = ()
+    has_plantation_map: bool = False
 
-    @cached_property
-    def _tables(self) -> list[Tables]:
-        return list(map(tables_of, self.ranges, self.rates))
+    @property
+    def uses_likelihood(self) -> bool:
+        return bool(self.parameters)
 
-    def __call__(self, ndvi: np.ndarray, species: np.ndarray) -> dict[str, np.ndarray]:
-        """Date (year, pixel) values. A species past the known ones is outside the mask.
+    def date_stands(self, series: NdviSeries) -> StandAges:
+        """Date each pixel's stand. Pixels outside the plantation map have none."""
+        ndvi = np.ascontiguousarray(series.ndvi.T)
+        usable = series.has_enough_years()
+        starts, probability = self._find_starts(ndvi, series.species, usable)
+        start, earliest, latest, previous = starts
+        is_plantation = self.has_plantation_map & (series.species < len(self.ranges))
+        status = np.select(
+            [~usable, previous >= 0, start >= 0, is_plantation],
+            [TOO_FEW_YEARS, REPLANTED, PLANTED, OLDER_THAN_RECORD],
+            NO_STAND,
+        )
+        curves = fit_curves(ndvi, start, robust=self.uses_likelihood)
+        year_at = np.append(self.years, 0)  # a start of -1 gives the year 0
+        return StandAges(
+            planting_year=year_at[start],
+            age=np.where(start < 0, 0, len(self.years) - start),
+            status=status,
+            probability=probability,
+            a=curves.a,
+            b=curves.b,
+            r2=curves.r2,
+            earliest_year=year_at[earliest],
+            latest_year=year_at[latest],
+            previous_year=year_at[previous],
+        )
 
-        Returns:
-            status, an index of STATUSES, or -1 with too few years; age, and the YEARS, 0 where
-            there is none; and the FIGURES, NaN there.
+    def _find_starts(
+        self, ndvi: np.ndarray, species: np.ndarray, usable: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (4, pixel) likeliest, earliest, latest and previous start, and a probability.
+
+        A start is an index of `years`, or -1 for none.
         """
-        series, count = np.ascontiguousarray(ndvi.T), ndvi.shape[1]
-        usable = (~np.isnan(ndvi)).sum(axis=0) >= LEAST_YEARS
-        starts, chance = np.full((len(YEARS), count), -1), np.full(count, np.nan, np.float32)
+        starts = np.full((4, len(ndvi)), -1)
+        probability = np.full(len(ndvi), np.nan, np.float32)
         for index, ranges in enumerate(self.ranges):
-            own = np.flatnonzero(usable & (species == index))
-            if self.rates:
-                start, chance[own], *others, _ = likeliest_starts(
-                    series[own], self._tables[index], self.growth.min_probability
-                )
-                starts[:, own] = np.where(start < 0, -1, [start, *others])
+            pixels = np.flatnonzero(usable & (species == index))
+            if self.uses_likelihood:
+                tables = self._likelihood_tables[index]
+                estimates = likeliest_starts(ndvi[pixels], tables, self.growth.min_probability)
+                rows = [estimates.start, estimates.earliest, estimates.latest, estimates.previous]
+                starts[:, pixels] = np.where(estimates.start < 0, -1, rows)
+                probability[pixels] = estimates.probability
             else:
                 limits = np.array([self.growth.bare, *ranges.a, *ranges.b, self.growth.spread])
-                starts[0, own] = published_starts(series[own], limits)
-        years = np.append(self.years, 0)[starts]
-        status = np.select(
-            [~usable, starts[-1] >= 0, starts[0] >= 0, self.masked & (species < len(self.ranges))],
-            [-1, REPLANTED, PLANTED, OLDER],
-            NONE,
-        )
-        fits = fit_curves(series, starts[0], robust=bool(self.rates))[:3]
-        age = np.where(starts[0] < 0, 0, len(self.years) - starts[0])
-        named = dict(zip((*YEARS, *FIGURES), (*years, chance, *fits), strict=True))
-        return {"status": status, "age": age} | named
+                starts[0, pixels] = published_starts(ndvi[pixels], limits)
+        return starts, probability
 
-
-def require_ndvi(ndvi: np.ndarray, source: object) -> None:
-    """Refuse a sample of (year, pixel) values that is not NDVI, or has too few years."""
-    seen = ~np.isnan(ndvi)
-    if (most := int(seen.sum(axis=0).max(initial=0))) < LEAST_YEARS:
-        raise InputError(
-            f"{source} has at most {most} usable years at any pixel, and a stand's age takes "
-            f"{LEAST_YEARS}. Add years, or widen the season."
-        )
-    require_scale(ndvi, source)
-
-
-def require_scale(ndvi: np.ndarray, source: object) -> None:
-    values = np.abs(ndvi[~np.isnan(ndvi)])
-    if len(values) and (typical := np.percentile(values, 75)) > MAX_PHYSICAL_VALUE:
-        raise InputError(
-            f"{source} has an NDVI of about {typical:.0f}. Set data.scale to the factor that "
-            "brings it within -1 to 1, such as 0.0001."
-        )
+    @cached_property
+    def _likelihood_tables(self) -> list[LikelihoodTables]:
+        return list(map(tables_of, self.ranges, self.parameters))

@@ -1,5 +1,6 @@
-"""The report on stand ages."""
+"""The report on stand ages: the maps and areas, example trajectories, and the evaluation."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,13 @@ from palmap.report.figures import bar_chart, new_axes, render
 from palmap.report.maps import MAX_IMAGE_EDGE, coded_image, colour_ramp, scale_bar
 from palmap.report.page import Heading, PagePart, Picture, Pictures, Table, Text, format_number
 
-_BACKGROUND = {"no stand found": "#eeeeea", "older than the record": "#8a8473"}
-_OLDER, _AGE_CLASSES = 4, 8  # the code in status.tif; the most colours in a map
-_COLUMNS = {
+_UNDATED_COLOURS = {"no stand found": "#eeeeea", "older than the record": "#8a8473"}
+_OLDER_THAN_RECORD_CODE = 4  # in status.tif
+_YOUNGEST_AGE = 3
+_OLDEST_FITTED_AGE = 10
+_MAX_AGE_CLASSES = 8
+_MAX_LISTED_SAMPLES = 50
+_TRIAL_HEADINGS = {
     "r2": "R²",
     "spread_of_a": "Spread of a",
     "age_published": "Age by the published rule",
@@ -28,91 +33,94 @@ _COLUMNS = {
 
 
 def describe(run: Path) -> list[PagePart]:
-    content = read_json(existing_file(run / "age.json", "run"))
-    years, species = content["years"], pd.DataFrame(content["species"]).set_index("name")
-    examples = [Picture(_caption(own), _trajectory(own, years)) for own in content["examples"]]
-    method = (
-        f"Method: {content['method']}, on {years[0]} to {years[-1]}. A stand is 1 in its planting "
-        "year. Natural regrowth on cleared land looks the same as a planted stand."
+    """Return the whole report on an output folder of `palmap age`."""
+    evaluation = read_json(existing_file(run / "age.json", "run"))
+    years = evaluation["years"]
+    species = pd.DataFrame(evaluation["species"]).set_index("name").rename_axis("Species")
+    trajectories = [
+        Picture(_trajectory_caption(example), _trajectory_plot(example, years))
+        for example in evaluation["examples"]
+    ]
+    introduction = (
+        f"Method: {evaluation['method']}, on {years[0]} to {years[-1]}. A stand is 1 in its "
+        "planting year. Natural regrowth on cleared land looks the same as a planted stand."
     )
     return [
-        Text(method),
+        Text(introduction),
         *result_parts(run, years),
         Heading("Trajectories"),
-        Pictures(examples),
-        Table(
-            species.astype(str).rename_axis("Species"),
-            "The ranges of a and b, and the rates learnt",
-        ),
-        *_validation(content["validation"]),
-        Heading("Sensitivity"),
-        Text(
-            "The paper's mean curve, for a stand of age 10. An age of 0 means that it is missed.",
-            "note",
-        ),
-        Table(_trials(content["errors"]), "With an error in every year"),
-        Table(
-            _trials(content["false_lows"]), "With one year lowered to 0.2, and fitted from there"
-        ),
+        Pictures(trajectories),
+        Table(species.astype(str), "The ranges of a and b, and the rates learnt"),
+        *_validation_section(evaluation["validation"]),
+        *_sensitivity_section(evaluation),
     ]
 
 
 def result_parts(run: Path, years: list[int]) -> list[PagePart]:
+    """Return the maps and the areas of a run on imagery, or the first ages of a run on a table."""
     if not (run / "areas.csv").exists():
-        ages = read_frame(run / "ages.csv", ("sample_id", "status")).set_index("sample_id").head(50)
-        return [
-            Table(
-                ages.map(
-                    lambda cell: cell if isinstance(cell, str) else format_number(cell, "{:g}")
-                ),
-                "The first samples",
-            )
-        ]
+        return [_first_samples_table(run / "ages.csv")]
     paths = [*run.glob("age.tif"), *sorted(run.glob("[!.]*/age.tif"))]
-    pictures = [_age_map(path, years, path.parent.name * (len(paths) > 1)) for path in paths]
+    pictures = [_age_map(path, years, path.parent.name if len(paths) > 1 else "") for path in paths]
     areas = read_frame(run / "areas.csv", ("status", "species"))
     planted = areas[areas["planting_year"] > 0].replace({"species": {"": "planted"}})
     if len(planted):
         by_year = planted.pivot_table("area_ha", "planting_year", "species", "sum").reindex(years)
-        chart = bar_chart(by_year, "hectares", [*species_colours(by_year.columns).values()], True)
+        colours = list(species_colours(by_year.columns).values())
+        chart = bar_chart(by_year, "hectares", colours, stacked=True)
         pictures.append(Picture("Standing area by planting year", chart))
-    totals = "".join(
-        f"; {name}: {area:,.0f} ha"
-        for name, area in areas.groupby("status")["area_ha"].sum().items()
-    )
+    area_by_status = areas.groupby("status")["area_ha"].sum()
+    totals = "; ".join(f"{status}: {area:,.0f} ha" for status, area in area_by_status.items())
     return [
         Heading("Planted stands"),
-        Text(totals[2:].capitalize() + "." if totals else "No stand was found."),
+        Text(f"{totals.capitalize()}." if totals else "No stand was found."),
         Pictures(pictures),
     ]
 
 
-def _age_map(path: Path, years: list[int], tile: str) -> Picture:
-    (grid, ages), (_, status) = (
-        read_downsampled(p, MAX_IMAGE_EDGE) for p in (path, path.with_name("status.tif"))
+def _first_samples_table(path: Path) -> Table:
+    ages = read_frame(path, ("sample_id", "status")).set_index("sample_id")
+    cells = ages.head(_MAX_LISTED_SAMPLES).map(
+        lambda cell: cell if isinstance(cell, str) else format_number(cell, "{:g}")
     )
-    width = -(-(len(years) - 2) // _AGE_CLASSES)
-    firsts = range(3, len(years) + 1, width)
-    names = [f"{age} to {age + width - 1}" if width > 1 else str(age) for age in firsts]
-    legend = _BACKGROUND | dict(zip(names, colour_ramp(len(names))[::-1], strict=True))
-    age = ages[0].astype(int)
-    codes = np.ma.where(age > 0, 2 + (age - 3) // width, status[0] == _OLDER).filled(-1)
+    return Table(cells, "The first samples")
+
+
+def _age_map(path: Path, years: list[int], tile_name: str) -> Picture:
+    grid, age_bands = read_downsampled(path, MAX_IMAGE_EDGE)
+    _, status_bands = read_downsampled(path.with_name("status.tif"), MAX_IMAGE_EDGE)
+    datable_ages = range(_YOUNGEST_AGE, len(years) + 1)
+    class_years = math.ceil(len(datable_ages) / _MAX_AGE_CLASSES)
+    class_names = [
+        f"{age} to {age + class_years - 1}" if class_years > 1 else str(age)
+        for age in datable_ages[::class_years]
+    ]
+    class_colours = colour_ramp(len(class_names))[::-1]
+    legend = _UNDATED_COLOURS | dict(zip(class_names, class_colours, strict=True))
+
+    age = age_bands[0].astype(int)
+    dated_codes = len(_UNDATED_COLOURS) + (age - _YOUNGEST_AGE) // class_years
+    undated_codes = status_bands[0] == _OLDER_THAN_RECORD_CODE
+    codes = np.ma.where(age > 0, dated_codes, undated_codes).filled(-1)
     image = coded_image(codes, dict(enumerate(legend.values())))
-    return Picture(f"{tile} Age in {years[-1]}, years".strip(), image, scale_bar(grid), legend)
+    caption = f"{tile_name} Age in {years[-1]}, years".strip()
+    return Picture(caption, image, scale_bar(grid), legend)
 
 
-def _caption(example: dict[str, Any]) -> str:
-    if not (year := example["planting_year"]):
+def _trajectory_caption(example: dict[str, Any]) -> str:
+    if not example["planting_year"]:
         return "No stand found"
     a, b, r2 = (format_number(example[name], "{:.2f}") for name in ("a", "b", "r2"))
-    return f"{year}: a = {a}, b = {b}, R² = {r2}"
+    return f"{example['planting_year']}: a = {a}, b = {b}, R² = {r2}"
 
 
-def _trajectory(example: dict[str, Any], years: list[int]) -> str:
+def _trajectory_plot(example: dict[str, Any], years: list[int]) -> str:
+    """Draw a pixel's yearly NDVI, with its growth curve if it has one."""
     axes = new_axes(3)
     axes.plot(years, np.array(example["ndvi"], dtype=float), "o:", color="#555555", markersize=4)
     if example["a"] is not None:
-        age = np.linspace(1, min(10, years[-1] + 1 - example["planting_year"]))
+        final_age = years[-1] + 1 - example["planting_year"]
+        age = np.linspace(1, min(_OLDEST_FITTED_AGE, final_age))
         curve = example["a"] * np.log(age) + example["b"]
         axes.plot(example["planting_year"] + age - 1, curve, color="#d55e00", linewidth=2)
     axes.set(ylabel="NDVI", ylim=(0, 1))
@@ -120,30 +128,40 @@ def _trajectory(example: dict[str, Any], years: list[int]) -> str:
     return render(axes)
 
 
-def _validation(found: dict[str, Any] | None) -> list[PagePart]:
-    if not found:
+def _validation_section(validation: dict[str, Any] | None) -> list[PagePart]:
+    if not validation:
         return []
     accuracy, kappa, rmse, r2 = (
-        format_number(found[n], "{:.2f}") for n in ("overall_accuracy", "kappa", "rmse_years", "r2")
+        format_number(validation[name], "{:.2f}")
+        for name in ("overall_accuracy", "kappa", "rmse_years", "r2")
     )
-    names = found["matrix"]["classes"]
-    bias = pd.DataFrame(found["bias_by_age"], columns=["age", "stands", "bias_years"]).set_index(
-        "age"
-    )
-    bias = (
-        bias.round(2).set_axis(["Stands", "Mapped less true age"], axis=1).rename_axis("True age")
-    )
+    classes = validation["matrix"]["classes"]
+    error_matrix = pd.DataFrame(validation["matrix"]["counts"], index=classes, columns=classes)
+    bias = pd.DataFrame(validation["bias_by_age"], columns=["age", "stands", "bias_years"])
+    bias = bias.set_index("age").rename_axis("True age").round(2)
     return [
         Heading("Validation"),
         Text(
-            f"{found['points']} held-out points: accuracy {accuracy}, kappa {kappa}. "
+            f"{validation['points']} held-out points: accuracy {accuracy}, kappa {kappa}. "
             f"Age: RMSE {rmse} years, R² {r2}."
         ),
-        Table(pd.DataFrame(found["matrix"]["counts"], names, names), "Rows are the map"),
-        Table(bias, "Bias by age"),
+        Table(error_matrix, "Rows are the map"),
+        Table(bias.set_axis(["Stands", "Mapped less true age"], axis=1), "Bias by age"),
     ]
 
 
-def _trials(columns: dict[str, list[float]]) -> pd.DataFrame:
-    table = pd.DataFrame(columns).round(2).map("{:g}".format).rename(columns=_COLUMNS)
-    return table.set_index(table.columns[0])
+def _sensitivity_section(evaluation: dict[str, Any]) -> list[PagePart]:
+    note = "The paper's mean curve, for a stand of age 10. An age of 0 means that it is missed."
+    return [
+        Heading("Sensitivity"),
+        Text(note, "note"),
+        _trials_table(evaluation["errors"], "With an error in every year"),
+        _trials_table(
+            evaluation["false_lows"], "With one year lowered to 0.2, and fitted from there"
+        ),
+    ]
+
+
+def _trials_table(columns: dict[str, list[float]], caption: str) -> Table:
+    trials = pd.DataFrame(columns).round(2).map("{:g}".format).rename(columns=_TRIAL_HEADINGS)
+    return Table(trials.set_index(trials.columns[0]), caption)

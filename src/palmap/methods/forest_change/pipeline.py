@@ -29,16 +29,16 @@ from palmap.engine.compositing import YearlyLayers, composite_tiles, plan_years
 from palmap.engine.job import Job, SkippedTiles, open_job
 from palmap.engine.result import RunResult
 from palmap.engine.run_folder import run_folder
-from palmap.methods.forest_change import single_date as forest_base
 from palmap.methods.forest_change.change import NO_DATA
-from palmap.methods.forest_change.monitoring import (
+from palmap.methods.forest_change.products import (
     RASTERS,
     Context,
     monitor_tiles,
     write_in_degrees,
 )
-from palmap.methods.forest_change.rules import parse_rules, read_rules, rules_text
 from palmap.methods.forest_change.settings import FOREST, ForestChangeSettings
+from palmap.methods.forest_change.single_date import passes as forest_base
+from palmap.methods.forest_change.single_date.rules import parse_rules, read_rules, rules_text
 from palmap.report.run_page import PAGE, add_page
 
 log = logging.getLogger(__name__)

@@ -13,7 +13,7 @@ from palmap.data.maps.map_sets import read_maps
 from palmap.data.paths import existing_file
 from palmap.data.rasters.geotiff import read_downsampled
 from palmap.data.tables.table import read_frame
-from palmap.methods.forest_change.rules import Rule, read_rules
+from palmap.methods.forest_change.single_date.rules import Rule, read_rules
 from palmap.report.figures import add_legend, bar_chart, new_axes, render
 from palmap.report.maps import MAX_IMAGE_EDGE, colour_ramp, map_image, scale_bar
 from palmap.report.page import (

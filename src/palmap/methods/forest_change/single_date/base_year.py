@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from palmap.core.errors import InputError, format_list
-from palmap.methods.forest_change.base_map import Sites, derive, held_out_accuracy
-from palmap.methods.forest_change.matching import as_if_in, match
-from palmap.methods.forest_change.rules import Rule
 from palmap.methods.forest_change.settings import BaseSettings
+from palmap.methods.forest_change.single_date.indices import Sites, derive, held_out_accuracy
+from palmap.methods.forest_change.single_date.matching import as_if_in, match
+from palmap.methods.forest_change.single_date.rules import Rule
 
 log = logging.getLogger(__name__)
 

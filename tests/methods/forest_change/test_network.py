@@ -8,10 +8,11 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from benchmarks import simulated_clearings
 from palmap.core.changes import CHANGE_CLASSES_WITH_PLANTATIONS
-from palmap.methods.forest_change import canonical, change, matching
+from palmap.methods.forest_change import change
 from palmap.methods.forest_change.network import refine
 from palmap.methods.forest_change.settings import CpnSettings
-from palmap.methods.forest_change.thresholds import probability
+from palmap.methods.forest_change.single_date import canonical, matching
+from palmap.methods.forest_change.single_date.thresholds import probability
 
 
 @pytest.mark.parametrize("kinds", [2, 3])

@@ -25,7 +25,7 @@ from palmap.methods.forest_change import change
 from palmap.methods.forest_change.change import NO_DATA
 from palmap.methods.forest_change.network import refine
 from palmap.methods.forest_change.settings import CpnSettings
-from palmap.methods.forest_change.single_date import EVERYWHERE
+from palmap.methods.forest_change.single_date.passes import EVERYWHERE
 
 RASTERS = (
     "extent", "loss", "gain", "first_loss", "first_gain", "change", "clear_years", "single_date",

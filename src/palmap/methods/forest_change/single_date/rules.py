@@ -11,7 +11,7 @@ from palmap.core.errors import InputError
 from palmap.data.bands import band_name
 from palmap.data.json_files import check_version
 from palmap.data.text import read_text
-from palmap.methods.forest_change.thresholds import probability
+from palmap.methods.forest_change.single_date.thresholds import probability
 
 FORMAT_VERSION = 1
 _HEADER = """\

@@ -6,8 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.model_selection import StratifiedGroupKFold
 
-from palmap.methods.forest_change.canonical import canonical_vectors, directed_scatter, smoothed
-from palmap.methods.forest_change.thresholds import probability, set_limits
+from palmap.methods.forest_change.single_date.canonical import (
+    canonical_vectors,
+    directed_scatter,
+    smoothed,
+)
+from palmap.methods.forest_change.single_date.thresholds import probability, set_limits
 
 _LEAST_GAIN = 0.002  # of balanced accuracy, for a further index to be kept
 _CAUTION = 0.02

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from palmap.methods.forest_change.thresholds import probability
+from palmap.methods.forest_change.single_date.thresholds import probability
 
 LEAST_PIXELS = 20  # of forest, and of non-forest
 _EACH = 2000

@@ -20,10 +20,10 @@ from palmap.engine.compositing import YearlyLayers
 from palmap.engine.job import Block, Job
 from palmap.engine.runner import Step
 from palmap.engine.store import BlockStore
-from palmap.methods.forest_change.base_map import Sites
-from palmap.methods.forest_change.rules import Rule
 from palmap.methods.forest_change.settings import ForestChangeSettings
-from palmap.methods.forest_change.zone_rules import base_rule, match_years
+from palmap.methods.forest_change.single_date.base_year import base_rule, match_years
+from palmap.methods.forest_change.single_date.indices import Sites
+from palmap.methods.forest_change.single_date.rules import Rule
 
 log = logging.getLogger(__name__)
 

@@ -1,79 +1,139 @@
-"""Loss and gain (section 7.4), and what of them is plantation (section 8.2.1)."""
+"""Forest extent, loss and gain (section 7.4), and what of them is plantation (section 8.2.1).
+
+An interval is the step from one year of the record to the next. A spell is an unbroken run of
+years in which a pixel is forest.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from palmap.core.changes import CHANGE_CLASSES_WITH_PLANTATIONS
 from palmap.core.maps import MISSING
 
-NO_DATA = 99
-LOSSES = "none", "natural forest cleared", "plantation harvested", "cleared for plantation"
-GAINS = "none", "natural regrowth", "plantation"
+NO_DATA = 99  # the code in the rasters of extent, loss and gain
+
+LOSS_TYPES = "none", "natural forest cleared", "plantation harvested", "cleared for plantation"
+NO_LOSS, CLEARING, HARVEST, CONVERSION = range(len(LOSS_TYPES))
+GAIN_TYPES = "none", "natural regrowth", "plantation"
+NO_GAIN, REGROWTH, PLANTATION_GAIN = range(len(GAIN_TYPES))
+
+_FOREST_TO_PLANTATION = CHANGE_CLASSES_WITH_PLANTATIONS.index("forest to plantation")
+_OTHER_PLANTATION = CHANGE_CLASSES_WITH_PLANTATIONS.index("other plantation")
 
 
-def held_steady(chances: np.ndarray, mask: np.ndarray) -> np.ndarray:
+class ForestChange(NamedTuple):
+    """Where there is forest, and where that changes.
+
+    Attributes:
+        extent: (year, y, x) True for forest.
+        loss, gain: (interval, y, x) True where forest ends, or begins.
+    """
+
+    extent: np.ndarray
+    loss: np.ndarray
+    gain: np.ndarray
+
+    @classmethod
+    def from_extent(cls, extent: np.ndarray) -> "ForestChange":
+        before = extent[:-1]
+        after = extent[1:]
+        return cls(extent, loss=before & ~after, gain=~before & after)
+
+
+class PlantationChange(NamedTuple):
+    """What a plantation map tells about the forest's change.
+
+    Attributes:
+        is_plantation: (year, y, x) True where the forest is a plantation.
+        loss_type, gain_type: (interval, y, x) indices of `LOSS_TYPES` and `GAIN_TYPES`.
+        next_species: (interval, y, x) the first species that is mapped after it, or MISSING.
+        change_class: (y, x) indices of `CHANGE_CLASSES_WITH_PLANTATIONS`, from the first year to
+            the last.
+    """
+
+    is_plantation: np.ndarray
+    loss_type: np.ndarray
+    gain_type: np.ndarray
+    next_species: np.ndarray
+    change_class: np.ndarray
+
+
+def forest_extent(probability: np.ndarray, no_change_mask: np.ndarray) -> np.ndarray:
     """Return (year, y, x) forest. Under the mask, a pixel has its usual class in every year."""
-    return np.where(mask, chances.mean(axis=0) > 0.5, chances > 0.5)
+    return np.where(no_change_mask, probability.mean(axis=0) > 0.5, probability > 0.5)
 
 
-def first_of(events: np.ndarray) -> np.ndarray:
-    """Count the first of (interval, ...) events from 1, with 0 for none."""
+def first_interval(events: np.ndarray) -> np.ndarray:
+    """Return the number of the first of (interval, y, x) events, from 1, or 0 if there is none."""
     return np.where(events.any(axis=0), events.argmax(axis=0) + 1, 0)
 
 
-class Split(NamedTuple):
-    """What a plantation map adds to the extent.
+def change_class(extent: np.ndarray) -> np.ndarray:
+    """Return (y, x) indices of `CHANGE_CLASSES`, from the first year of an extent to its last."""
+    return np.asarray(2 * extent[0] + extent[-1])
 
-    Attributes:
-        planted: (year, ...) where the forest is a plantation.
-        loss, gain: (interval, ...) indices of LOSSES and GAINS.
-        species: (interval, ...) what was planted after it, or MISSING.
-        change: Indices of WITH_PLANTATIONS, from the first year to the last.
+
+def split_by_plantations(
+    change: ForestChange, species: np.ndarray, is_mapped_year: np.ndarray
+) -> PlantationChange:
+    """Tell clearing from harvest, and regrowth from planting.
+
+    Args:
+        change: The forest in each year, plantations included.
+        species: (year, y, x) the plantation map's species, or MISSING.
+        is_mapped_year: (year,) True where the plantation map has a layer.
     """
+    has_species = (species != MISSING) & is_mapped_year[:, None, None]
+    next_species = np.where(has_species, species, MISSING)
+    for year in reversed(range(len(species) - 1)):
+        next_species[year] = np.where(has_species[year], next_species[year], next_species[year + 1])
+    is_planted_later = next_species != MISSING
+    is_plantation = _plantation_spells(change.extent, has_species, is_mapped_year, is_planted_later)
 
-    planted: np.ndarray
-    loss: np.ndarray
-    gain: np.ndarray
-    species: np.ndarray
-    change: np.ndarray
+    loss_type = np.select(
+        [~change.loss, is_plantation[:-1], is_planted_later[1:]],
+        [NO_LOSS, HARVEST, CONVERSION],
+        CLEARING,
+    )
+    gain_type = np.select([~change.gain, is_plantation[1:]], [NO_GAIN, PLANTATION_GAIN], REGROWTH)
+
+    natural_forest = change.extent & ~is_plantation
+    last_mapped_year = np.flatnonzero(is_mapped_year)[-1]
+    is_planted_without_canopy = has_species[last_mapped_year] & ~change.extent[-1]
+    overall_class = np.where(
+        is_plantation[-1] | is_planted_without_canopy,
+        np.where(natural_forest[0], _FOREST_TO_PLANTATION, _OTHER_PLANTATION),
+        change_class(natural_forest),
+    )
+    return PlantationChange(is_plantation, loss_type, gain_type, next_species[1:], overall_class)
 
 
-def split_by_plantations(forest: np.ndarray, species: np.ndarray, known: np.ndarray) -> Split:
-    """Judge each unbroken spell of forest as a whole.
+def _plantation_spells(
+    extent: np.ndarray,
+    has_species: np.ndarray,
+    is_mapped_year: np.ndarray,
+    is_planted_later: np.ndarray,
+) -> np.ndarray:
+    """Return the (year, y, x) forest that is plantation, judging each spell as a whole.
 
     A spell from the record's start is a plantation if the map says so in half of its mapped years.
     One that starts with a gain is if the map ever says so in it, as young stands are mapped late;
     or, if none of its years is mapped, afterwards.
-
-    Args:
-        species: (year, ...) the map's, or MISSING.
-        known: (year,) whether the map has a layer for a year.
     """
-    shown = (species != MISSING) & known[:, None, None]
-    later = np.where(shown, species, MISSING)
-    for year in range(len(forest) - 2, -1, -1):
-        later[year] = np.where(shown[year], later[year], later[year + 1])
-    yes = _over_spells(shown, forest)
-    mapped = _over_spells(known[:, None, None], forest)
-    from_start = np.logical_and.accumulate(forest)
-    planted = forest & np.where(
-        from_start, (yes > 0) & (2 * yes >= mapped), np.where(mapped > 0, yes > 0, later != MISSING)
-    )
-    lost, gained = forest[:-1] & ~forest[1:], ~forest[:-1] & forest[1:]
-    loss = np.select([~lost, planted[:-1], later[1:] != MISSING], [0, 2, 3], 1)
-    natural, is_plantation = (
-        forest & ~planted,
-        planted[-1] | shown[np.flatnonzero(known)[-1]] & ~forest[-1],
-    )
-    change = np.where(is_plantation, np.where(natural[0], 4, 5), 2 * natural[0] + natural[-1])
-    return Split(planted, loss, gained * (1 + planted[1:]), later[1:], change)
+    plantation_years = _count_in_spells(has_species, extent)
+    mapped_years = _count_in_spells(is_mapped_year[:, None, None], extent)
+    is_first_spell = np.logical_and.accumulate(extent)
+    if_first_spell = (plantation_years > 0) & (2 * plantation_years >= mapped_years)
+    if_later_spell = np.where(mapped_years > 0, plantation_years > 0, is_planted_later)
+    return np.asarray(extent & np.where(is_first_spell, if_first_spell, if_later_spell))
 
 
-def _over_spells(marks: np.ndarray, forest: np.ndarray) -> np.ndarray:
-    """Give each year of a spell the count of marks in that spell."""
-    counts = (marks & forest).astype(np.int16)
-    for year in range(1, len(forest)):
-        counts[year] += counts[year - 1] * forest[year]
-    for year in range(len(forest) - 2, -1, -1):
-        counts[year] = np.where(forest[year] & forest[year + 1], counts[year + 1], counts[year])
+def _count_in_spells(condition: np.ndarray, extent: np.ndarray) -> np.ndarray:
+    """Give each year of a spell the number of that spell's years in which a condition holds."""
+    counts = (condition & extent).astype(np.int16)
+    for year in range(1, len(extent)):
+        counts[year] += counts[year - 1] * extent[year]
+    for year in reversed(range(len(extent) - 1)):
+        counts[year] = np.where(extent[year] & extent[year + 1], counts[year + 1], counts[year])
     return counts

@@ -1,9 +1,8 @@
-"""From single-date probabilities to the rasters and the areas of forest change."""
+"""Runs the network over every tile, and writes the rasters of extent and change (section 7.4)."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,178 +10,211 @@ import torch
 
 from palmap.core.blocks import pad_window, slices_within
 from palmap.core.changes import CHANGE_CLASSES, CHANGE_CLASSES_WITH_PLANTATIONS
+from palmap.core.grid import Grid
 from palmap.core.maps import MISSING
-from palmap.data.labels.zones import Zones
-from palmap.data.maps.masks import AreaMask
 from palmap.data.maps.plantation_maps import PlantationMap
 from palmap.data.rasters.geotiff import OutputBands, write_geographic
-from palmap.engine.cells import OutputRasters, PixelAreas, plan_cells
+from palmap.engine.cells import NamedGrid, OutputRasters, PixelAreas, plan_cells, raster_names
 from palmap.engine.compositing import YearlyLayers
 from palmap.engine.job import Block, Job
 from palmap.engine.products import OutputRaster
 from palmap.engine.runner import Runner, Step
-from palmap.methods.forest_change import change
-from palmap.methods.forest_change.change import NO_DATA
+from palmap.methods.forest_change.areas import (
+    forest_masks,
+    plantation_masks,
+    sum_by_zone,
+    tabulate_areas,
+)
+from palmap.methods.forest_change.change import (
+    GAIN_TYPES,
+    LOSS_TYPES,
+    NO_DATA,
+    ForestChange,
+    PlantationChange,
+    change_class,
+    first_interval,
+    forest_extent,
+    split_by_plantations,
+)
+from palmap.methods.forest_change.inputs import AncillaryMaps, zone_names
 from palmap.methods.forest_change.network import refine
 from palmap.methods.forest_change.settings import CpnSettings
-from palmap.methods.forest_change.single_date.passes import EVERYWHERE
 
-RASTERS = (
+_RASTERS = (
     "extent", "loss", "gain", "first_loss", "first_gain", "change", "clear_years", "single_date",
     "probability", "loss_type", "gain_type",
 )  # fmt: skip
-OUTSIDE = "outside the zones"
+_GEOGRAPHIC_FOLDER = "geographic"
 
 
-class Context(NamedTuple):
-    """What is known beside the probabilities. The zones are placed on each tile."""
-
-    zones: Mapping[str, Zones] | None
-    plantations: PlantationMap | None
-    masks: Sequence[AreaMask]
+def raster_paths(tiles: Sequence[NamedGrid]) -> list[str]:
+    """Return the path in the output folder of every raster that a run may write."""
+    paths = raster_names(tiles, _RASTERS)
+    return [*paths, *(f"{_GEOGRAPHIC_FOLDER}/{path}" for path in paths)]
 
 
-@dataclass
-class _Monitor(Step[Block, dict[str, np.ndarray]]):
-    """Returns hectares as (year, zone + 1), with the ground outside the zones last."""
-
-    tiles: Mapping[str, YearlyLayers]
-    settings: CpnSettings
-    context: Context
-    rasters: OutputRasters
-    hectares: PixelAreas
-
-    def __call__(self, block: Block) -> dict[str, np.ndarray]:
-        tile, (zones, plantations, masks) = self.tiles[block.tile], self.context
-        grid, wider = tile.grid.subgrid(block.window), pad_window(block.window, self.settings.reach)
-        single, inner = tile.read(wider)[:, 0], (slice(None), *slices_within(wider, block.window))
-        chances = refine(torch.as_tensor(single, device=self.device), tile.years, self.settings)
-        single, after = single[inner], chances.cpu().numpy()[inner]
-        seen, masked = ~np.isnan(after[0]), np.any([m.read(tile.grid, grid) for m in masks], axis=0)
-        forest = change.held_steady(after, masked)
-        loss, gain = forest[:-1] & ~forest[1:], ~forest[:-1] & forest[1:]
-        coded = {"extent": forest, "loss": loss, "gain": gain}
-        marks = {
-            "forest_ha": forest,
-            "non_forest_ha": ~forest & seen,
-            "loss_ha": loss,
-            "gain_ha": gain,
-        }
-        marks["clear_ha"], kinds = ~np.isnan(single), 2 * forest[0] + forest[-1]
-        if len(loss):
-            coded |= {"first_loss": change.first_of(loss), "first_gain": change.first_of(gain)}
-        if plantations:
-            split = change.split_by_plantations(forest, *_species(plantations, tile, block))
-            coded, kinds = coded | {"loss_type": split.loss, "gain_type": split.gain}, split.change
-            marks |= _plantation_marks(split, forest, plantations.species)
-        layers = {name: np.where(seen, own, NO_DATA) for name, own in coded.items()}
-        layers |= {
-            "change": np.where(seen, kinds, MISSING),
-            "clear_years": marks["clear_ha"].sum(axis=0),
-        }
-        self.rasters.write(block, layers | {"single_date": single, "probability": after})
-
-        count = len(zones[block.tile].names) if zones else 1
-        zone = (
-            zones[block.tile].rasterize(grid) % (count + 1) if zones else np.zeros(grid.shape, int)
-        )
-        area, found = self.hectares.hectares(block), {}
-        for name, own in marks.items():
-            sums = [np.bincount(zone[layer], area[layer], count + 1) for layer in own]
-            found[name] = np.array([np.zeros(count + 1)] * (len(tile.years) - len(sums)) + sums)
-        return found
-
-
-def _species(
-    plantations: PlantationMap, tile: YearlyLayers, block: Block
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the map in each year, and the years that are nearest to one of its own."""
-    years, grid = np.array(tile.years), tile.grid.subgrid(block.window)
-    own = {year or years[-1] for maps in plantations.maps for year in maps.years}
-    known = np.isin(np.arange(len(years)), [np.abs(years - year).argmin() for year in own])
-    species = np.full((len(years), *grid.shape), MISSING, np.uint8)
-    species[known] = [plantations.read(grid, year) for year in years[known]]
-    return species, known
-
-
-def _plantation_marks(
-    split: change.Split, forest: np.ndarray, species: Sequence[str]
-) -> dict[str, np.ndarray]:
-    converted = split.loss == 3
-    return {
-        "natural_forest_ha": forest & ~split.planted,
-        "clearing_ha": (split.loss == 1) | converted,
-        "harvest_ha": split.loss == 2,
-        "regrowth_ha": split.gain == 1,
-        "plantation_gain_ha": split.gain == 2,
-        "converted_ha": converted,
-        **{f"to {name}": converted & (split.species == n) for n, name in enumerate(species)},
-    }
-
-
-def _bands(years: Sequence[int], with_plantations: bool) -> dict[str, OutputBands]:
-    names, byte, floats = tuple(map(str, years)), np.dtype(np.uint8), np.dtype(np.float32)
-    bands = {
-        "extent": OutputBands(names, byte, NO_DATA, {0: "non-forest", 1: "forest"}),
-        "clear_years": OutputBands(("clear years",), byte, MISSING),
-        "single_date": OutputBands(names, floats, np.nan),
-        "probability": OutputBands(names, floats, np.nan),
-    }
-    if len(years) > 1:
-        kinds = CHANGE_CLASSES_WITH_PLANTATIONS if with_plantations else CHANGE_CLASSES
-        bands["change"] = OutputBands(
-            (f"change to {years[-1]}",), byte, 0, dict(enumerate(kinds, 1))
-        )
-        for name, types in (("loss", change.LOSSES), ("gain", change.GAINS)):
-            bands[name] = OutputBands(names[1:], byte, NO_DATA)
-            bands[f"first_{name}"] = OutputBands((f"interval of the first {name}",), byte, NO_DATA)
-            if with_plantations:
-                bands[f"{name}_type"] = OutputBands(
-                    names[1:], byte, NO_DATA, dict(enumerate(types))
-                )
-    return bands
-
-
-def monitor_tiles(
+def map_forest_change(
     job: Job,
-    tiles: Sequence[YearlyLayers],
+    single_date: Sequence[YearlyLayers],
+    ancillary: AncillaryMaps,
     settings: CpnSettings,
-    context: Context,
     folder: Path,
-    in_folders: bool,
-) -> tuple[pd.DataFrame, list[OutputRaster]]:
-    """Write the rasters, and return them and the hectares by year and zone."""
-    years = tiles[0].years
-    rasters = OutputRasters(
-        tiles, _bands(years, bool(context.plantations)), job.scratch_folder("forest", folder.name)
-    )
-    step = _Monitor(
-        {tile.name: tile for tile in tiles}, settings, context, rasters, PixelAreas(tiles)
-    )
-    cells, totals = plan_cells(job.runner, tiles, 200 + 100 * len(years)), dict[str, np.ndarray]()
-    for block, sums in job.runner.run("Refining", step, cells):
-        rasters.mark_written(block)
-        for name, own in sums.items():  # whole square centimetres sum alike in any order
-            totals[name] = totals.get(name, 0) + np.round(own * 1e8).astype(np.int64)
-    names = next(iter(context.zones.values())).names if context.zones else (EVERYWHERE,)
-    index = pd.MultiIndex.from_product([years, [*names, OUTSIDE]], names=["year", "zone"])
-    areas = pd.DataFrame({name: own.ravel() / 1e8 for name, own in totals.items()}, index)
-    mapped = (areas["forest_ha"] + areas["non_forest_ha"]) > 0
-    return areas[mapped].round(4).reset_index(), rasters.publish(job.runner, folder, in_folders)
+    folder_per_tile: bool,
+) -> tuple[list[OutputRaster], pd.DataFrame]:
+    """Join the years by the network, and write the forest's extent, loss and gain.
+
+    Args:
+        job: Runs the cells.
+        single_date: Each tile's probability of forest in each year alone.
+        ancillary: The zones, the plantation map and the masks.
+        settings: The network's probabilities and weights.
+        folder: Where to write.
+        folder_per_tile: Whether each tile's rasters go into a subfolder of its name.
+
+    Returns:
+        The rasters that were written, and the hectares by year and zone.
+    """
+    years = single_date[0].years
+    bands = _raster_bands(years, with_plantations=ancillary.plantations is not None)
+    rasters = OutputRasters(single_date, bands, job.scratch_folder("forest", folder.name))
+    tiles = {tile.name: tile for tile in single_date}
+    step = _MapCell(tiles, settings, ancillary, rasters, PixelAreas(single_date))
+    cells = plan_cells(job.runner, single_date, pixel_bytes=200 + 100 * len(years))
+    areas_cm2: dict[str, np.ndarray] = {}
+    for cell, cell_areas_cm2 in job.runner.run("Refining", step, cells):
+        rasters.mark_written(cell)
+        for column, area_cm2 in cell_areas_cm2.items():
+            areas_cm2[column] = areas_cm2.get(column, 0) + area_cm2
+    areas = tabulate_areas(areas_cm2, years, zone_names(ancillary.zones))
+    return rasters.publish(job.runner, folder, folder_per_tile), areas
+
+
+def write_geographic_copies(runner: Runner, rasters: Sequence[OutputRaster], folder: Path) -> None:
+    """Add a copy in degrees of each raster.
+
+    Args:
+        runner: Warps the rasters side by side.
+        rasters: As `map_forest_change` returns them.
+        folder: Where they are. The copies go into a subfolder.
+    """
+    list(runner.run("Warping to degrees", _WarpRaster(folder), rasters))
 
 
 @dataclass
-class _Warp(Step[OutputRaster, None]):
+class _MapCell(Step[Block, dict[str, np.ndarray]]):
+    """Writes one cell of every raster, and returns its areas as `sum_by_zone` does."""
+
+    single_date: Mapping[str, YearlyLayers]
+    settings: CpnSettings
+    ancillary: AncillaryMaps
+    rasters: OutputRasters
+    pixel_areas: PixelAreas
+
+    def __call__(self, cell: Block) -> dict[str, np.ndarray]:
+        tile = self.single_date[cell.tile]
+        grid = tile.grid.subgrid(cell.window)
+        single_date, probability = self._run_network(cell)
+        is_clear = ~np.isnan(single_date)
+        is_mapped = ~np.isnan(probability[0])
+        no_change = np.any([mask.read(tile.grid, grid) for mask in self.ancillary.masks], axis=0)
+        change = ForestChange.from_extent(forest_extent(probability, no_change))
+        area_masks = forest_masks(change, is_mapped, is_clear)
+
+        plantation_change = None
+        if plantations := self.ancillary.plantations:
+            species, is_mapped_year = _read_yearly_species(plantations, grid, tile.years)
+            plantation_change = split_by_plantations(change, species, is_mapped_year)
+            area_masks |= plantation_masks(change.extent, plantation_change, plantations.species)
+
+        layers = _class_layers(change, plantation_change, is_mapped)
+        layers["clear_years"] = is_clear.sum(axis=0)
+        layers["single_date"] = single_date
+        layers["probability"] = probability
+        self.rasters.write(cell, layers)
+
+        zones = self.ancillary.zones
+        zone = zones[cell.tile].rasterize(grid) if zones else np.zeros(grid.shape, int)
+        zone_count = len(zone_names(zones))
+        return sum_by_zone(area_masks, zone, zone_count, self.pixel_areas.hectares(cell))
+
+    def _run_network(self, cell: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cell's (year, y, x) probability of forest before and after the network."""
+        tile = self.single_date[cell.tile]
+        padded = pad_window(cell.window, self.settings.reach_pixels)
+        single_date = tile.read(padded)[:, 0]
+        refined = refine(
+            torch.as_tensor(single_date, device=self.device), tile.years, self.settings
+        )
+        rows, cols = slices_within(padded, cell.window)
+        return single_date[:, rows, cols], refined.cpu().numpy()[:, rows, cols]
+
+
+@dataclass
+class _WarpRaster(Step[OutputRaster, None]):
+    """Writes one raster's copy in degrees."""
+
     folder: Path
 
-    def __call__(self, product: OutputRaster) -> None:
-        write_geographic(
-            self.folder / product.path,
-            self.folder / "geographic" / product.path,
-            product.grid,
-            product.bands,
-        )
+    def __call__(self, raster: OutputRaster) -> None:
+        target = self.folder / _GEOGRAPHIC_FOLDER / raster.path
+        write_geographic(self.folder / raster.path, target, raster.grid, raster.bands)
 
 
-def write_in_degrees(runner: Runner, products: Sequence[OutputRaster], folder: Path) -> None:
-    list(runner.run("Warping to degrees", _Warp(folder), products))
+def _read_yearly_species(
+    plantations: PlantationMap, grid: Grid, record_years: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (year, y, x) species or MISSING, and (year,) True for the years that are mapped.
+
+    Each layer of the map stands for the record's nearest year, and an undated one for its last.
+    """
+    years = np.array(record_years)
+    map_years = {year or years[-1] for maps in plantations.maps for year in maps.years}
+    nearest = [np.abs(years - year).argmin() for year in map_years]
+    is_mapped_year = np.isin(np.arange(len(years)), nearest)
+    species = np.full((len(years), *grid.shape), MISSING, np.uint8)
+    species[is_mapped_year] = [plantations.read(grid, year) for year in years[is_mapped_year]]
+    return species, is_mapped_year
+
+
+def _class_layers(
+    change: ForestChange, plantations: PlantationChange | None, is_mapped: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return the layers of the rasters that hold classes, by raster."""
+    codes = {"extent": change.extent, "loss": change.loss, "gain": change.gain}
+    if len(change.extent) > 1:
+        codes["first_loss"] = first_interval(change.loss)
+        codes["first_gain"] = first_interval(change.gain)
+    if plantations:
+        codes["loss_type"] = plantations.loss_type
+        codes["gain_type"] = plantations.gain_type
+    layers = {name: np.where(is_mapped, layer, NO_DATA) for name, layer in codes.items()}
+    overall_class = plantations.change_class if plantations else change_class(change.extent)
+    layers["change"] = np.where(is_mapped, overall_class, MISSING)
+    return layers
+
+
+def _raster_bands(years: Sequence[int], with_plantations: bool) -> dict[str, OutputBands]:
+    """Describe the rasters that a run writes. An interval is named after the year that ends it."""
+    year_names = tuple(map(str, years))
+    interval_names = year_names[1:]
+    uint8 = np.dtype(np.uint8)
+    probabilities = OutputBands(year_names, np.dtype(np.float32), np.nan)
+    bands = {
+        "extent": OutputBands(year_names, uint8, NO_DATA, {0: "non-forest", 1: "forest"}),
+        "clear_years": OutputBands(("clear years",), uint8, MISSING),
+        "single_date": probabilities,
+        "probability": probabilities,
+    }
+    if len(years) == 1:
+        return bands
+    classes = CHANGE_CLASSES_WITH_PLANTATIONS if with_plantations else CHANGE_CLASSES
+    bands["change"] = OutputBands(
+        (f"change to {years[-1]}",), uint8, 0, dict(enumerate(classes, 1))
+    )
+    for event, types in (("loss", LOSS_TYPES), ("gain", GAIN_TYPES)):
+        bands[event] = OutputBands(interval_names, uint8, NO_DATA)
+        bands[f"first_{event}"] = OutputBands((f"interval of the first {event}",), uint8, NO_DATA)
+        if with_plantations:
+            legend = dict(enumerate(types))
+            bands[f"{event}_type"] = OutputBands(interval_names, uint8, NO_DATA, legend)
+    return bands

@@ -1,4 +1,4 @@
-"""The report on forest extent and change."""
+"""The report on forest extent and change: the maps and areas, and how each zone was classified."""
 
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,8 @@ from palmap.data.maps.map_sets import read_maps
 from palmap.data.paths import existing_file
 from palmap.data.rasters.geotiff import read_downsampled
 from palmap.data.tables.table import read_frame
-from palmap.methods.forest_change.single_date.rules import Rule, read_rules
+from palmap.methods.forest_change.run_record import RECORD_FILE
+from palmap.methods.forest_change.single_date.rules import RULES_FILE, ZoneRule, read_rules
 from palmap.report.figures import add_legend, bar_chart, new_axes, render
 from palmap.report.maps import MAX_IMAGE_EDGE, colour_ramp, map_image, scale_bar
 from palmap.report.page import (
@@ -37,146 +38,163 @@ _COLOURS = {
     "forest to plantation": "#b66dff",
     "other plantation": "#8fd0f5",
 }
-_LEVELS = 5
-_KINDS = {
+# The label and the colour of each column of areas.csv that the chart of change draws.
+_BARS = {"loss_ha": ("loss", _COLOURS["loss"]), "gain_ha": ("gain", _COLOURS["regrowth"])}
+_BARS_WITH_PLANTATIONS = {
     "clearing_ha": ("natural forest cleared", _COLOURS["loss"]),
     "harvest_ha": ("plantation harvested", "#882255"),
     "regrowth_ha": ("natural regrowth", _COLOURS["regrowth"]),
     "plantation_gain_ha": ("plantation grown", _COLOURS["other plantation"]),
 }
-_PLAIN = {"loss_ha": ("loss", _COLOURS["loss"]), "gain_ha": ("gain", _COLOURS["regrowth"])}
+_PROBABILITY_CLASSES = 5
+_PROBABILITY_TITLES = {"single_date.tif": "Each year alone", "probability.tif": "After the network"}
+_FULL_HEIGHT_LIMITS = [-0.06, -0.03, 1.03, 1.06]  # which enclose a scatter from 0 to 1
 
 
 def describe(run: Path) -> list[PagePart]:
-    content = read_json(existing_file(run / "forest.json", "run"))
-    rules = read_rules(run / "thresholds.yaml") if content["zones"] else {}
-    colours = colour_ramp(_LEVELS)
-    levels = {
-        f"{n / _LEVELS:g} to {(n + 1) / _LEVELS:g}": colour for n, colour in enumerate(colours)
-    }
-    panels = [
-        _probabilities(path.with_name(name), f"{tile} {title}".strip(), content["years"], colours)
-        for tile, path in _by_tile(run, "extent.tif")
-        for name, title in (
-            ("single_date.tif", "Each year alone"),
-            ("probability.tif", "After the network"),
-        )
-    ]
-    return [
+    """Return the whole report on an output folder of `palmap forest`."""
+    record = read_json(existing_file(run / RECORD_FILE, "run"))
+    rules = read_rules(run / RULES_FILE) if record["zones"] else {}
+    parts = [
         *result_parts(run),
         Heading("Probability of forest"),
-        YearlyMaps(panels, {"probability": levels}),
-        *(part for zone, own in content["zones"].items() for part in _zone(zone, own, rules[zone])),
+        _probability_maps(run, record["years"]),
     ]
-
-
-def result_parts(run: Path) -> list[PagePart]:
-    areas = read_frame(run / "areas.csv", ("zone",))
-    by_year, pictures = areas.drop(columns="zone").groupby("year").sum(), []
-    first, last = map(int, by_year.index[[0, -1]])
-    for tile, path in _by_tile(run, "change.tif"):
-        maps = read_maps(path, MAX_IMAGE_EDGE)
-        legend = {name: _COLOURS[name] for name in maps.names}
-        image = map_image(maps.classes[0], list(legend.values()))
-        pictures.append(
-            Picture(f"{tile} {first} to {last}".strip(), image, scale_bar(maps.grid), legend)
-        )
-    if last > first:
-        kinds = _KINDS if "harvest_ha" in areas else _PLAIN
-        names, colours = zip(*kinds.values(), strict=True)
-        chart = bar_chart(by_year[list(kinds)][1:].set_axis(names, axis=1), "hectares", colours)
-        pictures.append(Picture("Loss and gain, in the year that first shows them", chart))
-    table = areas.set_index(areas["year"].map("{:.0f}, ".format) + areas["zone"]).drop(
-        columns=["year", "zone"]
-    )
-    table = table.rename(columns=lambda name: name.removesuffix("_ha").replace("_", " ")).map(
-        format_number
-    )
-    covered = " and ".join(f"{by_year.forest_ha[y]:,.0f} ha in {y}" for y in sorted({first, last}))
-    return [
-        Heading("Forest change"),
-        Text(
-            f"Forest covered {covered}. Mature plantations count as forest. Areas are not "
-            "adjusted for map error."
-        ),
-        Pictures(pictures),
-        Table(table, "Hectares by year and zone", folded=True),
-    ]
-
-
-def _by_tile(run: Path, name: str) -> list[tuple[str, Path]]:
-    paths = [*run.glob(name)] or sorted(run.glob(f"[!.]*/{name}"))
-    return [(path.parent.name * (len(paths) > 1), path) for path in paths]
-
-
-def _probabilities(path: Path, title: str, years: list[int], colours: list[str]) -> YearlyMap:
-    grid, chances = read_downsampled(path, MAX_IMAGE_EDGE)
-    levels = np.ma.minimum(chances * _LEVELS, _LEVELS - 1).filled(MISSING).astype(np.uint8)
-    images = {year: map_image(layer, colours) for year, layer in zip(years, levels, strict=True)}
-    return YearlyMap(title, {"probability": images}, scale_bar(grid))
-
-
-def _zone(name: str, figures: dict[str, Any], rule: Rule) -> list[PagePart]:
-    parts: list[PagePart] = [Heading(f"Zone: {name}")]
-    if "plot" in figures:
-        kept = ", ".join(f"{share:.0%}" for share in figures["separation_kept"])
-        right = format_number(figures["held_out_accuracy"], "{:.1%}")
-        about = (
-            f"Base year {rule.base_year}. Whole coefficients keep {kept} of the separation. Right "
-            f"on held-out sites: {right}."
-        )
-        pairs = range(1, max(2, len(rule.coefficients)))
-        parts += [
-            Text(about),
-            Pictures(
-                [Picture("Training pixels", _index_plot(figures["plot"], rule, n)) for n in pairs]
-            ),
-        ]
-    if figures["matching"]:
-        table = pd.DataFrame(figures["matching"]).T.map("{:.3f}".format).rename_axis("Year")
-        names = "Mean difference from the reference", "Share set aside as change"
-        parts.append(Table(table.set_axis(names, axis=1), "Matching", folded=True))
+    for zone, statistics in record["zones"].items():
+        parts += _zone_section(zone, statistics, rules[zone])
     return parts
 
 
-def _index_plot(plot: dict[str, Any], rule: Rule, second: int) -> str:
-    """Draw the first index against another, or against nothing if it is alone."""
-    axes, forest, values, limits = (
-        new_axes(4.2),
-        np.array(plot["forest"]),
-        np.array(plot["indices"]),
-        rule.limits[rule.base_year],
+def result_parts(run: Path) -> list[PagePart]:
+    """Return the map of change, the chart of loss and gain, and the table of areas."""
+    areas = read_frame(run / "areas.csv", ("zone",))
+    by_year = areas.drop(columns="zone").groupby("year").sum()
+    first_year, last_year = map(int, by_year.index[[0, -1]])
+    pictures = [
+        _change_map(path, f"{tile_name} {first_year} to {last_year}".strip())
+        for tile_name, path in _find_by_tile(run, "change.tif")
+    ]
+    if last_year > first_year:
+        pictures.append(_change_chart(by_year))
+    extents = " and ".join(
+        f"{by_year['forest_ha'][year]:,.0f} ha in {year}"
+        for year in sorted({first_year, last_year})
     )
-    names = [
-        " ".join(f"{c:+g} {band}" for band, c in zip(rule.bands, own, strict=True) if c)
-        for own in rule.coefficients
+    return [
+        Heading("Forest change"),
+        Text(
+            f"Forest covered {extents}. Mature plantations count as forest. Areas are not "
+            "adjusted for map error."
+        ),
+        Pictures(pictures),
+        _area_table(areas),
     ]
-    if len(values) == 1:
-        values = np.r_[values, np.random.default_rng(0).random(values.shape)]
-        limits, names = np.r_[limits, [[-0.06, -0.03, 1.03, 1.06]]], [*names, ""]
+
+
+def _find_by_tile(run: Path, file_name: str) -> list[tuple[str, Path]]:
+    """Return each tile's name and its raster. A lone tile's name is empty."""
+    paths = [*run.glob(file_name)] or sorted(run.glob(f"[!.]*/{file_name}"))
+    return [(path.parent.name if len(paths) > 1 else "", path) for path in paths]
+
+
+def _change_map(path: Path, caption: str) -> Picture:
+    maps = read_maps(path, MAX_IMAGE_EDGE)
+    legend = {name: _COLOURS[name] for name in maps.names}
+    image = map_image(maps.classes[0], list(legend.values()))
+    return Picture(caption, image, scale_bar(maps.grid), legend)
+
+
+def _change_chart(by_year: pd.DataFrame) -> Picture:
+    bars = _BARS_WITH_PLANTATIONS if "harvest_ha" in by_year else _BARS
+    labels, colours = zip(*bars.values(), strict=True)
+    changes = by_year[list(bars)][1:].set_axis(labels, axis=1)
+    chart = bar_chart(changes, "hectares", colours)
+    return Picture("Loss and gain, in the year that first shows them", chart)
+
+
+def _area_table(areas: pd.DataFrame) -> Table:
+    row_labels = areas["year"].map("{:.0f}, ".format) + areas["zone"]
+    table = areas.set_index(row_labels).drop(columns=["year", "zone"])
+    table = table.rename(columns=lambda column: column.removesuffix("_ha").replace("_", " "))
+    return Table(table.map(format_number), "Hectares by year and zone", folded=True)
+
+
+def _probability_maps(run: Path, years: list[int]) -> YearlyMaps:
+    colours = colour_ramp(_PROBABILITY_CLASSES)
+    legend = {
+        f"{index / _PROBABILITY_CLASSES:g} to {(index + 1) / _PROBABILITY_CLASSES:g}": colour
+        for index, colour in enumerate(colours)
+    }
+    maps = [
+        _probability_map(path.with_name(file_name), f"{tile_name} {title}".strip(), years, colours)
+        for tile_name, path in _find_by_tile(run, "extent.tif")
+        for file_name, title in _PROBABILITY_TITLES.items()
+    ]
+    return YearlyMaps(maps, {"probability": legend})
+
+
+def _probability_map(path: Path, title: str, years: list[int], colours: list[str]) -> YearlyMap:
+    grid, probability = read_downsampled(path, MAX_IMAGE_EDGE)
+    scaled = np.ma.minimum(probability * _PROBABILITY_CLASSES, _PROBABILITY_CLASSES - 1)
+    classes = scaled.filled(MISSING).astype(np.uint8)
+    images = {year: map_image(layer, colours) for year, layer in zip(years, classes, strict=True)}
+    return YearlyMap(title, {"probability": images}, scale_bar(grid))
+
+
+def _zone_section(zone: str, statistics: dict[str, Any], rule: ZoneRule) -> list[PagePart]:
+    parts: list[PagePart] = [Heading(f"Zone: {zone}")]
+    if "plot" in statistics:  # the rule was fitted to training sites
+        separations = ", ".join(f"{share:.0%}" for share in statistics["separation_kept"])
+        accuracy = format_number(statistics["held_out_accuracy"], "{:.1%}")
+        description = (
+            f"Base year {rule.base_year}. Whole coefficients keep {separations} of the separation. "
+            f"Right on held-out sites: {accuracy}."
+        )
+        plots = [
+            Picture("Training pixels", _index_plot(statistics["plot"], rule, y_index))
+            for y_index in range(1, max(2, len(rule.coefficients)))
+        ]
+        parts += [Text(description), Pictures(plots)]
+    if statistics["matching"]:
+        table = pd.DataFrame(statistics["matching"]).T.map("{:.3f}".format).rename_axis("Year")
+        headings = "Mean difference from the reference", "Share set aside as change"
+        parts.append(Table(table.set_axis(headings, axis=1), "Matching", folded=True))
+    return parts
+
+
+def _index_plot(training_pixels: dict[str, Any], rule: ZoneRule, y_index: int) -> str:
+    """Draw the first index against another, or against a random scatter if it is alone."""
+    axes = new_axes(4.2)
+    is_forest = np.array(training_pixels["forest"])
+    indices = np.array(training_pixels["indices"])
+    limits = rule.limits[rule.base_year]
+    formulas = [_index_formula(rule.bands, coefficients) for coefficients in rule.coefficients]
+    if len(indices) == 1:
+        indices = np.r_[indices, np.random.default_rng(0).random(indices.shape)]
+        limits = np.r_[limits, [_FULL_HEIGHT_LIMITS]]
+        formulas.append("")
         axes.set_yticks([])
-    marks: list[Any] = [
-        axes.scatter(
-            values[0, forest == kind],
-            values[second, forest == kind],
-            s=6,
-            color=colour,
-            linewidths=0,
-        )
-        for kind, colour in ((False, "#e69f00"), (True, "#11633a"))
-    ]
-    for (low, high), colour in (((1, 2), "#009e73"), ((0, 3), "#0072b2")):
-        corner, size = (
-            limits[[0, second], low],
-            limits[[0, second], high] - limits[[0, second], low],
-        )
-        marks.append(
-            axes.add_patch(
-                Rectangle(tuple(corner), *size, fill=False, edgecolor=colour, linewidth=1.5)
-            )
-        )
+
+    handles: list[Any] = []
+    for pixels, colour in ((~is_forest, "#e69f00"), (is_forest, "#11633a")):
+        x, y = indices[[0, y_index]][:, pixels]
+        handles.append(axes.scatter(x, y, s=6, color=colour, linewidths=0))
+    outer_low, inner_low, inner_high, outer_high = limits[[0, y_index]].T
+    for low, high, colour in (
+        (inner_low, inner_high, "#009e73"),
+        (outer_low, outer_high, "#0072b2"),
+    ):
+        width, height = high - low
+        box = Rectangle(tuple(low), width, height, fill=False, edgecolor=colour, linewidth=1.5)
+        handles.append(axes.add_patch(box))
+
     axes.autoscale_view()
-    axes.set_xlabel(names[0], fontsize=8, parse_math=False)
-    axes.set_ylabel(names[second], fontsize=8, parse_math=False)
-    add_legend(axes, marks, ("non-forest", "forest", "certain forest", "uncertain"))
+    axes.set_xlabel(formulas[0], fontsize=8, parse_math=False)
+    axes.set_ylabel(formulas[y_index], fontsize=8, parse_math=False)
+    add_legend(axes, handles, ("non-forest", "forest", "certain forest", "uncertain"))
     return render(axes)
+
+
+def _index_formula(bands: tuple[str, ...], coefficients: np.ndarray) -> str:
+    terms = zip(coefficients, bands, strict=True)
+    return " ".join(f"{coefficient:+g} {band}" for coefficient, band in terms if coefficient)

@@ -1,4 +1,4 @@
-"""How forest is mapped year by year. docs/forest.md describes every key."""
+"""The settings of `palmap forest`. docs/forest.md describes every key."""
 
 from dataclasses import dataclass, field
 
@@ -11,6 +11,15 @@ from palmap.engine.settings import JobSettings
 
 @dataclass
 class BaseSettings:
+    """How the base year is classified from the training sites (section 7.1).
+
+    Attributes:
+        forest: The labels that mean forest. All others mean non-forest.
+        year: The base year. By default it is that in which the sites separate best.
+        others: Further years in which the indices must separate the sites.
+        indices: The most indices that a zone may have.
+    """
+
     forest: list[str] = field(default_factory=lambda: ["forest"])
     year: int | None = None
     others: list[int] = field(default_factory=list)
@@ -22,6 +31,13 @@ class BaseSettings:
 
 @dataclass
 class MatchingSettings:
+    """How the other years get their limits (section 7.2).
+
+    Attributes:
+        to: "base" to match every year to the base year, or "previous" to go outwards from it.
+        regions: Polygons to match on, in place of the whole zone.
+    """
+
     to: str = "base"
     regions: str | None = path_field()
 
@@ -31,6 +47,17 @@ class MatchingSettings:
 
 @dataclass
 class CpnSettings:
+    """The conditional probability network, which joins the years (section 7.3).
+
+    Attributes:
+        change: The probability that a pixel changes class in a year.
+        accuracy: The accuracy of a single date's classification.
+        by_year: The accuracy of the years that differ from that.
+        pooling: The weight of the neighbours' evidence.
+        potts: The weight of the neighbours' classes.
+        iterations: The rounds in which the neighbours' classes are updated.
+    """
+
     change: float = 0.06
     accuracy: float = 0.88
     by_year: dict[str, float] = field(default_factory=dict)
@@ -40,29 +67,47 @@ class CpnSettings:
 
     def __post_init__(self) -> None:
         check_range("cpn.change", self.change, 1e-6, 0.5)
-        for key, value in {
-            "accuracy": self.accuracy,
-            **{f"by_year.{y}": v for y, v in self.by_year.items()},
-        }.items():
-            check_range(f"cpn.{key}", value, 0.5, 0.999999)
+        check_range("cpn.accuracy", self.accuracy, 0.5, 0.999999)
+        for year, accuracy in self.by_year.items():
+            check_range(f"cpn.by_year.{year}", accuracy, 0.5, 0.999999)
         check_range("cpn.pooling", self.pooling, 0, 1)
         check_range("cpn.potts", self.potts, 0, 2)
         check_range("cpn.iterations", self.iterations, 1, 20)
 
     @property
-    def reach(self) -> int:
-        """The pixels around that a pixel's result depends on."""
-        return bool(self.pooling) + self.iterations * bool(self.potts)
+    def potts_rounds(self) -> int:
+        """The iterations that are run: none if the neighbours' classes have no weight."""
+        return self.iterations if self.potts else 0
+
+    @property
+    def reach_pixels(self) -> int:
+        """The distance within which other pixels affect a pixel's result."""
+        return self.potts_rounds + (1 if self.pooling else 0)
 
 
 @dataclass
 class MaskSettings:
+    """Polygons or rasters of land whose apparent change is not real (section 8.2).
+
+    Attributes:
+        wetland: Land that floods and dries.
+        teak: Deciduous forest, which looks cleared when it is leafless.
+    """
+
     wetland: str | None = path_field()
     teak: str | None = path_field()
 
 
 @dataclass
 class ForestChangeSettings(CompositeSettings, JobSettings):
+    """All the settings of `palmap forest`.
+
+    Attributes:
+        geographic: Whether to add copies of the rasters in degrees.
+        thresholds: A thresholds.yaml whose rules stand in for training sites.
+        subzones: Yearly rasters of codes, such as image dates, that each get their own limits.
+    """
+
     geographic: bool = False
     base: BaseSettings = field(default_factory=BaseSettings)
     thresholds: PathSettings = field(default_factory=PathSettings)

@@ -1,4 +1,4 @@
-"""Makes one zone's rule: its base from the training sites, and the other years by matching."""
+"""Chooses a zone's base year, and makes that year's rule from the training sites (section 7.1)."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -6,137 +6,100 @@ from typing import Any
 
 import numpy as np
 
-from palmap.core.errors import InputError, format_list
+from palmap.core.errors import InputError
 from palmap.methods.forest_change.settings import BaseSettings
-from palmap.methods.forest_change.single_date.indices import Sites, derive, held_out_accuracy
-from palmap.methods.forest_change.single_date.matching import as_if_in, match
-from palmap.methods.forest_change.single_date.rules import Rule
+from palmap.methods.forest_change.single_date.indices import (
+    TrainingPixels,
+    derive_indices,
+    held_out_accuracy,
+)
+from palmap.methods.forest_change.single_date.rules import ZoneRule
 
 log = logging.getLogger(__name__)
 
-_PLOTTED = 1000  # training pixels that are kept for the report
+_PLOTTED_PIXELS = 1000  # of the training pixels, which are kept for the report
 
 
-def base_rule(
-    zone: str, sites: Mapping[int, Sites], bands: tuple[str, ...], settings: BaseSettings, seed: int
-) -> tuple[Rule, dict[str, Any]]:
-    """Return a rule with only the base year, and what the report shows of it."""
-    usable = {year: own for year, own in sites.items() if own.usable}
-    wanted = [year for year in (settings.year, *settings.others) if year is not None]
-    for year in [year for year in wanted if year not in usable] if usable or wanted else [None]:
-        tried = [s for y, s in sites.items() if year in (None, y)]
-        forest, others = (
-            max(((s.forest == kind).sum() for s in tried), default=0) for kind in (1, 0)
-        )
-        raise InputError(
-            f'The zone "{zone}" has {forest} clear training pixels of forest and {others} of '
-            f"non-forest{f' in {year}' * bool(year)}, and needs both. Add sites, join it to "
-            "another zone, or check base.forest and base.year."
-        )
-    year = settings.year or _most_separate(usable, settings.indices)
+def fit_base_year(
+    zone: str,
+    pixels_by_year: Mapping[int, TrainingPixels],
+    bands: tuple[str, ...],
+    settings: BaseSettings,
+    seed: int,
+) -> tuple[ZoneRule, dict[str, Any]]:
+    """Derive a zone's indices, and their limits in the base year.
+
+    Args:
+        zone: Its name, for messages.
+        pixels_by_year: Its clear training pixels in each year.
+        bands: The names of their bands.
+        settings: The years to use, and the most indices.
+        seed: Draws the folds, and the pixels that the report plots.
+
+    Returns:
+        A rule that has only the base year, and the statistics that the report shows of it.
+    """
+    usable = _usable_years(zone, pixels_by_year, settings)
+    year = settings.year or _best_separated_year(usable, settings.indices)
     if settings.year is None and len(usable) > 1:
         log.info(
             "%s: the base year is %d, in which its sites separate best (base.year)", zone, year
         )
-    own = usable[year]
-    base = derive(
-        [own, *(usable[other] for other in settings.others if other != year)], settings.indices
-    )
-    shown = own.take(np.random.default_rng(seed).permutation(len(own.forest))[:_PLOTTED])
-    about = {
+    pixels = usable[year]
+    further_pixels = [usable[other_year] for other_year in settings.others if other_year != year]
+    indices = derive_indices([pixels, *further_pixels], settings.indices)
+
+    plotted = pixels.take(np.random.default_rng(seed).permutation(pixels.size)[:_PLOTTED_PIXELS])
+    statistics = {
         "base_year": year,
-        "training_pixels": len(own.forest),
-        "separation_kept": base.shares.round(4).tolist(),
-        "held_out_accuracy": held_out_accuracy(own, settings.indices, seed),
+        "training_pixels": pixels.size,
+        "separation_kept": indices.separation_shares.round(4).tolist(),
+        "held_out_accuracy": held_out_accuracy(pixels, settings.indices, seed),
         "plot": {
-            "forest": shown.forest.tolist(),
-            "indices": (base.coefficients @ shown.values.T).round(5).tolist(),
+            "forest": plotted.is_forest.tolist(),
+            "indices": (indices.coefficients @ plotted.spectra.T).round(5).tolist(),
         },
     }
-    return Rule(bands, base.coefficients, year, {year: base.limits}), about
+    return ZoneRule(bands, indices.coefficients, year, {year: indices.limits}), statistics
 
 
-def match_years(
-    zone: str,
-    rule: Rule,
-    indices: Mapping[int, np.ndarray],
-    subzones: Mapping[int, np.ndarray],
-    to: str,
-    seed: int,
-) -> dict[int, dict[str, float]]:
-    """Give the rule the years that it lacks, and return how well each matches.
-
-    Args:
-        indices: (index, pixel) of some random pixels, in each year.
-        subzones: Their codes in each year, negative for none.
-        to: "base", or "previous" to go outwards from it, year by year.
-    """
-    base, years, figures = rule.base_year, sorted(indices), {}
-    if base not in indices and (lacking := sorted(indices.keys() - rule.limits.keys())):
-        raise InputError(
-            f'The zone "{zone}" has no limits for {format_list(lacking)}, and its base year {base} is '
-            "not in the imagery to match them to. Add either."
-        )
-    for side in ([y for y in years if y >= base], [y for y in years if y <= base][::-1]):
-        reference, start = None, rule.limits[base]
-        for year in side:
-            if year not in rule.limits and reference is not None:
-                figures[year] = _match_year(
-                    zone, rule, year, indices[year], reference, subzones[year], start, seed
-                )
-            if reference is None or to == "previous":
-                own, start = (
-                    _in_base_terms(rule, year, indices[year], subzones[year]),
-                    rule.limits[year],
-                )
-                reference = own if reference is None else np.where(np.isnan(own), reference, own)
-    return {year: own for year, own in sorted(figures.items()) if own}
+def _usable_years(
+    zone: str, pixels_by_year: Mapping[int, TrainingPixels], settings: BaseSettings
+) -> dict[int, TrainingPixels]:
+    """Return the years that have both classes. Those that the settings name must, or else any."""
+    usable = {year: pixels for year, pixels in pixels_by_year.items() if pixels.has_both_classes}
+    for year in (settings.year, *settings.others):
+        if year is not None and year not in usable:
+            examined = [pixels_by_year[year]] if year in pixels_by_year else []
+            raise _missing_class_error(zone, examined, year)
+    if not usable:
+        raise _missing_class_error(zone, list(pixels_by_year.values()), year=None)
+    return usable
 
 
-def _match_year(
-    zone: str,
-    rule: Rule,
-    year: int,
-    new: np.ndarray,
-    old: np.ndarray,
-    subzones: np.ndarray,
-    fallback: np.ndarray,
-    seed: int,
-) -> dict[str, float]:
-    limits = rule.limits[rule.base_year]
-    whole = match(new, old, limits, seed)
-    rule.limits[year] = whole.limits if whole else fallback
-    if whole is None and not np.isnan(new).all():
-        log.warning(
-            "%s, %d: too little clear forest or non-forest to match, so it keeps the reference's "
-            "thresholds", zone, year,
-        )  # fmt: skip
-    codes = np.unique(subzones[subzones >= 0]).tolist()
-    for code in codes if len(codes) > 1 else ():
-        if part := match(new[:, subzones == code], old[:, subzones == code], limits, seed):
-            rule.subzones.setdefault(year, {}).setdefault(code, part.limits)
-    return (
-        {"difference": round(whole.difference, 4), "changed": round(whole.changed, 4)}
-        if whole
-        else {}
+def _missing_class_error(
+    zone: str, examined: Sequence[TrainingPixels], year: int | None
+) -> InputError:
+    forest_count = max((pixels.is_forest.sum() for pixels in examined), default=0)
+    non_forest_count = max(((~pixels.is_forest).sum() for pixels in examined), default=0)
+    in_year = f" in {year}" if year else ""
+    return InputError(
+        f'The zone "{zone}" has {forest_count} clear training pixels of forest and '
+        f"{non_forest_count} of non-forest{in_year}, and needs both. Add sites, join it to "
+        "another zone, or check base.forest and base.year."
     )
 
 
-def _in_base_terms(rule: Rule, year: int, indices: np.ndarray, subzones: np.ndarray) -> np.ndarray:
-    limits = rule.limits[rule.base_year]
-    found = as_if_in(indices, rule.limits[year], limits)
-    for code, own in rule.subzones.get(year, {}).items():
-        found[:, subzones == code] = as_if_in(indices[:, subzones == code], own, limits)
-    return found
-
-
-def _most_separate(sites: Mapping[int, Sites], most: int) -> int:
+def _best_separated_year(pixels_by_year: Mapping[int, TrainingPixels], max_indices: int) -> int:
     """Choose among the years in which at least half as many pixels are clear as in the clearest."""
-    clearest = max(len(own.forest) for own in sites.values())
-    years: Sequence[int] = [year for year, own in sites.items() if 2 * len(own.forest) >= clearest]
+    most_pixels = max(pixels.size for pixels in pixels_by_year.values())
+    years = [year for year, pixels in pixels_by_year.items() if 2 * pixels.size >= most_pixels]
+    if len(years) == 1:
+        return years[0]
 
-    def merit(year: int) -> tuple[float, int]:
-        own = sites[year]
-        return round(own.accuracy(derive([own], most).chances(own.values)), 2), len(own.forest)
+    def accuracy_then_size(year: int) -> tuple[float, int]:
+        pixels = pixels_by_year[year]
+        accuracy = derive_indices([pixels], max_indices).balanced_accuracy(pixels)
+        return round(accuracy, 2), pixels.size
 
-    return max(years, key=merit) if years[1:] else years[0]
+    return max(years, key=accuracy_then_size)

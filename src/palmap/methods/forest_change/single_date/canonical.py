@@ -6,69 +6,88 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-_KEPT = 0.98  # of the separation, by the simplest coefficients that will do
-_LARGEST = (*range(1, 20), 20, 30, 50, 100, 300, 1000)  # coefficient, as tried in turn
+_MIN_SEPARATION_SHARE = 0.98  # that whole coefficients must keep of the exact ones' separation
+_COEFFICIENT_BOUNDS = (*range(1, 20), 20, 30, 50, 100, 300, 1000)  # as tried in turn
 
 
 class Scatter(NamedTuple):
-    """(band, band) matrices: of the contrasts between sites, and of the variation within them."""
+    """The (band, band) scatter matrices of one year's training pixels.
+
+    Attributes:
+        between: That of the contrasts between the non-forest sites and forest.
+        within: That of the variation within forest, and within each non-forest site.
+    """
 
     between: np.ndarray
     within: np.ndarray
 
-    def share(self, vector: np.ndarray) -> float:
-        """Return how much of the best separation an index keeps."""
-        best = linalg.eigvalsh(self.between, self.within)[-1]
-        return float(vector @ self.between @ vector / (vector @ self.within @ vector) / best)
+    def separation_share(self, coefficients: np.ndarray) -> float:
+        """Return an index's separation of the classes, as a share of the best index's."""
+        between = coefficients @ self.between @ coefficients
+        within = coefficients @ self.within @ coefficients
+        best_separation = linalg.eigvalsh(self.between, self.within)[-1]
+        return float(between / within / best_separation)
 
 
 def directed_scatter(
-    values: np.ndarray, forest: np.ndarray, sites: np.ndarray, weights: np.ndarray | None = None
+    spectra: np.ndarray, is_forest: np.ndarray, site: np.ndarray, weights: np.ndarray | None = None
 ) -> Scatter:
-    """Contrast each non-forest site with forest as a whole, from (pixel, band) values.
+    """Contrast each non-forest site with forest as a whole.
 
     Differences between forest sites count as variation within, and those between non-forest sites
     do not count at all.
 
     Args:
-        weights: How much each non-forest pixel pulls its site's contrast.
+        spectra: (pixel, band) values.
+        is_forest: (pixel,) the class.
+        site: (pixel,) the number of the training site, from 0.
+        weights: (pixel,) the weight of each non-forest pixel in its site's contrast; 1 by default.
     """
-    groups = np.unique(np.where(forest, -1, sites), return_inverse=True)[1]
-    pulls = np.where(forest, 0, 1.0 if weights is None else weights)
+    _, group = np.unique(np.where(is_forest, -1, site), return_inverse=True)  # forest is group 0
+    weights = np.where(is_forest, 0, 1.0 if weights is None else weights)
 
-    def sums(factors: np.ndarray) -> np.ndarray:
-        return np.column_stack([np.bincount(groups, factors * band) for band in values.T])
+    def group_sums(pixel_weights: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.bincount(group, pixel_weights * band) for band in spectra.T])
 
-    means = sums(np.ones(len(values))) / np.bincount(groups)[:, None]
-    spread, totals = values - means[groups], np.bincount(groups, pulls)
-    contrasts = sums(pulls) / np.maximum(totals, 1e-12)[:, None] - means[0]
-    within = spread.T @ spread / len(values)
+    group_means = group_sums(np.ones(len(spectra))) / np.bincount(group)[:, None]
+    residuals = spectra - group_means[group]
+    within = residuals.T @ residuals / len(spectra)
     # A band that is constant, or a copy of another, would make it singular.
-    within += np.diag(1e-6 * np.diag(within) + 1e-9 * values.var(axis=0).max() + 1e-30)
-    return Scatter(contrasts.T * totals @ contrasts / totals.sum(), within)
+    within += np.diag(1e-6 * np.diag(within) + 1e-9 * spectra.var(axis=0).max() + 1e-30)
+
+    group_weights = np.bincount(group, weights)
+    contrasts = group_sums(weights) / np.maximum(group_weights, 1e-12)[:, None] - group_means[0]
+    between = contrasts.T * group_weights @ contrasts / group_weights.sum()
+    return Scatter(between, within)
 
 
 def canonical_vectors(scatters: Sequence[Scatter]) -> np.ndarray:
     """Return the (root, band) vectors of one or several years, the most separating first."""
     between, within = np.sum(scatters, axis=0)
-    return np.asarray(linalg.eigh(between, within)[1].T[::-1])
+    _, eigenvectors = linalg.eigh(between, within)
+    return np.asarray(eigenvectors.T[::-1])
 
 
-def smoothed(vector: np.ndarray, scatters: Sequence[Scatter]) -> np.ndarray:
+def smooth_to_integers(vector: np.ndarray, scatters: Sequence[Scatter]) -> np.ndarray:
     """Return the smallest whole coefficients that separate nearly as well, over all the years."""
 
-    def share(candidate: np.ndarray) -> float:
-        return float(np.mean([own.share(candidate) for own in scatters])) if candidate.any() else 0
+    def mean_share(coefficients: np.ndarray) -> float:
+        if not coefficients.any():
+            return 0
+        return float(np.mean([scatter.separation_share(coefficients) for scatter in scatters]))
 
-    steps = np.r_[np.zeros((1, len(vector))), np.eye(len(vector)), -np.eye(len(vector))]
+    band_count = len(vector)
+    steps = np.r_[np.zeros((1, band_count)), np.eye(band_count), -np.eye(band_count)]
     direction = vector / vector[np.abs(vector).argmax()]
-    for largest in _LARGEST:
-        best, before = np.round(direction * largest), np.zeros_like(vector)
-        while (best != before).any():
-            before, best = (
-                best,
-                max((c for c in best + steps if abs(c).max() <= largest), key=share),
-            )
-        if share(best) >= _KEPT * share(vector):
+    for bound in _COEFFICIENT_BOUNDS:
+        # Round, and then change one coefficient at a time for as long as that helps.
+        best = np.round(direction * bound)
+        previous = np.zeros_like(vector)
+        while (best != previous).any():
+            previous = best
+            neighbours = (trial for trial in previous + steps if abs(trial).max() <= bound)
+            best = max(neighbours, key=mean_share)
+        if mean_share(best) >= _MIN_SEPARATION_SHARE * mean_share(vector):
             break
-    return np.asarray(best.astype(int) // np.gcd.reduce(best.astype(int)))
+    integers = best.astype(int)
+    return np.asarray(integers // np.gcd.reduce(integers))

@@ -1,5 +1,6 @@
-"""thresholds.yaml: every zone's indices and limits, in a form that an operator can edit."""
+"""Each zone's indices and limits, and thresholds.yaml, in which an operator can edit them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,10 @@ from palmap.core.errors import InputError
 from palmap.data.bands import band_name
 from palmap.data.json_files import check_version
 from palmap.data.text import read_text
-from palmap.methods.forest_change.single_date.thresholds import probability
+from palmap.methods.forest_change.single_date.thresholds import LIMIT_COUNT, forest_probability
 
 FORMAT_VERSION = 1
+RULES_FILE = "thresholds.yaml"
 _HEADER = """\
 # An index is a sum of bands, each times its coefficient. In each year it has four limits:
 # [non-forest below, forest from, forest to, non-forest above]. Edit this file, and give it as
@@ -22,94 +24,136 @@ _HEADER = """\
 
 
 @dataclass
-class Rule:
-    """One zone's (index, band) coefficients, and (index, 4) limits by year and by sub-zone."""
+class ZoneRule:
+    """How one zone's composites become probabilities of forest.
+
+    Attributes:
+        bands: The bands that the indices use.
+        coefficients: (index, band) the weight of each band in each index.
+        base_year: The year to which the others are matched.
+        limits: By year, the (index, 4) limits.
+        subzone_limits: By year and code, the limits that replace those within a sub-zone.
+    """
 
     bands: tuple[str, ...]
     coefficients: np.ndarray
     base_year: int
     limits: dict[int, np.ndarray]
-    subzones: dict[int, dict[int, np.ndarray]] = field(default_factory=dict)
+    subzone_limits: dict[int, dict[int, np.ndarray]] = field(default_factory=dict)
 
-    def indices(self, values: np.ndarray, bands: tuple[str, ...]) -> np.ndarray:
-        """Turn (band, pixel) values into (index, pixel). A sum rounds alike for any pixels."""
-        rows = values[[bands.index(name) for name in self.bands]]
-        return np.array([sum(map(np.multiply, own.tolist(), rows)) for own in self.coefficients])
+    def compute_indices(self, layers: np.ndarray, bands: tuple[str, ...]) -> np.ndarray:
+        """Turn (layer, pixel) values, whose first layers are the `bands`, into (index, pixel)."""
+        spectra = layers[[bands.index(name) for name in self.bands]]
+        # Unlike a matrix product, this sum rounds alike whichever pixels are computed together.
+        return np.array([sum(map(np.multiply, row, spectra)) for row in self.coefficients.tolist()])
 
-    def chances(self, indices: np.ndarray, year: int, subzones: np.ndarray) -> np.ndarray:
-        found = probability(indices, self.limits[year])
-        for code, limits in self.subzones.get(year, {}).items():
-            found[subzones == code] = probability(indices[:, subzones == code], limits)
-        return found
+    def probability(self, indices: np.ndarray, year: int, subzone: np.ndarray) -> np.ndarray:
+        """Return each pixel's probability of forest.
+
+        Args:
+            indices: (index, pixel) values.
+            year: The year whose limits apply.
+            subzone: (pixel,) the code of the sub-zone, or -1.
+        """
+        probability = forest_probability(indices, self.limits[year])
+        for code, limits in self.subzone_limits.get(year, {}).items():
+            inside = subzone == code
+            probability[inside] = forest_probability(indices[:, inside], limits)
+        return probability
 
 
-def rules_text(rules: dict[str, Rule]) -> str:
-    def rounded(limits: np.ndarray) -> list[list[float]]:
-        return [[float(f"{value:.6g}") for value in row] for row in limits]
-
-    zones: dict[str, Any] = {}
-    for name, rule in rules.items():
-        indices = [
-            {
-                band: float(c) if c % 1 else int(c)
-                for band, c in zip(rule.bands, own, strict=True)
-                if c
-            }
-            for own in rule.coefficients
-        ]
-        years = {year: rounded(limits) for year, limits in sorted(rule.limits.items())}
-        zones[name] = {"indices": indices, "base_year": rule.base_year, "years": years}
-        if parts := {
-            y: {c: rounded(v) for c, v in own.items()} for y, own in rule.subzones.items() if own
-        }:
-            zones[name]["subzones"] = parts
-    content = {"format_version": FORMAT_VERSION, "zones": zones}
-    return _HEADER + yaml.safe_dump(
-        content, sort_keys=False, allow_unicode=True, default_flow_style=None
+def write_rules(path: Path, rules: Mapping[str, ZoneRule]) -> None:
+    """Write the rule of each zone, with its limits rounded to six digits."""
+    zones = {zone: _describe_rule(rule) for zone, rule in rules.items()}
+    text = yaml.safe_dump(
+        {"format_version": FORMAT_VERSION, "zones": zones},
+        sort_keys=False,
+        allow_unicode=True,
+        default_flow_style=None,
     )
+    path.write_text(_HEADER + text, encoding="utf-8")
 
 
-def read_rules(path: Path) -> dict[str, Rule]:
-    return parse_rules(read_text(path), path)
+def _describe_rule(rule: ZoneRule) -> dict[str, Any]:
+    description: dict[str, Any] = {
+        "indices": [_describe_index(rule.bands, row) for row in rule.coefficients],
+        "base_year": rule.base_year,
+        "years": {year: _round_limits(limits) for year, limits in sorted(rule.limits.items())},
+    }
+    subzones = {
+        year: {code: _round_limits(limits) for code, limits in limits_by_code.items()}
+        for year, limits_by_code in rule.subzone_limits.items()
+        if limits_by_code
+    }
+    if subzones:
+        description["subzones"] = subzones
+    return description
 
 
-def parse_rules(text: str, path: Path) -> dict[str, Rule]:
-    where = "its top"
+def _describe_index(bands: tuple[str, ...], coefficients: np.ndarray) -> dict[str, float]:
+    return {
+        band: float(coefficient) if coefficient % 1 else int(coefficient)
+        for band, coefficient in zip(bands, coefficients, strict=True)
+        if coefficient
+    }
+
+
+def _round_limits(limits: np.ndarray) -> list[list[float]]:
+    return [[float(f"{limit:.6g}") for limit in row] for row in limits]
+
+
+def read_rules(path: Path) -> dict[str, ZoneRule]:
+    """Return the rule of each zone. A fault is reported with its place in the file."""
+    text = read_text(path)
+    rules = {}
+    place = "its top"
     try:
         # The base loader keeps a zone called "no" or "010" as text.
-        content, rules = yaml.load(text.expandtabs(2), yaml.BaseLoader), {}
-        check_version(path, int(content["format_version"]), FORMAT_VERSION)
-        for name, zone in content["zones"].items():
-            where = f"zone {name}"
-            indices = [{band_name(b): float(c) for b, c in own.items()} for own in zone["indices"]]
-            bands = tuple(dict.fromkeys(band for own in indices for band in own))
-            coefficients = np.array([[own.get(band, 0) for band in bands] for own in indices])
-            if not (coefficients.size and np.isfinite(coefficients).all()):
-                raise ValueError("it needs an index")
-            rule = rules[name] = Rule(bands, coefficients, int(zone["base_year"]), {})
-            for year, rows in zone["years"].items():
-                where = f"zone {name}, year {year}"
-                rule.limits[int(year)] = _limits(rows, len(indices))
-            for year, parts in (zone.get("subzones") or {}).items():
-                where = f"zone {name}, the sub-zones of {year}"
-                rule.subzones[int(year)] = {
-                    int(c): _limits(r, len(indices)) for c, r in parts.items()
+        document = yaml.load(text.expandtabs(2), yaml.BaseLoader)
+        check_version(path, int(document["format_version"]), FORMAT_VERSION)
+        for zone, description in document["zones"].items():
+            place = f"zone {zone}"
+            bands, coefficients = _parse_indices(description["indices"])
+            rule = ZoneRule(bands, coefficients, int(description["base_year"]), limits={})
+            for year, rows in description["years"].items():
+                place = f"zone {zone}, year {year}"
+                rule.limits[int(year)] = _parse_limits(rows, len(coefficients))
+            for year, rows_by_code in (description.get("subzones") or {}).items():
+                place = f"zone {zone}, the sub-zones of {year}"
+                rule.subzone_limits[int(year)] = {
+                    int(code): _parse_limits(rows, len(coefficients))
+                    for code, rows in rows_by_code.items()
                 }
             if rule.base_year not in rule.limits:
                 raise ValueError(f"the base year {rule.base_year} has no limits")
+            rules[zone] = rule
     except (AttributeError, KeyError, TypeError, ValueError, yaml.YAMLError) as error:
-        reason = (
-            f"{error} is missing" if isinstance(error, KeyError) else " ".join(str(error).split())
-        )
+        is_missing_key = isinstance(error, KeyError)
+        reason = f"{error} is missing" if is_missing_key else " ".join(str(error).split())
         raise InputError(
-            f"{path}, at {where}: {reason}. Follow the form that palmap writes."
+            f"{path}, at {place}: {reason}. Follow the form that palmap writes."
         ) from error
     return rules
 
 
-def _limits(rows: list[list[str]], count: int) -> np.ndarray:
-    if len(rows) != count or any(len(row) != 4 for row in rows):
-        raise ValueError(f"each of the {count} indices needs four limits, with decimal points")
+def _parse_indices(entries: list[dict[str, str]]) -> tuple[tuple[str, ...], np.ndarray]:
+    """Return the bands that any index uses, and the (index, band) coefficients."""
+    indices = [
+        {band_name(band): float(coefficient) for band, coefficient in entry.items()}
+        for entry in entries
+    ]
+    bands = tuple(dict.fromkeys(band for index in indices for band in index))
+    coefficients = np.array([[index.get(band, 0) for band in bands] for index in indices])
+    if not (coefficients.size and np.isfinite(coefficients).all()):
+        raise ValueError("it needs an index")
+    return bands, coefficients
+
+
+def _parse_limits(rows: list[list[str]], index_count: int) -> np.ndarray:
+    if len(rows) != index_count or any(len(row) != LIMIT_COUNT for row in rows):
+        raise ValueError(
+            f"each of the {index_count} indices needs four limits, with decimal points"
+        )
     limits = np.array(rows, dtype=float)
     if not (np.isfinite(limits).all() and (np.diff(limits) >= 0).all()):
         raise ValueError("the limits must ascend")

@@ -8,10 +8,10 @@ import torch
 from palmap.core.calendar import Calendar
 from palmap.core.legend import Legend
 from palmap.core.samples import Samples
+from palmap.models.augmentation import Augmentation
 from palmap.models.encoders import EncoderSpec
 from palmap.models.encoders.dbn import Dbn
 from palmap.models.features import Preprocessor
-from palmap.models.lightning_modules.augmentation import Augmentation
 from palmap.models.lightning_modules.rbm import Rbm
 from palmap.models.palm import Palm
 from palmap.models.series import Series

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
-from palmap.models.lightning_modules.augmentation import Augmentation
+from palmap.models.augmentation import Augmentation
 from palmap.models.lightning_modules.stage import StageModule
 from palmap.models.networks import Network
 from palmap.models.series import Series

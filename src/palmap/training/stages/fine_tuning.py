@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from palmap.models.lightning_modules.augmentation import Augmentation
+from palmap.models.augmentation import Augmentation
 from palmap.models.lightning_modules.fine_tuning import (
     FineTuning,
 )

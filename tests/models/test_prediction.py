@@ -1,7 +1,6 @@
 import pytest
 import torch
 
-from palmap.kernels.simd import screening
 from palmap.models.classifier import Classifier
 from palmap.models.encoders import EncoderSpec
 from palmap.models.prediction import Predictor
@@ -34,26 +33,6 @@ def test_the_knockout_gives_the_votes_of_the_whole_ensemble(classes):
         assert torch.equal(found.vote, whole.vote[rows]) and torch.equal(
             found.best, whole.best[rows]
         )
-
-
-@pytest.mark.parametrize("pairwise", [True, False])
-@pytest.mark.parametrize("saving", [1, -1])
-def test_screening_changes_no_vote_and_runs_only_where_it_pays(pairwise, saving, monkeypatch):
-    classifier, series = untrained(["dbn"], 4, pairwise)
-    screened, run = [], screening.Int16Screen.__call__
-    monkeypatch.setattr(screening, "_saving", lambda: saving)
-    monkeypatch.setattr(
-        screening.Int16Screen,
-        "__call__",
-        lambda *given: screened.append(run(*given)) or run(*given),
-    )
-    rows, whole = torch.randperm(900)[:700], classifier(series)
-    found = Predictor(classifier, 2**20).vote(series, rows)
-    assert torch.equal(found.vote, whole.vote[rows]) and torch.equal(found.best, whole.best[rows])
-    if saving > 0:
-        assert 0 < (torch.cat(screened) == screening.UNSURE).float().mean() < 0.5
-    else:
-        assert not screened
 
 
 def test_a_right_guess_costs_one_network_for_each_other_class(monkeypatch):

@@ -7,7 +7,6 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from palmap.kernels.simd.screening import Int16Screen
 from palmap.models.series import Series
 
 ALL = slice(None)
@@ -34,10 +33,6 @@ class Network(nn.Module):
     def ready(self, member: int) -> Member:
         """Return one member, for prediction. It is of no use once the weights have changed."""
         return partial(self._at, slice(member, member + 1))
-
-    def screen(self, member: int) -> Int16Screen | None:
-        """Return a faster way from flattened values to most of a member's votes, if any."""
-        return None
 
     def _at(self, member: slice, series: Series, rows: Tensor) -> Tensor:
         """A matrix product rounds differently for each shape, so all batches have one size."""

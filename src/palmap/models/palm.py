@@ -123,7 +123,7 @@ class Palm(nn.Module):
         probabilities = torch.full((classes * soft, count), torch.nan, device=self.device)
         plantation, tally = self.legend.plantation_index, torch.arange(classes)
         chunk = (_GPU_CHUNK_BYTES if stored.is_cuda else CHUNK_BYTES) // self.features.sample_bytes
-        predictors = {part: Predictor(part, count) for part in self.classifiers().values()}
+        predictors = {part: Predictor(part) for part in self.classifiers().values()}
         ensemble, room = predictors[self.ensemble], None
 
         def ask(series: Series, rows: Tensor, classifier: Classifier, which: Tensor) -> Decision:

@@ -9,28 +9,20 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from palmap.kernels.simd.screening import UNSURE, Int16Screen
 from palmap.models.classifier import Classifier, averaged
 from palmap.models.networks import BATCH, Member, padded
 from palmap.models.series import Series
 from palmap.models.voting import Decision
 
 _DECIDED_AT_ONCE = 2**19  # members times pixels
-_SCREENED_FROM = 2**16  # pixels that repay the making of screens
 _KEPT = 16  # members that stay ready, each of which may hold a copy of its weights
 
 
 class Predictor:
-    """Serves one thread, for as long as the classifier's weights stay the same.
+    """Serves one thread, for as long as the classifier's weights stay the same."""
 
-    Args:
-        pixels: About how many it will see. It changes only the speed.
-    """
-
-    def __init__(self, classifier: Classifier, pixels: int = 0) -> None:
+    def __init__(self, classifier: Classifier) -> None:
         self.classifier = classifier
-        self._screened = pixels >= _SCREENED_FROM and len(classifier.networks) == 1
-        self._screens: dict[int, Int16Screen | None] = {}
         self._ready: dict[int, list[Member]] = {}
         self._members = {tuple(task): n for n, task in enumerate(classifier.tasks.tolist())}
 
@@ -108,21 +100,8 @@ class Predictor:
 
     def _best(self, series: Series, rows: Tensor, member: int) -> Tensor:
         """Return a member's largest output, or the first of equal ones."""
-
-        def exactly(own: Tensor) -> Tensor:
-            logits = self._logits(series, own, member)
-            return (logits[0] < logits[1]).long() if len(logits) == 2 else logits.max(dim=0).indices
-
-        if self._screened and member not in self._screens and len(self._screens) < _KEPT:
-            self._screens[member] = next(self.classifier.committee()).screen(member)
-        screen = self._screens.get(member)
-        if screen is None or not screen.pays():
-            return exactly(rows)
-        best = screen(series.values.flatten(1), rows)
-        unsure = _where(best == UNSURE)
-        if len(unsure):
-            best.index_copy_(0, unsure, exactly(rows.index_select(0, unsure)))
-        return best
+        logits = self._logits(series, rows, member)
+        return (logits[0] < logits[1]).long() if len(logits) == 2 else logits.max(dim=0).indices
 
     def _logits(self, series: Series, rows: Tensor, member: int) -> Tensor:
         committee = self._ready.get(member) or [

@@ -7,8 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from palmap.kernels.simd.dense import SigmoidNetwork
-from palmap.kernels.simd.screening import Int16Screen
-from palmap.kernels.simd.vectors import LANES
 from palmap.models.networks import ALL, Member, Network
 from palmap.models.series import Series
 
@@ -51,11 +49,6 @@ class Dbn(Network):
         own = self.tensors_of(member)
         network = SigmoidNetwork(own[::2], own[1::2])
         return lambda series, rows: network(series.values.flatten(1), rows)
-
-    def screen(self, member: int) -> Int16Screen | None:
-        own = self.tensors_of(member)
-        fits = self._in_kernels() and own[0].shape[1] >= LANES
-        return Int16Screen(own[::2], own[1::2]) if fits else None
 
     def _in_kernels(self) -> bool:
         return not (self.weights[0].is_cuda or torch.is_autocast_enabled("cpu"))

@@ -1,4 +1,4 @@
-"""The hidden folder in `out` from which a killed training run goes on."""
+"""The hidden folder in `out` that holds the saved stages of an unfinished training run."""
 
 import logging
 import shutil
@@ -8,51 +8,58 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from palmap.core.errors import InputError
-from palmap.training.saved_stages import SUFFIX
+from palmap.training.saved_stages import list_stage_files
 
 log = logging.getLogger(__name__)
 
-_PREFIX = ".resume-"
+_FOLDER_PREFIX = ".resume-"
+_RUN_ID_LENGTH = 12
 
 
 @contextmanager
 def resume_folder(out: Path, identity: str) -> Iterator[Path]:
-    """Yield the folder of the run with this identity. It stays only if running again can help."""
-    folder = out / f"{_PREFIX}{identity}"
-    others = [path for path in out.glob(f"{_PREFIX}*") if path != folder]
-    if others and not folder.exists():
+    """Yield the folder for a run's saved stages. It stays only if running again can help.
+
+    A run that succeeds also removes the folders of unfinished runs with other settings.
+
+    Args:
+        out: The run's output folder.
+        identity: The digest of the run's settings.
+    """
+    folder = out / f"{_FOLDER_PREFIX}{identity}"
+    stale_folders = [path for path in out.glob(f"{_FOLDER_PREFIX}*") if path != folder]
+    if stale_folders and not folder.exists():
         log.warning("%s holds an unfinished run with other settings, so this one starts anew", out)
-    had_stages = any(folder.glob(f"*{SUFFIX}"))
+    is_resumed = bool(list_stage_files(folder))
     folder.mkdir(exist_ok=True)
-    spent = [folder]
     try:
         yield folder
-        spent += others
     except BaseException as error:
         # Bad input would fail again, but must not cost the work of an earlier attempt.
-        useful = had_stages or not isinstance(error, InputError)
-        if useful and any(folder.glob(f"*{SUFFIX}")):
+        is_worth_resuming = is_resumed or not isinstance(error, InputError)
+        if is_worth_resuming and list_stage_files(folder):
             log.info("To resume, run the same command again with out=%s", out)
-            spent = []
+        else:
+            shutil.rmtree(folder, ignore_errors=True)
         raise
-    finally:
-        for path in spent:
-            shutil.rmtree(path, ignore_errors=True)
+    for path in (folder, *stale_folders):
+        shutil.rmtree(path, ignore_errors=True)
 
 
 def run_id(folder: Path) -> str:
-    """Return a name that the run keeps when it resumes."""
+    """Return the run's random id, which is stored in its resume folder so that it lasts."""
     path = folder / "run_id"
     if not (path.exists() and path.read_text()):
-        path.write_text(uuid.uuid4().hex[:12])
+        path.write_text(uuid.uuid4().hex[:_RUN_ID_LENGTH])
     return path.read_text()
 
 
-def drop_stale_stages(folder: Path, digest: str) -> None:
-    """Drop the saved stages unless they were trained on the inputs with this digest."""
-    path, stages = folder / "inputs", list(folder.glob(f"*{SUFFIX}"))
-    if stages and not (path.exists() and path.read_text() == digest):
+def drop_stale_stages(folder: Path, inputs_digest: str) -> None:
+    """Delete the saved stages unless they were trained on the inputs with this digest."""
+    digest_file = folder / "inputs"
+    stage_files = list_stage_files(folder)
+    if stage_files and not (digest_file.exists() and digest_file.read_text() == inputs_digest):
         log.warning("The inputs have changed since this run was stopped, so it starts anew")
-        for stage in stages:
-            stage.unlink()
-    path.write_text(digest)
+        for path in stage_files:
+            path.unlink()
+    digest_file.write_text(inputs_digest)

@@ -10,6 +10,15 @@ from palmap.models.settings import TrainingConfig
 
 @dataclass
 class LoggerSettings:
+    """The `logger` keys. The curves go to logs/metrics.csv whatever they say.
+
+    Attributes:
+        kind: "csv" for that file alone, or "wandb" for Weights & Biases too.
+        project, entity, group, name: As `wandb.init` takes them. The name defaults to the output
+            folder's, and in a sweep the group to the sweep's.
+        offline: Whether W&B only writes files, and contacts nothing.
+    """
+
     kind: str = "csv"
     project: str = "palmap"
     entity: str | None = None
@@ -23,7 +32,13 @@ class LoggerSettings:
 
 @dataclass
 class TrainingRunSettings(TrainingConfig, RunSettings):
-    """A run that trains: the model's keys, with its logger, its sample cache and its objective."""
+    """A run that trains: the model's keys, with its logger, its sample cache and its objective.
+
+    Attributes:
+        objective: The figure on the validation split that a sweeper maximises.
+        logger: Where the curves and the results are sent.
+        cache: Where extracted samples are kept between runs.
+    """
 
     objective: str = "macro_f1"
     logger: LoggerSettings = field(default_factory=LoggerSettings)

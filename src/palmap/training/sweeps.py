@@ -1,4 +1,4 @@
-"""What a sweep needs beside Hydra: a look at its values beforehand, and its jobs' names."""
+"""What a sweep needs beside Hydra: checks before its first job, and names for its jobs."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -16,57 +16,79 @@ from palmap.training.settings import TrainingRunSettings
 
 log = logging.getLogger(__name__)
 
-# The groups that need a plugin: its module, and the extra that installs it.
+# The config groups that need a plugin: its module, and the extra that installs it.
 _PLUGINS = {
     "launcher": ("hydra_plugins.hydra_submitit_launcher", "slurm"),
     "sweeper": ("hydra_plugins.hydra_optuna_sweeper", "optuna"),
 }
-_MOST_CHECKED = 40  # values of one key
+_MAX_PROBED_VALUES = 40  # of one key
 
 
 def needs_multirun(overrides: Sequence[str]) -> bool:
-    """Tell whether a launcher or a sweeper is chosen. Without -m, Hydra would ignore it."""
-    chosen = [text for text in overrides if text.partition("=")[0] in _PLUGINS]
-    for text in chosen:
-        module, extra = _PLUGINS[text.partition("=")[0]]
+    """Tell whether a launcher or a sweeper is chosen, and refuse one whose plugin is missing.
+
+    Without -m, Hydra would ignore it.
+    """
+    uses_plugin = False
+    for override in overrides:
+        group = override.partition("=")[0]
+        if group not in _PLUGINS:
+            continue
+        module, extra = _PLUGINS[group]
         if not (find_spec("hydra_plugins") and find_spec(module)):
-            raise InputError(f"{text} needs a plugin. Install it: pip install 'palmap[{extra}]'")
-    return bool(chosen)
+            raise InputError(
+                f"{override} needs a plugin. Install it: pip install 'palmap[{extra}]'"
+            )
+        uses_plugin = True
+    return uses_plugin
 
 
 def probe_overrides(overrides: Sequence[str]) -> Iterator[list[str]]:
-    """Yield the overrides of a few single jobs, among which every swept value occurs."""
+    """Yield the overrides of a few single jobs, among which every swept value occurs.
+
+    Composing these finds a bad value before the sweep's first job starts.
+    """
     parsed = OverridesParser.create().parse_overrides(list(overrides))
-    choices = [
-        _values(override) if override.is_sweep_override() else [text]
+    choices_by_key = [
+        _expand_sweep(override) if override.is_sweep_override() else [text]
         for override, text in zip(parsed, overrides, strict=True)
         if not isinstance(override.value(), Glob)  # it lists only configs that exist
     ]
-    for turn in range(max(map(len, choices))):
-        yield [values[min(turn, len(values) - 1)] for values in choices]
+    for probe in range(max(map(len, choices_by_key))):
+        # A key that has run out of values stays at its last.
+        yield [choices[min(probe, len(choices) - 1)] for choices in choices_by_key]
 
 
-def _values(override: Override) -> list[str]:
+def as_sweep_job(settings: TrainingRunSettings, job_folder: str) -> TrainingRunSettings:
+    """Return a job's settings, with its own folder as `out`, and the sweep as its W&B group."""
+    sweep_folder = Path(job_folder).resolve().parent
+    logger = settings.logger
+    group = logger.group or f"{sweep_folder.name}-{digest_of(str(sweep_folder))[:6]}"
+    name = logger.name or f"{sweep_folder.name}/{Path(job_folder).name}"
+    return replace(settings, out=job_folder, logger=replace(logger, group=group, name=name))
+
+
+def report_best(out: str) -> None:
+    """Log the best trial of the sweep in the folder `out`, if Optuna ran it."""
+    path = Path(out) / "optimization_results.yaml"
+    if path.is_file():
+        best = yaml.safe_load(path.read_bytes())
+        overrides = [f"{key}={value}" for key, value in best["best_params"].items()]
+        log.info(
+            "Best objective %.4f, with %s (%s)",
+            best["best_value"],
+            format_list(overrides, 30),
+            path,
+        )
+
+
+def _expand_sweep(override: Override) -> list[str]:
+    """Return KEY=VALUE for an interval's ends, or for the first values of a list and its last."""
     sweep = override.value()
     if isinstance(sweep, IntervalSweep):
         values = [str(sweep.start), str(sweep.end)]
     else:
         values = list(override.sweep_string_iterator())
-    kept = values if len(values) <= _MOST_CHECKED else [*values[: _MOST_CHECKED - 1], values[-1]]
-    return [f"{override.get_key_element()}={value}" for value in kept]
-
-
-def as_sweep_job(config: TrainingRunSettings, folder: str) -> TrainingRunSettings:
-    """Give a job its own folder, and the sweep's name as its group."""
-    sweep, logger = Path(folder).resolve().parent, config.logger
-    group = logger.group or f"{sweep.name}-{digest_of(str(sweep))[:6]}"
-    name = logger.name or f"{sweep.name}/{Path(folder).name}"
-    return replace(config, out=folder, logger=replace(logger, group=group, name=name))
-
-
-def report_best(out: str) -> None:
-    path = Path(out) / "optimization_results.yaml"
-    if path.is_file():
-        best = yaml.safe_load(path.read_bytes())
-        settings = format_list((f"{key}={value}" for key, value in best["best_params"].items()), 30)
-        log.info("Best objective %.4f, with %s (%s)", best["best_value"], settings, path)
+    if len(values) > _MAX_PROBED_VALUES:
+        values = [*values[: _MAX_PROBED_VALUES - 1], values[-1]]
+    return [f"{override.get_key_element()}={value}" for value in values]

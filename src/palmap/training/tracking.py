@@ -1,4 +1,4 @@
-"""Weights & Biases. The curves also go to logs/metrics.csv, whatever the logger."""
+"""Sends a run's curves, results and model to Weights & Biases, if `logger=wandb` asks for it."""
 
 import os
 from collections.abc import Iterator
@@ -15,70 +15,63 @@ from palmap.training.settings import LoggerSettings
 
 
 class Tracker:
-    """Sends nothing anywhere."""
+    """The interface of an experiment tracker. This base class serves `logger=csv`.
 
-    def log_epoch(self, figures: dict[str, float]) -> None:
-        """Take figures whose keys are STAGE/NAME."""
+    It sends nothing anywhere, as the run itself writes logs/metrics.csv whatever the logger.
+    """
+
+    def log_epoch(self, metrics: dict[str, float]) -> None:
+        """Log one epoch's metrics, whose keys are STAGE/NAME."""
 
     def log_result(
         self,
         model: Palm,
-        folder: Path,
+        model_folder: Path,
         metrics: dict[str, Any],
-        table: pd.DataFrame,
+        predictions: pd.DataFrame,
         window: Samples,
     ) -> None:
-        """Take the model and its folder, and the figures and predictions on held-out samples.
+        """Log the trained model, and how it does on held-out samples.
 
         Args:
-            table: The predictions, with the samples' longitude and latitude.
-            window: Pixels of the imagery to draw as maps, if there is any.
+            model: The trained model.
+            model_folder: Where it is saved.
+            metrics: The content of metrics.json.
+            predictions: The held-out predictions, with the samples' longitude and latitude.
+            window: Pixel-years of the imagery to draw as maps; empty if there is none.
         """
 
 
-class _Wandb(Tracker):
+class _WandbTracker(Tracker):
+    """Logs to an open W&B run."""
+
     def __init__(self, run: Any) -> None:
         self.run = run
-        self.charted: set[str] = set()
+        self.charted_stages: set[str] = set()
 
-    def log_epoch(self, figures: dict[str, float]) -> None:
-        stage = next(iter(figures)).rpartition("/")[0]
-        if f"{stage}/epoch" in figures and stage not in self.charted:
+    def log_epoch(self, metrics: dict[str, float]) -> None:
+        stage = next(iter(metrics)).rpartition("/")[0]
+        # Each stage's charts run along its own epochs, and not along W&B's one count of steps.
+        if f"{stage}/epoch" in metrics and stage not in self.charted_stages:
             self.run.define_metric(f"{stage}/*", step_metric=f"{stage}/epoch")
-            self.charted.add(stage)
-        self.run.log(figures)
+            self.charted_stages.add(stage)
+        self.run.log(metrics)
 
     def log_result(
         self,
         model: Palm,
-        folder: Path,
+        model_folder: Path,
         metrics: dict[str, Any],
-        table: pd.DataFrame,
+        predictions: pd.DataFrame,
         window: Samples,
     ) -> None:
         import wandb
 
-        from palmap.training.previews import points_preview, window_preview
-
-        classes = model.legend.classes
-        figures = {name: value for name, value in metrics.items() if isinstance(value, float)}
-        figures |= {f"f1/{name}": own["f1"] for name, own in metrics["classes"].items()}
-        labels, predicted = (
-            pd.Index(classes).get_indexer(table[c]) for c in ("label", "predicted")
-        )
-        charts: dict[str, Any] = {
-            "confusion_matrix": wandb.plot.confusion_matrix(
-                y_true=labels.tolist(), preds=predicted.tolist(), class_names=classes
-            )
-        }
-        if len(window):
-            votes = model.classify(window).best.numpy()
-            charts["maps/window"] = wandb.Image(window_preview(window.info, votes, classes))
-        if table["longitude"].notna().any():
-            charts["maps/held_out"] = wandb.Image(points_preview(table, classes))
-        self.run.log(figures | charts)
-        artifact = wandb.Artifact(f"model-{self.run.id}", "model", metadata=figures)
-        artifact.add_dir(str(folder))
+        scalars = {name: value for name, value in metrics.items() if isinstance(value, float)}
+        scalars |= {f"f1/{name}": scores["f1"] for name, scores in metrics["classes"].items()}
+        self.run.log(scalars | _draw_charts(model, predictions, window))
+        artifact = wandb.Artifact(f"model-{self.run.id}", "model", metadata=scalars)
+        artifact.add_dir(str(model_folder))
         self.run.log_artifact(artifact)
 
 
@@ -86,17 +79,36 @@ class _Wandb(Tracker):
 def open_tracker(
     settings: LoggerSettings, config: dict[str, Any], out: Path, run_id: str
 ) -> Iterator[Tracker]:
-    """Yield the job's one run, and close it also on failure."""
+    """Yield the tracker of one job, and close its W&B run also on failure.
+
+    Args:
+        settings: The `logger` keys, as their dataclass.
+        config: All the keys that the run records, as a nested dict. They become W&B's config.
+        out: The run's output folder, in which W&B keeps its files.
+        run_id: The id of the W&B run. A resumed job has the same one.
+    """
     if settings.kind == "csv":
         yield Tracker()
         return
-    offline = settings.offline or os.environ.get("WANDB_MODE") == "offline"
-    if offline:
+    run = _start_wandb_run(settings, config, out, run_id)
+    exit_code = 1
+    try:
+        yield _WandbTracker(run)
+        exit_code = 0
+    finally:
+        run.finish(exit_code=exit_code)
+
+
+def _start_wandb_run(
+    settings: LoggerSettings, config: dict[str, Any], out: Path, run_id: str
+) -> Any:
+    is_offline = settings.offline or os.environ.get("WANDB_MODE") == "offline"
+    if is_offline:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     import wandb
 
     try:
-        run = wandb.init(
+        return wandb.init(
             dir=out,
             entity=settings.entity,
             project=settings.project,
@@ -104,8 +116,8 @@ def open_tracker(
             name=settings.name or out.resolve().name,
             job_type="train",
             id=run_id,
-            resume=None if offline else "allow",
-            mode="offline" if offline else None,
+            resume=None if is_offline else "allow",
+            mode="offline" if is_offline else None,
             config=config,
             reinit="create_new",
         )
@@ -114,9 +126,26 @@ def open_tracker(
         raise InputError(
             f"logger=wandb: {reason}. Run `wandb login`, or set logger.offline=true."
         ) from error
-    status = 1
-    try:
-        yield _Wandb(run)
-        status = 0
-    finally:
-        run.finish(exit_code=status)
+
+
+def _draw_charts(model: Palm, predictions: pd.DataFrame, window: Samples) -> dict[str, Any]:
+    """Return the confusion matrix, and the maps that the samples allow, by their names in W&B."""
+    import wandb
+
+    from palmap.training.previews import draw_held_out_points, draw_window
+
+    class_names = model.legend.classes
+    class_index = pd.Index(class_names)
+    charts: dict[str, Any] = {
+        "confusion_matrix": wandb.plot.confusion_matrix(
+            y_true=class_index.get_indexer(predictions["label"]).tolist(),
+            preds=class_index.get_indexer(predictions["predicted"]).tolist(),
+            class_names=class_names,
+        )
+    }
+    if len(window):
+        classes = model.classify(window).best.numpy()
+        charts["maps/window"] = wandb.Image(draw_window(window.info, classes, class_names))
+    if predictions["longitude"].notna().any():
+        charts["maps/held_out"] = wandb.Image(draw_held_out_points(predictions, class_names))
+    return charts

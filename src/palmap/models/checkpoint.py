@@ -1,4 +1,4 @@
-"""The saved model: JSON and safetensors only, so that loading it runs no code."""
+"""The saved model: a folder of JSON and safetensors only, so that loading it runs no code."""
 
 import hashlib
 from dataclasses import asdict
@@ -18,17 +18,21 @@ from palmap.models.hmm_file import read_hmm_for_codes, write_hmm
 from palmap.models.palm import Palm
 
 FORMAT_VERSION = 1
-_DESCRIPTION, _WEIGHTS, _HMM = MODEL_FILES = "model.json", "weights.safetensors", "hmm.json"
+
+_DESCRIPTION_FILE = "model.json"
+_WEIGHTS_FILE = "weights.safetensors"
+_HMM_FILE = "hmm.json"
+MODEL_FILES = _DESCRIPTION_FILE, _WEIGHTS_FILE, _HMM_FILE
 
 
 def save_model(model: Palm, folder: Path) -> None:
+    """Write the model's weights, its HMM and its description into a new folder."""
     folder.mkdir(parents=True)
-    weights = safetensors.torch.save(
-        {k: v.cpu().contiguous() for k, v in model.state_dict().items()}
-    )
-    (folder / _WEIGHTS).write_bytes(weights)
+    tensors = {name: tensor.cpu().contiguous() for name, tensor in model.state_dict().items()}
+    weights = safetensors.torch.save(tensors)
+    (folder / _WEIGHTS_FILE).write_bytes(weights)
     if model.hmm is not None:
-        write_hmm(folder / _HMM, model.hmm, model.legend.codes)
+        write_hmm(folder / _HMM_FILE, model.hmm, model.legend.codes)
     description = {
         "format_version": FORMAT_VERSION,
         "bands": model.features.bands,
@@ -40,58 +44,73 @@ def save_model(model: Palm, folder: Path) -> None:
         "hmm": None if model.hmm is None else {"tuned": model.hmm_tuned},
         "weights_sha256": hashlib.sha256(weights).hexdigest(),
     }
-    write_json(folder / _DESCRIPTION, description)
-
-
-def weights_checksum(location: str | Path) -> str:
-    return str(read_json(_description_in(location)).get("weights_sha256"))
-
-
-def _description_in(location: str | Path) -> Path:
-    folder = Path(location).expanduser()
-    if (folder / "model" / _DESCRIPTION).is_file():
-        folder /= "model"
-    path = folder / _DESCRIPTION
-    if not path.is_file():
-        problem = f"has no {_DESCRIPTION}" if folder.exists() else "does not exist"
-        raise InputError(
-            f"checkpoint: {folder} {problem}. Give the model/ folder that `palmap train` wrote."
-        )
-    return path
+    write_json(folder / _DESCRIPTION_FILE, description)
 
 
 def load_model(location: str | Path) -> Palm:
-    """Load a `model/` folder, or the one in a training run's folder."""
-    path = _description_in(location)
-    folder, description = path.parent, read_json(path)
+    """Load a `model/` folder, or the one in a training run's folder, ready for prediction."""
+    path = _find_description(location)
+    description = read_json(path)
     check_version(path, description.get("format_version"), FORMAT_VERSION)
-    weights = existing_file(folder / _WEIGHTS, "checkpoint").read_bytes()
-    if hashlib.sha256(weights).hexdigest() != description.get("weights_sha256"):
-        raise InputError(
-            f"{folder / _WEIGHTS} is truncated, damaged or another model's: its checksum is not "
-            f"the one in {_DESCRIPTION}. Copy the model folder again."
-        )
+    weights = _read_weights(path.parent, description.get("weights_sha256"))
     try:
-        calendar = description["calendar"]
-        legend: dict[str, Any] = {
-            k: tuple(v) if isinstance(v, list) else v for k, v in description["legend"].items()
-        }
-        model = Palm(
-            description["bands"],
-            Calendar(calendar["year_start"], tuple(calendar["days"])),
-            Legend(**legend),
-            [EncoderSpec(**network) for network in description["networks"]],
-            description["pairwise"],
-        )
-        model.crf = Crf(len(model.legend.classes)) if description["crf"] else None
+        model = _build_model(description)
         model.load_state_dict(safetensors.torch.load(weights))
         if description["hmm"] is not None:
-            model.hmm = read_hmm_for_codes(
-                existing_file(folder / _HMM, "checkpoint"), model.legend.codes
-            )
+            hmm_path = existing_file(path.parent / _HMM_FILE, "checkpoint")
+            model.hmm = read_hmm_for_codes(hmm_path, model.legend.codes)
             model.hmm_tuned = description["hmm"]["tuned"]
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(
             f"{path} does not describe its weights ({error!r}). Copy the model folder again."
         ) from error
     return model.requires_grad_(False).eval()
+
+
+def weights_checksum(location: str | Path) -> str:
+    """Return the SHA-256 that a saved model states for its weights, without reading them."""
+    return str(read_json(_find_description(location)).get("weights_sha256"))
+
+
+def _find_description(location: str | Path) -> Path:
+    """Return the path of model.json, in a model's folder or in a training run's."""
+    folder = Path(location).expanduser()
+    if (folder / "model" / _DESCRIPTION_FILE).is_file():
+        folder /= "model"
+    path = folder / _DESCRIPTION_FILE
+    if not path.is_file():
+        problem = f"has no {_DESCRIPTION_FILE}" if folder.exists() else "does not exist"
+        raise InputError(
+            f"checkpoint: {folder} {problem}. Give the model/ folder that `palmap train` wrote."
+        )
+    return path
+
+
+def _read_weights(folder: Path, expected_sha256: object) -> bytes:
+    path = folder / _WEIGHTS_FILE
+    weights = existing_file(path, "checkpoint").read_bytes()
+    if hashlib.sha256(weights).hexdigest() != expected_sha256:
+        raise InputError(
+            f"{path} is truncated, damaged or another model's: its checksum is not "
+            f"the one in {_DESCRIPTION_FILE}. Copy the model folder again."
+        )
+    return weights
+
+
+def _build_model(description: dict[str, Any]) -> Palm:
+    """Return an untrained model of the shape that model.json describes."""
+    calendar = description["calendar"]
+    legend_fields: dict[str, Any] = {
+        name: tuple(value) if isinstance(value, list) else value
+        for name, value in description["legend"].items()
+    }
+    model = Palm(
+        bands=description["bands"],
+        calendar=Calendar(calendar["year_start"], tuple(calendar["days"])),
+        legend=Legend(**legend_fields),
+        specs=[EncoderSpec(**network) for network in description["networks"]],
+        pairwise=description["pairwise"],
+    )
+    if description["crf"]:
+        model.crf = Crf(len(model.legend.classes))
+    return model

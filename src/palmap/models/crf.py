@@ -14,91 +14,129 @@ from palmap.kernels.forward_backward import forward_backward
 from palmap.kernels.partition import log_partition
 from palmap.kernels.viterbi import viterbi
 
-_LEAST = 1e-4  # no single year rules a class out
+_PROBABILITY_FLOOR = 1e-4  # no single year rules a class out
+_NEIGHBOUR_COUNT = 8
 
 
 class Crf(nn.Module):
     """Scores a history by its first class, its changes, and each observed year's evidence.
 
-    Probabilities are (year, class, pixel), with NaN in a year without a valid observation.
+    Args:
+        class_count: The number of classes.
+        stay: The probability, before training, that a class lasts another year.
 
     Attributes:
-        initial, transition: Logits. Rows are normalised, so unobserved years at the end of a
-            history change nothing.
-        mixing, bias: Turn a year's log-probabilities into evidence. They learn how far a year is
-            to be trusted, and which classes stand in for each other.
+        initial: (class,) logits of the first year's class.
+        transition: (class, class) logits, with rows for the earlier year. Rows are normalised, so
+            unobserved years at the end of a history change nothing.
+        mixing, bias: (class, class) and (class,), which turn a year's log-probabilities into
+            evidence. They learn how far a year is to be trusted, and which classes stand in for
+            each other.
         allowed: (class, class) the changes that can happen, with rows for the earlier year.
     """
 
     allowed: Tensor
 
-    def __init__(self, classes: int, stay: float = 0.9) -> None:
+    def __init__(self, class_count: int, stay: float = 0.9) -> None:
         super().__init__()
-        same = torch.eye(classes)
-        self.initial = nn.Parameter(torch.zeros(classes))
-        self.transition = nn.Parameter(
-            (same * stay + (1 - same) * (1 - stay) / (classes - 1)).log()
-        )
-        self.mixing, self.bias = nn.Parameter(same), nn.Parameter(torch.zeros(classes))
-        self.register_buffer("allowed", torch.ones(classes, classes, dtype=torch.bool))
+        identity = torch.eye(class_count)
+        transition = identity * stay + (1 - identity) * (1 - stay) / (class_count - 1)
+        self.initial = nn.Parameter(torch.zeros(class_count))
+        self.transition = nn.Parameter(transition.log())
+        self.mixing = nn.Parameter(identity)
+        self.bias = nn.Parameter(torch.zeros(class_count))
+        self.register_buffer("allowed", torch.ones(class_count, class_count, dtype=torch.bool))
 
-    def forbid(self, changes: Sequence[str], names: Sequence[str]) -> None:
-        """Rule out changes that are written FROM:TO."""
-        pairs = {
-            f"{name_key(before)}:{name_key(after)}".replace(" ", ""): (i, j)
-            for i, before in enumerate(names)
-            for j, after in enumerate(names)
-            if i != j
+    def forbid(self, changes: Sequence[str], class_names: Sequence[str]) -> None:
+        """Rule out changes that are written FROM:TO, in any case and spacing."""
+        cell_by_change = {
+            f"{name_key(before)}:{name_key(after)}".replace(" ", ""): (row, column)
+            for row, before in enumerate(class_names)
+            for column, after in enumerate(class_names)
+            if row != column
         }
         for change in changes:
             key = ":".join(map(name_key, change.split(":"))).replace(" ", "")
-            if key not in pairs:
+            if key not in cell_by_change:
                 raise InputError(
                     f"crf.forbidden has {change}, which is no change between two of the classes "
-                    f"{format_list(names, 20)}."
+                    f"{format_list(class_names, 20)}."
                 )
-            self.allowed[pairs[key]] = False
+            self.allowed[cell_by_change[key]] = False
 
     @property
     def chain(self) -> Chain:
-        possible = self.transition.masked_fill(~self.allowed, -torch.inf)
-        return Chain(self.initial.log_softmax(dim=0), possible.log_softmax(dim=1))
+        """The initial and transition log-probabilities, without the forbidden changes."""
+        transition = self.transition.masked_fill(~self.allowed, -torch.inf)
+        return Chain(self.initial.log_softmax(dim=0), transition.log_softmax(dim=1))
 
     def evidence(self, probabilities: Tensor) -> Tensor:
-        unseen = probabilities[:, :1].isnan()
-        logs = (probabilities.masked_fill(unseen, 1) + _LEAST).log()
+        """Turn (year, class, pixel) probabilities into log-potentials; zeros where they are NaN."""
+        is_unobserved = probabilities[:, :1].isnan()
+        log_probabilities = (probabilities.masked_fill(is_unobserved, 1) + _PROBABILITY_FLOOR).log()
         # A matrix product would round differently for each number of pixels.
-        terms = (weights[:, None] * logs[:, k, None] for k, weights in enumerate(self.mixing.T))
-        return sum(terms, start=self.bias[:, None]).masked_fill(unseen, 0)
+        terms = (
+            weights[:, None] * log_probabilities[:, source_class, None]
+            for source_class, weights in enumerate(self.mixing.T)
+        )
+        return sum(terms, start=self.bias[:, None]).masked_fill(is_unobserved, 0)
 
     def log_likelihood(self, probabilities: Tensor, labels: Tensor, label_error: float) -> Tensor:
-        """Return each pixel's chance of its (year, pixel) labels, summed over all true histories.
+        """Return the log-probability of each pixel's labels, summed over all true histories.
 
-        A year whose label is MISSING may hold any class. A label is wrong with the chance
-        `label_error`, so that one which shows a forbidden change is unlikely, but not impossible.
+        Args:
+            probabilities: (year, class, pixel); NaN in a year without a valid observation.
+            labels: (year, pixel) class indices. A year whose label is MISSING may hold any class.
+            label_error: The probability that a label is wrong. With it, labels that show a
+                forbidden change are unlikely, but not impossible.
+
+        Returns:
+            (pixel,) float64, with a gradient.
         """
-        evidence, chain, size = self.evidence(probabilities), self.chain, len(self.bias)
-        agrees = labels[:, None] == torch.arange(size, device=labels.device)[:, None]
-        seen = torch.where(agrees, 1 - label_error, label_error / (size - 1)).log()
-        seen = seen.masked_fill(labels[:, None] == MISSING, 0)
-        return log_partition(evidence + seen, chain) - log_partition(evidence, chain)
+        evidence = self.evidence(probabilities)
+        chain = self.chain
+        class_count = len(self.bias)
+        is_label = labels[:, None] == torch.arange(class_count, device=labels.device)[:, None]
+        label_evidence = torch.where(is_label, 1 - label_error, label_error / (class_count - 1))
+        label_evidence = label_evidence.log().masked_fill(labels[:, None] == MISSING, 0)
+        return log_partition(evidence + label_evidence, chain) - log_partition(evidence, chain)
 
     @torch.no_grad()
     def decode(
         self, probabilities: Tensor, neighbourhood: float = 0, iterations: int = 0
     ) -> tuple[Tensor, Tensor]:
-        """Return the likeliest classes and the posteriors; MISSING and NaN if never observed.
+        """Return the likeliest history of each pixel, and each year's posteriors.
 
-        With a `neighbourhood`, the probabilities are (year, class, y, x). In each iteration of the
-        mean field, a class gains that weight times its mean posterior in the eight pixels around.
+        Args:
+            probabilities: (year, class, pixel), or (year, class, y, x), which a `neighbourhood`
+                needs; NaN in a year without a valid observation.
+            neighbourhood: In each iteration, a class gains this weight times its mean posterior
+                in the eight pixels around.
+            iterations: The rounds of that mean-field update.
+
+        Returns:
+            (year, ...) uint8 class indices and (year, class, ...) float32 posteriors. Pixels that
+            were never observed get MISSING and NaN.
         """
-        shape, flat, chain = probabilities.shape, probabilities.flatten(2), self.chain
-        never = flat[:, 0].isnan().all(dim=0)
-        own = evidence = self.evidence(flat)
-        for _ in range(iterations if neighbourhood else 0):
-            beliefs = forward_backward(evidence, chain).marginals.masked_fill_(never, 0).view(shape)
-            around = avg_pool2d(beliefs, 3, 1, 1, divisor_override=1) - beliefs
-            evidence = own + neighbourhood / 8 * around.flatten(2)
-        classes = viterbi(evidence, chain).masked_fill_(never, MISSING)
-        posteriors = forward_backward(evidence, chain).marginals.masked_fill_(never, torch.nan)
-        return classes.view(shape[0], *shape[2:]), posteriors.view(shape)
+        shape = probabilities.shape
+        probabilities = probabilities.flatten(2)
+        chain = self.chain
+        never_observed = probabilities[:, 0].isnan().all(dim=0)
+
+        def posteriors_from(evidence: Tensor, fill: float) -> Tensor:
+            marginals = forward_backward(evidence, chain).marginals
+            return marginals.masked_fill_(never_observed, fill).view(shape)
+
+        pixel_evidence = self.evidence(probabilities)
+        evidence = pixel_evidence
+        if neighbourhood:
+            for _ in range(iterations):
+                neighbour_sums = _sum_neighbours(posteriors_from(evidence, fill=0)).flatten(2)
+                evidence = pixel_evidence + neighbourhood / _NEIGHBOUR_COUNT * neighbour_sums
+        classes = viterbi(evidence, chain).masked_fill_(never_observed, MISSING)
+        return classes.view(shape[0], *shape[2:]), posteriors_from(evidence, fill=torch.nan)
+
+
+def _sum_neighbours(layers: Tensor) -> Tensor:
+    """Sum (year, class, y, x) values over the eight pixels around each pixel."""
+    return avg_pool2d(layers, kernel_size=3, stride=1, padding=1, divisor_override=1) - layers

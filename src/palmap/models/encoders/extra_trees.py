@@ -4,4 +4,6 @@ from palmap.models.encoders.forest import Forest
 
 
 class Encoder(Forest):
+    """A forest whose trees draw their thresholds at random. It has the options of `Forest`."""
+
     estimator = "ExtraTreesClassifier"

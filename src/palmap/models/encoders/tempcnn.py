@@ -1,4 +1,4 @@
-"""TempCNN (Pelletier, Webb and Petitjean 2019): convolutions along time, then a dense layer."""
+"""TempCNN (Pelletier, Webb and Petitjean 2019)."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -9,7 +9,15 @@ from palmap.core.errors import check_range
 
 
 class Encoder(nn.Module):
-    """`hidden` lists the filters of each convolution, and last the width of the dense layer."""
+    """Convolutions along time, and then a dense layer over all dates.
+
+    Args:
+        days: (slot,) the calendar's days since the start of the mapping year.
+        bands: The number of bands.
+        hidden: The filters of each convolution, and last the width of the dense layer.
+        kernel: The length of each filter, in slots.
+        dropout: The share of the output that training drops.
+    """
 
     def __init__(
         self,
@@ -23,19 +31,26 @@ class Encoder(nn.Module):
         super().__init__()
         check_range("model.options.kernel", kernel, 1)
         check_range("model.options.dropout", dropout, 0, 0.9)
-        *widths, dense = bands, *hidden
+        *channels, dense_width = [bands, *hidden]
         self.convolutions = nn.Sequential()
-        for before, after in pairwise(widths):
-            convolution = nn.Conv2d(before, after, (1, kernel), padding="same", bias=False)
-            self.convolutions.extend([convolution, nn.BatchNorm2d(after), nn.ReLU(inplace=True)])
+        for in_channels, out_channels in pairwise(channels):
+            self.convolutions.extend(
+                [
+                    nn.Conv2d(in_channels, out_channels, (1, kernel), padding="same", bias=False),
+                    nn.BatchNorm2d(out_channels),
+                    nn.ReLU(inplace=True),
+                ]
+            )
         self.dense = nn.Sequential(
-            nn.Linear(len(days) * widths[-1], dense, bias=False),
-            nn.BatchNorm1d(dense),
+            nn.Linear(len(days) * channels[-1], dense_width, bias=False),
+            nn.BatchNorm1d(dense_width),
             nn.ReLU(inplace=True),
             nn.Dropout(dropout),
         )
 
     def forward(self, values: Tensor, valid: Tensor) -> Tensor:
+        """Turn (sample, slot, band) values into (sample, feature) features; the mask is unused."""
         # As an image one pixel high with its channels last, a series convolves fastest.
-        maps = self.convolutions(values.contiguous()[:, None].permute(0, 3, 1, 2))
-        return self.dense(maps.permute(0, 2, 3, 1).flatten(1))
+        images = values.contiguous()[:, None].permute(0, 3, 1, 2)
+        feature_maps = self.convolutions(images)
+        return self.dense(feature_maps.permute(0, 2, 3, 1).flatten(1))

@@ -10,7 +10,6 @@ streamed file is small enough for the system to cache, so a slow disk does not s
 import tempfile
 import time
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,61 +21,78 @@ from palmap.core.calendar import Calendar
 from palmap.core.samples import Samples
 from palmap.models.encoders import encoder_specs
 from palmap.models.features import Preprocessor
-from palmap.models.lightning_modules import fine_tuning
+from palmap.models.lightning_modules.fine_tuning import FineTuning
 from palmap.models.settings import TrainerSettings, TrainingConfig
 from palmap.models.voting import class_pairs
 from palmap.training.fitter import StageTrainer
 from palmap.training.series_store import SeriesStore
+from palmap.training.stages.fine_tuning import LabelledSeries, fine_tune
 
-SAMPLES, EPOCHS, STEPS, CLASSES = 20_000, 20, 80, 3
-DAYS, BANDS = np.arange(0, 365, 8), tuple("abcdefg")
-RECIPE = TrainingConfig(trainer=TrainerSettings(patience=None))
-TASKS = class_pairs(CLASSES)
+SAMPLE_COUNT = 20_000
+CLASS_COUNT = 3
+EPOCHS = 20
+EPOCH_STEPS = 80  # what fine-tuning chooses for this many samples
+REPEATS = 3
+DAYS = np.arange(0, 365, 8)
+BANDS = tuple("abcdefg")
+SETTINGS = TrainingConfig(trainer=TrainerSettings(patience=None))
+MEMBER_CLASSES = class_pairs(CLASS_COUNT)
+MEMORY_BYTES = {"in memory": 2**40, "streamed": 0}
 
 
-def new_network():
-    return encoder_specs(RECIPE.model)[0].build(DAYS, len(BANDS), *TASKS.shape)
+def generate_samples():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(SAMPLE_COUNT, len(DAYS), len(BANDS))).astype("f").transpose(1, 2, 0)
+    return Samples(values, DAYS, BANDS, pd.DataFrame(index=range(SAMPLE_COUNT)))
+
+
+def build_network():
+    (spec,) = encoder_specs(SETTINGS.model)
+    return spec.build(DAYS, len(BANDS), *MEMBER_CLASSES.shape)
 
 
 @contextmanager
-def timed_steps(spent):
-    step = fine_tuning.FineTuning.step
+def record_step_seconds():
+    """Yield a list that gets the duration of each forward, backward and optimiser step."""
+    step_seconds = []
+    original_step = FineTuning.step
 
-    def timed(*arguments):
+    def timed_step(*arguments):
         start = time.perf_counter()
-        loss = step(*arguments)
-        spent.append(time.perf_counter() - start)
+        loss = original_step(*arguments)
+        step_seconds.append(time.perf_counter() - start)
         return loss
 
-    fine_tuning.FineTuning.step = timed
+    FineTuning.step = timed_step
     try:
-        yield
+        yield step_seconds
     finally:
-        fine_tuning.FineTuning.step = step
+        FineTuning.step = original_step
 
 
-def ours(make_store, labels):
+def time_fine_tuning(preprocessor, samples, memory_bytes, classes, held_out):
     """Return the seconds in all, and those in the forward, backward and optimiser steps."""
-    network, spent = new_network(), []
-    with tempfile.TemporaryDirectory() as saved, timed_steps(spent):
-        fitter, start = (
-            StageTrainer(torch.device("cpu"), state_folder=Path(saved)),
-            time.perf_counter(),
-        )
-        examples = fine_tuning.Examples(make_store(), *labels)
-        fine_tuning.fine_tune("ensemble", network, TASKS, examples, EPOCHS, RECIPE, fitter)
-        total = time.perf_counter() - start
-    assert len(spent) == EPOCHS * STEPS
-    return total, sum(spent)
+    network = build_network()
+    with tempfile.TemporaryDirectory() as state_folder, record_step_seconds() as step_seconds:
+        trainer = StageTrainer(torch.device("cpu"), state_folder=Path(state_folder))
+        start = time.perf_counter()
+        store = SeriesStore(preprocessor, samples, memory_bytes)
+        labelled = LabelledSeries(store, classes, held_out)
+        fine_tune("ensemble", network, MEMBER_CLASSES, labelled, EPOCHS, SETTINGS, trainer)
+        total_seconds = time.perf_counter() - start
+    assert len(step_seconds) == EPOCHS * EPOCH_STEPS
+    return total_seconds, sum(step_seconds)
 
 
-def bare_loop(store):
-    """Take as many steps on one batch that is ready: nothing but the three steps."""
-    network, size = new_network(), RECIPE.trainer.batch_size
+def time_bare_loop(series):
+    """Return the seconds of as many steps on one ready batch: nothing but the three steps."""
+    network = build_network()
     optimizer = torch.optim.AdamW(network.parameters(), fused=True)
-    batch = store[torch.randint(SAMPLES, (len(TASKS), size))]
-    targets, start = torch.randint(2, (len(TASKS), size)), time.perf_counter()
-    for _ in range(EPOCHS * STEPS):
+    batch_shape = len(MEMBER_CLASSES), SETTINGS.trainer.batch_size
+    batch = series[torch.randint(SAMPLE_COUNT, batch_shape)]
+    targets = torch.randint(2, batch_shape)
+    start = time.perf_counter()
+    for _ in range(EPOCHS * EPOCH_STEPS):
         optimizer.zero_grad()
         cross_entropy(network(batch), targets).backward()
         optimizer.step()
@@ -84,23 +100,26 @@ def bare_loop(store):
 
 
 def main():
-    rng = np.random.default_rng(0)
-    values = rng.normal(size=(SAMPLES, len(DAYS), len(BANDS))).astype("f").transpose(1, 2, 0)
-    samples = Samples(values, DAYS, BANDS, pd.DataFrame(index=range(SAMPLES)))
-    features = Preprocessor(BANDS, Calendar(1, tuple(DAYS.tolist())))
-    labels = torch.randint(CLASSES, (SAMPLES,)), torch.rand(SAMPLES) < 0.15
-    stores = {
-        "in memory": partial(SeriesStore, features, samples, 2**40),
-        "streamed": partial(SeriesStore, features, samples, 0),
-    }
+    samples = generate_samples()
+    preprocessor = Preprocessor(BANDS, Calendar(1, tuple(DAYS.tolist())))
+    classes = torch.randint(CLASS_COUNT, (SAMPLE_COUNT,))
+    held_out = torch.rand(SAMPLE_COUNT) < 0.15
     rows = []
-    for _ in range(3):
-        bare = bare_loop(stores["in memory"]())
-        for name, store in stores.items():
-            total, inside = ours(store, labels)
-            rows.append((name, 1e3 * total / EPOCHS / STEPS, 1 - inside / total, total / bare))
-    columns = "samples", "ms a step", "share outside the three steps", "times the bare loop"
-    table = pd.DataFrame(rows, columns=columns).groupby("samples").median()
+    for _ in range(REPEATS):
+        bare_seconds = time_bare_loop(preprocessor.series_of(samples))
+        for name, memory_bytes in MEMORY_BYTES.items():
+            total_seconds, step_seconds = time_fine_tuning(
+                preprocessor, samples, memory_bytes, classes, held_out
+            )
+            rows.append(
+                {
+                    "samples": name,
+                    "ms a step": 1e3 * total_seconds / EPOCHS / EPOCH_STEPS,
+                    "share outside the three steps": 1 - step_seconds / total_seconds,
+                    "times the bare loop": total_seconds / bare_seconds,
+                }
+            )
+    table = pd.DataFrame(rows).groupby("samples").median()
     print(f"DBN fine-tuning (generated data), median of three\n{table.round(2).to_string()}")
 
 

@@ -16,22 +16,29 @@ TRAIN = Path(__file__).parents[2] / "train.py"
 
 @pytest.fixture
 def stop_at(monkeypatch):
-    """Make a run save every epoch, and be interrupted once, at the end of a stage's epoch."""
-    monkeypatch.setattr(fitter, "_SAVING_SHARE", 1e9)
-    stops, seen = {}, []
+    """Make a run save every epoch, and be interrupted once at the end of each (stage, epoch).
 
-    def log_epoch(self, figures):
-        seen.extend((key[:-6], epoch) for key, epoch in figures.items() if key.endswith("/epoch"))
-        if seen and stops.pop(seen[-1], False):
+    The function returns a list that gets every (stage, epoch) that is trained.
+    """
+    monkeypatch.setattr(fitter, "_MAX_SAVING_SHARE", 1e9)
+    pending_stops = set()
+    trained_epochs = []
+
+    def log_epoch(self, metrics):
+        for key, epoch in metrics.items():
+            if key.endswith("/epoch"):
+                trained_epochs.append((key.removesuffix("/epoch"), epoch))
+        if trained_epochs and trained_epochs[-1] in pending_stops:
+            pending_stops.remove(trained_epochs[-1])
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Tracker, "log_epoch", log_epoch)
 
-    def arrange(*places):
-        stops.update(dict.fromkeys(places, True))
-        return seen
+    def add_stops(*stops):
+        pending_stops.update(stops)
+        return trained_epochs
 
-    return arrange
+    return add_stops
 
 
 def test_a_run_stopped_in_every_kind_of_stage_ends_as_if_it_never_was(estate, stop_at, tmp_path):
@@ -41,17 +48,18 @@ def test_a_run_stopped_in_every_kind_of_stage_ends_as_if_it_never_was(estate, st
         "crf.end_to_end=true", "crf.epochs=2", "trainer.batch_size=8", "pretrain.unlabelled=99",
     )  # fmt: skip
     assert palmap(*command, f"out={tmp_path}/whole") == 0
-    places = [
+    stops = [
         ("pretrain_tempcnn", 1),
         ("ensemble", 2),
         ("crf_end_to_end", 1),
         ("refit/ensemble", 1),
     ]
-    seen = stop_at(*places)
-    seen.clear()
+    trained_epochs = stop_at(*stops)
+    trained_epochs.clear()
     assert [palmap(*command, f"out={tmp_path}/cut") for _ in range(5)] == [130] * 4 + [0]
     # Only the epoch in which it was stopped ran twice.
-    assert sorted(p for p in set(seen) if seen.count(p) > 1 and p[0] != "hmm") == sorted(places)
+    repeated = {epoch for epoch in trained_epochs if trained_epochs.count(epoch) > 1}
+    assert {(stage, epoch) for stage, epoch in repeated if stage != "hmm"} == set(stops)
     for name in ("model/weights.safetensors", "logs/metrics.csv", "predictions.csv"):
         assert (tmp_path / "cut" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
     assert not list((tmp_path / "cut").glob(".*"))
@@ -59,7 +67,8 @@ def test_a_run_stopped_in_every_kind_of_stage_ends_as_if_it_never_was(estate, st
 
 @pytest.mark.parametrize("change", ["samples", "settings", "damage"])
 def test_what_no_longer_holds_is_not_resumed(series, stop_at, tmp_path, capsys, change):
-    table, out = pd.read_csv(series), tmp_path / "A"
+    table = pd.read_csv(series)
+    out = tmp_path / "A"
     table.to_csv(tmp_path / "s.csv", index=False)
     command = ["train", f"data.path={tmp_path}/s.csv", *QUICK]
     stop_at(("ensemble", 1))
@@ -73,8 +82,8 @@ def test_what_no_longer_holds_is_not_resumed(series, stop_at, tmp_path, capsys, 
         for path in out.glob(".resume-*/*.safetensors"):
             path.write_bytes(path.read_bytes()[:-9])
     assert palmap(*command, f"out={out}") == 0
-    said = capsys.readouterr().err
-    assert "Resuming" not in said and ("starts anew" in said or "starts again" in said)
+    messages = capsys.readouterr().err
+    assert "Resuming" not in messages and ("starts anew" in messages or "starts again" in messages)
     assert palmap(*command, f"out={tmp_path}/B") == 0
     assert weights(out) == weights(tmp_path / "B") and not list(out.glob(".*"))
 
@@ -83,18 +92,18 @@ def test_a_killed_process_resumes_with_the_same_wandb_run(
     series, offline, tmp_path, capsys, monkeypatch
 ):
     monkeypatch.delenv("WANDB_SERVICE", raising=False)  # or it would borrow this process's
-    settings = f"data.path={series}", *QUICK[:2], "trainer.max_epochs=12", "trainer.patience=null"
-    command = [sys.executable, TRAIN, *settings, *offline, f"out={tmp_path}/A"]
+    overrides = f"data.path={series}", *QUICK[:2], "trainer.max_epochs=12", "trainer.patience=null"
+    command = [sys.executable, TRAIN, *overrides, *offline, f"out={tmp_path}/A"]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         while process.poll() is None and not list(tmp_path.glob("A/.resume-*/ensemble.*")):
             with pytest.raises(subprocess.TimeoutExpired):
                 process.wait(0.01)
         process.kill()
     assert process.returncode == -signal.SIGKILL and list(tmp_path.glob("A/.partial-*"))
-    assert palmap("train", *settings, *offline, f"out={tmp_path}/A") == 0
-    said = capsys.readouterr().err
-    assert "Resuming rbm2: done" in said and "Resuming ensemble: at epoch" in said
-    assert palmap("train", *settings, f"out={tmp_path}/B") == 0
+    assert palmap("train", *overrides, *offline, f"out={tmp_path}/A") == 0
+    messages = capsys.readouterr().err
+    assert "Resuming rbm2: done" in messages and "Resuming ensemble: at epoch" in messages
+    assert palmap("train", *overrides, f"out={tmp_path}/B") == 0
     assert weights(tmp_path / "A") == weights(tmp_path / "B") and not list(tmp_path.glob("A/.*"))
 
     first, second = sorted(tmp_path.glob("A/wandb/offline-run-*"))

@@ -13,7 +13,7 @@ from palmap.core.samples import Samples
 from palmap.models.features import Preprocessor
 from palmap.training.series_store import SeriesStore
 
-FEATURES = Preprocessor("ab", Calendar(1, (0, 100, 200)))
+PREPROCESSOR = Preprocessor("ab", Calendar(1, (0, 100, 200)))
 
 
 @pytest.fixture
@@ -29,18 +29,20 @@ def cached(tmp_path):
 
 def test_streamed_series_are_those_that_are_held_and_leave_no_file(cached, tmp_path, monkeypatch):
     monkeypatch.setattr(samples, "_CHUNK", 16)
-    held, streamed = (SeriesStore(FEATURES, cached, memory) for memory in (2**20, 0))
+    in_memory = SeriesStore(PREPROCESSOR, cached, memory_bytes=2**20)
+    streamed = SeriesStore(PREPROCESSOR, cached, memory_bytes=0)
     rows = torch.tensor([[49, 0, 17], [17, 16, 33]])
-    assert streamed.streams and not held.streams
-    assert torch.equal(streamed[rows].values, held[rows].values)
-    assert torch.equal(streamed[rows].valid, held[rows].valid) and not held[rows].valid.all()
+    assert streamed.is_streamed and not in_memory.is_streamed
+    assert torch.equal(streamed[rows].values, in_memory[rows].values)
+    assert torch.equal(streamed[rows].valid, in_memory[rows].valid)
+    assert not in_memory[rows].valid.all()
     assert [path.name for path in tmp_path.rglob("*")] == ["entry", "values.npy"]
 
 
 def test_a_full_disk_is_named(cached, tmp_path, monkeypatch):
-    def full(dir):
+    def full_disk(dir):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(tempfile, "TemporaryFile", full)
+    monkeypatch.setattr(tempfile, "TemporaryFile", full_disk)
     with pytest.raises(InputError, match=f"more in {tmp_path} .No space left.*cache.path"):
-        SeriesStore(FEATURES, cached, 0)
+        SeriesStore(PREPROCESSOR, cached, memory_bytes=0)

@@ -1,1 +1,12 @@
-"""The stages of PALM, their training, and the saved model."""
+"""The PALM model, its parts, the Lightning modules that train them, and its files.
+
+`palm.Palm` holds the whole model. Observations pass through its parts in this order:
+
+1. A `Preprocessor` fills the gaps and normalises the bands, which gives a `Series`.
+2. A `Classifier` runs networks on the series, and `voting` turns their logits into a class.
+3. An `Hmm` or a `Crf` decodes each pixel's years together.
+
+A *member* is one of the equally shaped classifiers within a `Network`: the pairwise ensemble has
+one for each pair of classes, and a softmax classifier has just one. A *committee* is several
+networks, usually with different encoders, whose probabilities are averaged.
+"""

@@ -1,39 +1,51 @@
-"""Temperature scaling (Guo and others 2017), and the error that it lowers."""
+"""Temperature scaling (Guo and others 2017), and the calibration error that it lowers."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-_LEAST = 1e-12
-_BINS = 15
-_WIDEST = 5.0  # a temperature stays within this factor of 1
+_MIN_PROBABILITY = 1e-12
+_CONFIDENCE_BINS = 15
+_MAX_TEMPERATURE = 5.0  # and its inverse is the lowest
 
 
-def with_temperature(probabilities: Tensor, temperature: Tensor | float) -> Tensor:
+def apply_temperature(probabilities: Tensor, temperature: Tensor | float) -> Tensor:
     """Raise (class, sample) probabilities to the power 1 / temperature, and normalise them."""
-    return (probabilities.clamp(min=_LEAST).log() / temperature).softmax(dim=0)
+    return (probabilities.clamp(min=_MIN_PROBABILITY).log() / temperature).softmax(dim=0)
 
 
-def fit_temperature(probabilities: Tensor, classes: Tensor) -> float:
-    """Return the temperature under which held-out classes are likeliest.
+def fit_temperature(probabilities: Tensor, labels: Tensor) -> float:
+    """Return the temperature under which the labels of held-out samples are likeliest.
 
     As in Platt scaling, one label in n + 2 is taken to be wrong. Otherwise a few samples that
     are all classified rightly would ask for certainty.
+
+    Args:
+        probabilities: (class, sample) before calibration.
+        labels: (sample,) class indices.
     """
     from scipy.optimize import minimize_scalar  # prediction starts without it
 
-    size, count = probabilities.shape
-    targets = torch.full((size, count), 1 / (count + 2) / (size - 1), dtype=torch.float64)
-    targets[classes, torch.arange(count)] = 1 - 1 / (count + 2)
+    class_count, sample_count = probabilities.shape
+    label_error = 1 / (sample_count + 2)
+    targets = torch.full(probabilities.shape, label_error / (class_count - 1), dtype=torch.float64)
+    targets[labels, torch.arange(sample_count)] = 1 - label_error
 
-    def loss(exponent: float) -> float:
-        scaled = with_temperature(probabilities.double(), _WIDEST**exponent)
-        return -float((targets * scaled.log()).sum())
+    def cross_entropy(exponent: float) -> float:
+        calibrated = apply_temperature(probabilities.double(), _MAX_TEMPERATURE**exponent)
+        return -float((targets * calibrated.log()).sum())
 
-    return float(_WIDEST ** minimize_scalar(loss, bounds=(-1, 1), method="bounded").x)
+    best_exponent = minimize_scalar(cross_entropy, bounds=(-1, 1), method="bounded").x
+    return float(_MAX_TEMPERATURE**best_exponent)
 
 
-def calibration_error(confidence: np.ndarray, right: np.ndarray) -> float:
-    """Return the mean gap between confidence and accuracy, over 15 bins of equal width."""
-    bins = np.minimum((confidence * _BINS).astype(int), _BINS - 1)
-    return float(np.abs(np.bincount(bins, confidence - right)).sum() / len(right))
+def calibration_error(confidence: np.ndarray, is_correct: np.ndarray) -> float:
+    """Return the mean gap between confidence and accuracy, over 15 bins of equal width.
+
+    Args:
+        confidence: (sample,) the probability of the predicted class.
+        is_correct: (sample,) bool, whether that class is the label.
+    """
+    bins = np.minimum((confidence * _CONFIDENCE_BINS).astype(int), _CONFIDENCE_BINS - 1)
+    summed_gaps = np.bincount(bins, weights=confidence - is_correct)
+    return float(np.abs(summed_gaps).sum() / len(is_correct))

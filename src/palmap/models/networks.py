@@ -1,77 +1,105 @@
-"""The interface behind which every encoder stands."""
+"""`Network`, the interface of every encoder, and the class that gives a plain encoder its heads."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from palmap.models.series import Series
 
-ALL = slice(None)
+ALL = slice(None)  # of the members
+
 # Multiples of the widths of all vector units and of BLAS's panels, so that no pixel is a remainder.
-BATCH, _GPU_BATCH = 384, 384 * 32
-# Returns the (output, row) logits at some rows of the series. Each depends on no other row.
-Member = Callable[[Series, Tensor], Tensor]
+CPU_BATCH_SIZE = 384
+_GPU_BATCH_SIZE = 32 * CPU_BATCH_SIZE
+
+# `Network.tensors_of` ends with the head's weight and its bias.
+HEAD_TENSOR_COUNT = 2
+
+# Returns one member's (output, row) logits at some rows of the series. No row affects another.
+MemberFunction = Callable[[Series, Tensor], Tensor]
 
 
-def padded(values: Tensor, size: int) -> Tensor:
-    """Repeat the end of the last axis, up to a multiple of `size`."""
-    return torch.cat(
-        [values, values[..., -1:].expand(*values.shape[:-1], -values.shape[-1] % size)], -1
-    )
+def pad_to_multiple(values: Tensor, size: int) -> Tensor:
+    """Repeat the end of the last axis, until its length is a multiple of `size`."""
+    padding = values[..., -1:].expand(*values.shape[:-1], -values.shape[-1] % size)
+    return torch.cat([values, padding], dim=-1)
 
 
 class Network(nn.Module):
-    """Independent classifiers of one shape, its members."""
+    """Independent classifiers of one shape, its members, which run and train side by side."""
 
     def forward(self, series: Series, members: slice = ALL) -> Tensor:
-        """Return (member, output, sample) logits, for shared series or for each member's own."""
+        """Return (member, output, sample) logits.
+
+        Args:
+            series: Shared by the members, or with a leading axis that gives each its own batch.
+            members: The members to run.
+        """
         raise NotImplementedError
 
-    def ready(self, member: int) -> Member:
-        """Return one member, for prediction. It is of no use once the weights have changed."""
-        return partial(self._at, slice(member, member + 1))
-
-    def _at(self, member: slice, series: Series, rows: Tensor) -> Tensor:
-        """A matrix product rounds differently for each shape, so all batches have one size."""
-        size = _GPU_BATCH if rows.is_cuda else BATCH
-        parts = padded(rows, size).split(size)
-        batches = (
-            Series(series.values.index_select(0, p), series.valid.index_select(0, p)) for p in parts
-        )
-        return torch.cat([self(batch, member)[0].float() for batch in batches], 1)[:, : len(rows)]
+    def ready(self, member: int) -> MemberFunction:
+        """Return a function that predicts with one member, until the weights change."""
+        return partial(self._predict_rows, slice(member, member + 1))
 
     def tensors_of(self, member: int) -> list[Tensor]:
         """Return views of a member's state. The last two are the head's, with a row an output."""
         raise NotImplementedError
 
+    def _predict_rows(self, member: slice, series: Series, rows: Tensor) -> Tensor:
+        # A matrix product rounds differently for each shape, so all batches have one size.
+        batch_size = _GPU_BATCH_SIZE if rows.is_cuda else CPU_BATCH_SIZE
+        logits = []
+        for batch_rows in pad_to_multiple(rows, batch_size).split(batch_size):
+            values = series.values.index_select(0, batch_rows)
+            valid = series.valid.index_select(0, batch_rows)
+            logits.append(self(Series(values, valid), member)[0].float())
+        return torch.cat(logits, dim=1)[:, : len(rows)]
+
 
 class EncoderNetwork(Network):
-    """Copies of an encoder, each under a linear head."""
+    """A network whose members are each a copy of an encoder, under a linear head.
+
+    Args:
+        make_encoder: Returns a new module that turns values and their validity mask into
+            (sample, feature) features.
+        days: (slot,) the calendar's days since the start of the mapping year.
+        bands: The number of bands.
+        members: The number of members.
+        outputs: The number of outputs of each member.
+
+    Attributes:
+        encoders, heads: One of each for every member.
+        feature_count: The width of an encoder's output.
+    """
 
     def __init__(
         self,
-        make: Callable[[], nn.Module],
+        make_encoder: Callable[[], nn.Module],
         days: Sequence[int],
         bands: int,
         members: int,
         outputs: int,
     ) -> None:
         super().__init__()
-        self.encoders = nn.ModuleList(make() for _ in range(members))
-        blank = torch.zeros(2, len(days), bands), torch.ones(2, len(days), dtype=torch.bool)
-        self.width = self.encoders[0].eval()(*blank).shape[1]
-        self.heads = nn.ModuleList(nn.Linear(self.width, outputs) for _ in range(members))
+        self.encoders = nn.ModuleList(make_encoder() for _ in range(members))
+        # An encoder does not state its width, so it is run once on blank series.
+        values = torch.zeros(2, len(days), bands)
+        valid = torch.ones(2, len(days), dtype=torch.bool)
+        self.feature_count = self.encoders[0].eval()(values, valid).shape[1]
+        self.heads = nn.ModuleList(nn.Linear(self.feature_count, outputs) for _ in range(members))
 
     def forward(self, series: Series, members: slice = ALL) -> Tensor:
+        has_member_axis = series.values.dim() == 4
         logits = []
         for member in range(len(self.heads))[members]:
-            own = series[member] if series.values.dim() == 4 else series
-            logits.append(self.heads[member](self.encoders[member](own.values, own.valid)).T)
+            batch = series[member] if has_member_axis else series
+            features = self.encoders[member](batch.values, batch.valid)
+            logits.append(self.heads[member](features).T)
         return torch.stack(logits)
 
     def tensors_of(self, member: int) -> list[Tensor]:
-        parts = cast(tuple[nn.Module, ...], (self.encoders[member], self.heads[member]))
-        return [tensor for part in parts for tensor in part.state_dict().values()]
+        encoder_state = self.encoders[member].state_dict()
+        head_state = self.heads[member].state_dict()
+        return [*encoder_state.values(), *head_state.values()]

@@ -1,4 +1,4 @@
-"""The trained PALM model: everything that turns one pixel-year into a vote."""
+"""The PALM model: everything that turns a pixel-year into a vote, and the models across years."""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -21,21 +21,24 @@ from palmap.models.features import Preprocessor
 from palmap.models.hmm import Hmm
 from palmap.models.prediction import Predictor
 from palmap.models.series import Series
-from palmap.models.voting import Decision
+from palmap.models.voting import Decision, reassign_bare_soil
 
-CHUNK_BYTES, _GPU_CHUNK_BYTES = 30 * 2**20, 2**28  # of series that are prepared at a time
-_NETWORK_BYTES = 50e6  # the activations of one batch, and the votes of one chunk
+# The series that are prepared at a time.
+_CPU_CHUNK_BYTES = 30 * 2**20
+_GPU_CHUNK_BYTES = 2**28
+_NETWORK_BYTES = 50_000_000  # the activations of one batch, and the votes of one chunk
 
 
 class Votes(NamedTuple):
-    """The result for each pixel-year: uint8 indices, MISSING (or NaN) where it is unobserved.
+    """The model's answer for each pixel-year; MISSING, or NaN, where that is unobserved.
 
     Attributes:
-        ensemble: The best class before the bare-soil filter.
-        symbol: The filtered vote, which may be "unknown". The HMM observes this.
-        best: The filtered vote with ties resolved.
-        species: The likeliest species, where it was asked for or `best` is plantation.
-        probabilities: (class, pixel) float32.
+        ensemble: (pixel,) uint8, the best class before the bare-soil filter.
+        symbol: (pixel,) uint8, the filtered vote, which may be "unknown". The HMM observes this.
+        best: (pixel,) uint8, the filtered vote with ties resolved.
+        species: (pixel,) uint8, the likeliest species, where it was asked for or `best` is
+            plantation.
+        probabilities: (class, pixel) float32. It has no rows if only votes were asked for.
     """
 
     ensemble: Tensor
@@ -51,10 +54,21 @@ class Palm(nn.Module):
     Lightning modules train its parts. It is not one itself, so that prediction and its workers
     start without Lightning, whose import takes longer than torch's.
 
+    Args:
+        bands: The names of the bands.
+        calendar: The days of the year at which series are interpolated.
+        legend: The classes and the species.
+        specs: The encoder of each network in a committee; the same for all classifiers.
+        pairwise: Whether the ensemble has a member for each pair of classes, or one softmax.
+
     Attributes:
-        hmm: None if the model was trained without one.
-        hmm_tuned: Whether it was tuned on votes, which takes imagery of several years.
-        crf: None if the model was trained without one.
+        features: Turns observations into series.
+        ensemble: Gives each pixel-year its class (PALM, section 3.1.1).
+        filter: Tells bare soil from plantation (section 3.1.4), or None.
+        species: Tells the species of plantation apart (section 3.1.6), or None.
+        hmm: Decodes a pixel's votes across the years (section 3.1.5), or None.
+        hmm_tuned: Whether the HMM was tuned on votes, which takes imagery of several years.
+        crf: Decodes a pixel's probabilities across the years, or None.
     """
 
     def __init__(
@@ -66,7 +80,8 @@ class Palm(nn.Module):
         pairwise: bool,
     ) -> None:
         super().__init__()
-        self.legend, self.specs = legend, tuple(specs)
+        self.legend = legend
+        self.specs = tuple(specs)
         self.features = Preprocessor(bands, calendar)
         classifier = partial(Classifier, specs, calendar.days, len(bands))
         self.ensemble = classifier(len(legend.classes), pairwise)
@@ -78,21 +93,25 @@ class Palm(nn.Module):
 
     @property
     def device(self) -> torch.device:
-        return self.features.centre.device
+        """The device that holds the networks."""
+        return self.features.device
 
     def memory_needs(self) -> tuple[int, int]:
-        """Return the bytes that classifying a block takes: whatever its size, and for each pixel."""
-        return int(CHUNK_BYTES + _NETWORK_BYTES), 32 + 8 * len(self.legend.classes)
+        """Return the bytes that classifying a block takes: at any size, and for each pixel."""
+        fixed_bytes = _CPU_CHUNK_BYTES + _NETWORK_BYTES
+        pixel_bytes = 32 + 8 * len(self.legend.classes)
+        return fixed_bytes, pixel_bytes
 
     def classifiers(self) -> dict[str, Classifier]:
-        every = {"ensemble": self.ensemble, "filter": self.filter, "species": self.species}
-        return {stage: part for stage, part in every.items() if part is not None}
+        """Return the classifiers that the model has, by the names of their stages."""
+        by_stage = {"ensemble": self.ensemble, "filter": self.filter, "species": self.species}
+        return {stage: module for stage, module in by_stage.items() if module is not None}
 
     def fingerprint(self) -> str:
-        """Digest all on which the votes depend. The models across years are no part of that."""
+        """Return a digest of all on which the votes depend, which leaves out the HMM and CRF."""
         features = self.features
-        about = features.bands, features.calendar, features.checks_scale, self.legend, self.specs
-        digest = hashlib.blake2b(repr(about).encode(), digest_size=16)
+        design = features.bands, features.calendar, features.checks_scale, self.legend, self.specs
+        digest = hashlib.blake2b(repr(design).encode(), digest_size=16)
         for name, tensor in self.state_dict().items():
             if not name.startswith("crf."):
                 digest.update(name.encode() + tensor.cpu().numpy().tobytes())
@@ -108,84 +127,137 @@ class Palm(nn.Module):
         soft: bool = True,
         likely: Tensor | None = None,
     ) -> Votes:
-        """Classify (day, band, pixel) observations of one mapping year.
+        """Classify the observations of one mapping year.
 
         Args:
-            days: Days since the start of the year.
-            needs_species: (pixel,) where to name a species whatever the vote.
-            coding: As `Features.preparation` takes it, if the numbers are not physical values.
-            soft: Without it the probabilities have no rows, and fewer networks run.
-            likely: (pixel,) a guess at the class, or MISSING. It changes only the speed.
+            stored: (day, band, pixel) float32 physical values, or numbers with a `coding`.
+            days: (day,) since the start of the year.
+            needs_species: (pixel,) bool, where to name a species whatever the vote.
+            coding: (day, band, 3) the scale, the offset, and the number of a missing value.
+            soft: Whether to return probabilities. Without them, fewer networks run.
+            likely: (pixel,) a guess at each pixel's class, or MISSING. It changes only the speed.
+
+        Returns:
+            The votes, on the model's device.
         """
-        stored, count = stored.to(self.device, non_blocking=True), stored.shape[2]
-        how, classes = self.features.preprocessing(days, coding), self.ensemble.classes
-        indices = torch.full((4, count), MISSING, dtype=torch.uint8, device=self.device)
-        probabilities = torch.full((classes * soft, count), torch.nan, device=self.device)
-        plantation, tally = self.legend.plantation_index, torch.arange(classes)
-        chunk = (_GPU_CHUNK_BYTES if stored.is_cuda else CHUNK_BYTES) // self.features.sample_bytes
-        predictors = {part: Predictor(part) for part in self.classifiers().values()}
-        ensemble, room = predictors[self.ensemble], None
-
-        def ask(series: Series, rows: Tensor, classifier: Classifier, which: Tensor) -> Decision:
-            own = predictors[classifier]
-            return (own.decide if soft else own.vote)(series, rows[which])
-
-        for start in range(0, count, chunk):
+        stored = stored.to(self.device, non_blocking=True)
+        pixel_count = stored.shape[2]
+        preprocessing = self.features.preprocessing(days, coding)
+        voter = _ChunkVoter(self, pixel_count, soft, needs_species, likely)
+        chunk_bytes = _GPU_CHUNK_BYTES if stored.is_cuda else _CPU_CHUNK_BYTES
+        chunk_pixels = chunk_bytes // self.features.sample_bytes
+        buffer = None  # each chunk's series are written over those of the last
+        for start in range(0, pixel_count, chunk_pixels):
             raise_if_stopped()
-            run = slice(start, start + chunk)
-            series = Series(*preprocess(stored, how, run, room))
-            room, own = series.values, indices[:, run]
-            rows = torch.nonzero(~series.values[:, 0, 0].isnan())[:, 0]
-            if soft:
-                decision = ensemble.decide(series, rows)
-            else:
-                guess = (
-                    None if likely is None else likely[run].to(self.device).index_select(0, rows)
-                )
-                order = tally.argsort(descending=True).tolist()
-                decision = ensemble.vote(series, rows, order, guess)
-                tally += torch.bincount(decision.best, minlength=classes).cpu()
-            own[0].scatter_(0, rows, decision.best.byte())
-            decision = self.filtered(decision, partial(ask, series, rows))
-            own[1].scatter_(0, rows, decision.vote.byte())
-            own[2].scatter_(0, rows, decision.best.byte())
-            probabilities[:, run][:, rows] = decision.probabilities
-            if self.species is not None and plantation is not None:
-                asked = own[2] == plantation
-                if needs_species is not None:
-                    asked |= needs_species[run].to(self.device) & (own[2] != MISSING)
-                rows = torch.nonzero(asked)[:, 0]
-                own[3].scatter_(0, rows, predictors[self.species].vote(series, rows).best.byte())
-        return Votes(indices[0], indices[1], indices[2], indices[3], probabilities)
+            chunk = slice(start, start + chunk_pixels)
+            series = Series(*preprocess(stored, preprocessing, chunk, buffer))
+            buffer = series.values
+            voter.vote_on_classes(series, chunk)
+            voter.vote_on_species(series, chunk)
+        return voter.votes
 
     def classify(self, samples: Samples, needs_species: Tensor | None = None) -> Votes:
-        """Classify samples, and return the result on the CPU."""
-        days, parts = torch.tensor(samples.days), []
-        for run in samples.chunks():
-            asked = None if needs_species is None else needs_species[run]
-            parts.append(self(torch.as_tensor(samples.read(run)), days, asked))
-        return Votes(*(torch.cat(part, dim=-1).cpu() for part in zip(*parts, strict=True)))
-
-    def filtered(
-        self, decision: Decision, ask: Callable[[Classifier, Tensor], Decision]
-    ) -> Decision:
-        """Move plantation votes that the fourth classifier takes for bare soil (section 3.1.4).
+        """Classify samples, and return their votes on the CPU.
 
         Args:
-            ask: Runs a classifier on the samples at some positions of the decision.
+            samples: Pixel-years with the model's bands.
+            needs_species: (sample,) bool, where to name a species whatever the vote.
+        """
+        days = torch.tensor(samples.days)
+        chunk_votes = []
+        for chunk in samples.chunks():
+            species_mask = None if needs_species is None else needs_species[chunk]
+            chunk_votes.append(self(torch.as_tensor(samples.read(chunk)), days, species_mask))
+        return Votes(*(torch.cat(layer, dim=-1).cpu() for layer in zip(*chunk_votes, strict=True)))
+
+    def filter_bare_soil(
+        self, decision: Decision, run_classifier: Callable[[Classifier, Tensor], Decision]
+    ) -> Decision:
+        """Correct the ensemble's decision with the bare-soil filter, if the model has one.
+
+        Args:
+            decision: The ensemble's.
+            run_classifier: Runs a classifier on the samples at some positions of the decision.
+                Training does that with gradients, and prediction without.
         """
         plantation = self.legend.plantation_index
         if self.filter is None or plantation is None or self.legend.bare_soil is None:
             return decision
-        soil = self.legend.classes.index(self.legend.bare_soil)
-        symbol, best, probabilities = (part.clone() for part in decision)
-        voted = torch.nonzero(best == plantation)[:, 0]
-        second = ask(self.filter, voted)
-        if len(probabilities):
-            moved = decision.probabilities[plantation, voted] * second.probabilities[1]
-            probabilities[plantation, voted] -= moved
-            probabilities[soil, voted] += moved
-        bare = voted[second.best == 1]
-        best[bare] = soil
-        symbol[bare[symbol[bare] == plantation]] = soil
-        return Decision(symbol, best, probabilities)
+        bare_soil = self.legend.classes.index(self.legend.bare_soil)
+        run_filter = partial(run_classifier, self.filter)
+        return reassign_bare_soil(decision, run_filter, plantation, bare_soil)
+
+
+class _ChunkVoter:
+    """Fills in the votes of one call of `Palm.forward`, a chunk of pixels at a time."""
+
+    def __init__(
+        self,
+        model: Palm,
+        pixel_count: int,
+        with_probabilities: bool,
+        needs_species: Tensor | None,
+        likely_classes: Tensor | None,
+    ) -> None:
+        self.model = model
+        self.with_probabilities = with_probabilities
+        self.needs_species = needs_species
+        self.likely_classes = likely_classes
+        self.predictors = {
+            classifier: Predictor(classifier) for classifier in model.classifiers().values()
+        }
+        class_count = model.ensemble.class_count
+        # The commonest classes so far play first in the knockout. At the start, the last ones do.
+        self.class_tally = torch.arange(class_count)
+        self.votes = _unobserved_votes(
+            pixel_count, class_count if with_probabilities else 0, model.device
+        )
+
+    def vote_on_classes(self, series: Series, chunk: slice) -> None:
+        """Run the ensemble and the bare-soil filter on the observed pixels of a chunk."""
+        rows = torch.nonzero(~series.values[:, 0, 0].isnan())[:, 0]
+
+        def run_classifier(classifier: Classifier, positions: Tensor) -> Decision:
+            predictor = self.predictors[classifier]
+            predict = predictor.decide if self.with_probabilities else predictor.vote
+            return predict(series, rows[positions])
+
+        decision = self._run_ensemble(series, rows, chunk)
+        self.votes.ensemble[chunk].scatter_(0, rows, decision.best.byte())
+        decision = self.model.filter_bare_soil(decision, run_classifier)
+        self.votes.symbol[chunk].scatter_(0, rows, decision.vote.byte())
+        self.votes.best[chunk].scatter_(0, rows, decision.best.byte())
+        self.votes.probabilities[:, chunk][:, rows] = decision.probabilities
+
+    def vote_on_species(self, series: Series, chunk: slice) -> None:
+        """Name the species of a chunk's plantation, and of other pixels that need one."""
+        plantation = self.model.legend.plantation_index
+        if self.model.species is None or plantation is None:
+            return
+        classes = self.votes.best[chunk]
+        gets_species = classes == plantation
+        if self.needs_species is not None:
+            gets_species |= self.needs_species[chunk].to(classes.device) & (classes != MISSING)
+        rows = torch.nonzero(gets_species)[:, 0]
+        decision = self.predictors[self.model.species].vote(series, rows)
+        self.votes.species[chunk].scatter_(0, rows, decision.best.byte())
+
+    def _run_ensemble(self, series: Series, rows: Tensor, chunk: slice) -> Decision:
+        predictor = self.predictors[self.model.ensemble]
+        if self.with_probabilities:
+            return predictor.decide(series, rows)
+        likely_classes = None
+        if self.likely_classes is not None:
+            likely_classes = self.likely_classes[chunk].to(rows.device).index_select(0, rows)
+        class_order = self.class_tally.argsort(descending=True).tolist()
+        decision = predictor.vote(series, rows, class_order, likely_classes)
+        self.class_tally += torch.bincount(decision.best, minlength=len(class_order)).cpu()
+        return decision
+
+
+def _unobserved_votes(pixel_count: int, probability_rows: int, device: torch.device) -> Votes:
+    """Return votes that are MISSING, or NaN, for every pixel."""
+    layers = torch.full((4, pixel_count), MISSING, dtype=torch.uint8, device=device)
+    ensemble, symbol, best, species = layers
+    probabilities = torch.full((probability_rows, pixel_count), torch.nan, device=device)
+    return Votes(ensemble, symbol, best, species, probabilities)

@@ -9,36 +9,46 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from palmap.models.classifier import Classifier, averaged
-from palmap.models.networks import BATCH, Member, padded
+from palmap.models.classifier import Classifier, average_logits
+from palmap.models.networks import CPU_BATCH_SIZE, MemberFunction, pad_to_multiple
 from palmap.models.series import Series
 from palmap.models.voting import Decision
 
-_DECIDED_AT_ONCE = 2**19  # members times pixels
-_KEPT = 16  # members that stay ready, each of which may hold a copy of its weights
+_MAX_PIXELS_TIMES_MEMBERS = 2**19  # that are decided at once
+_MAX_CACHED_MEMBERS = 16  # each may hold a copy of its weights
 
 
 class Predictor:
-    """Serves one thread, for as long as the classifier's weights stay the same."""
+    """Classifies rows of series. It serves one thread, while the weights stay the same."""
 
     def __init__(self, classifier: Classifier) -> None:
         self.classifier = classifier
-        self._ready: dict[int, list[Member]] = {}
-        self._members = {tuple(task): n for n, task in enumerate(classifier.tasks.tolist())}
+        self._member_functions: dict[int, list[MemberFunction]] = {}
+        self._member_by_classes = {
+            tuple(classes): member
+            for member, classes in enumerate(classifier.member_classes.tolist())
+        }
 
     def decide(self, series: Series, rows: Tensor) -> Decision:
-        """Classify the series at `rows`, with every member."""
+        """Classify the series at `rows` with every member, which also gives probabilities."""
         if not len(rows):
-            return Decision(rows, rows, series.values.new_empty(self.classifier.classes, 0))
-        members, parts = self._members.values(), []
-        for part in rows.split(max(1, _DECIDED_AT_ONCE // len(members) // BATCH) * BATCH):
-            logits = torch.stack([self._logits(series, part, member) for member in members])
-            parts.append(self.classifier.decide(padded(logits, BATCH)))
-        joined = (torch.cat(part, -1) for part in zip(*parts, strict=True))
-        return Decision(*(part[..., : len(rows)] for part in joined))
+            return Decision(rows, rows, series.values.new_empty(self.classifier.class_count, 0))
+        members = range(self.classifier.member_count)
+        # Chunks are whole batches, so that only the last is padded.
+        chunk_batches = max(1, _MAX_PIXELS_TIMES_MEMBERS // len(members) // CPU_BATCH_SIZE)
+        decisions = []
+        for chunk_rows in rows.split(chunk_batches * CPU_BATCH_SIZE):
+            logits = torch.stack([self._logits(series, chunk_rows, member) for member in members])
+            decisions.append(self.classifier.decide(pad_to_multiple(logits, CPU_BATCH_SIZE)))
+        padded_fields = (torch.cat(chunks, dim=-1) for chunks in zip(*decisions, strict=True))
+        return Decision(*(field[..., : len(rows)] for field in padded_fields))
 
     def vote(
-        self, series: Series, rows: Tensor, order: Sequence[int] = (), likely: Tensor | None = None
+        self,
+        series: Series,
+        rows: Tensor,
+        class_order: Sequence[int] = (),
+        likely_classes: Tensor | None = None,
     ) -> Decision:
         """Return the same votes as `decide`, with no probabilities, from fewer members.
 
@@ -47,79 +57,115 @@ class Predictor:
         first two to play costs one network for each other class, which is the least there can be.
 
         Args:
-            order: The classes, best with the commonest first. It changes only the speed.
-            likely: A guess at each row's class, which then plays first.
+            series: The series of a chunk of pixels.
+            rows: (row,) the positions in `series` to classify.
+            class_order: The order in which the classes play, best with the commonest first. It
+                changes only the speed.
+            likely_classes: (row,) a guess at each row's class, which then plays among the first
+                two. It too changes only the speed.
         """
-        nothing, classes = series.values.new_empty(0, len(rows)), self.classifier.classes
+        no_probabilities = series.values.new_empty(0, len(rows))
         if not len(rows):
-            return Decision(rows, rows, nothing)
+            return Decision(rows, rows, no_probabilities)
         if not self.classifier.pairwise:
-            best = self._best(series, rows, 0)
-            return Decision(best, best, nothing)
-        order, votes = list(order or range(classes)), torch.empty_like(rows)
-        unseeded = torch.ones_like(rows, dtype=torch.bool)
-        likely = torch.full_like(rows, order[0]) if likely is None else likely
-        for first in order[2:]:
-            own, seeded = _where(likely == first), [first, *(k for k in order if k != first)]
-            votes[own], unseeded[own] = self._knockout(series, rows[own], seeded), False
-        own = _where(unseeded)
-        votes[own] = self._knockout(series, rows[own], order)
-        best, open_ = votes.clone(), _where(votes == classes)
-        votes[open_], best[open_], _ = self.decide(series, rows[open_])
-        return Decision(votes, best, nothing)
+            best = self._largest_output(series, rows, member=0)
+            return Decision(best, best, no_probabilities)
 
-    def _knockout(self, series: Series, rows: Tensor, order: Sequence[int]) -> Tensor:
-        """Return the class that beats every other, or else the number of classes."""
+        class_count = self.classifier.class_count
+        class_order = list(class_order or range(class_count))
+        votes = self._seeded_knockouts(series, rows, class_order, likely_classes)
+        best = votes.clone()
+        undecided = _true_positions(votes == class_count)
+        full_decision = self.decide(series, rows[undecided])
+        votes[undecided] = full_decision.vote
+        best[undecided] = full_decision.best
+        return Decision(votes, best, no_probabilities)
 
-        def match(one: int, other: int, which: Tensor) -> tuple[Tensor, Tensor]:
-            """Split positions into those where `one` wins, and the rest."""
-            if not len(which):
-                return which, which
-            member = self._members[min(one, other), max(one, other)]
-            won = self._best(series, rows.index_select(0, which), member) == int(one > other)
-            return _kept(which, won), _kept(which, ~won)
+    def _seeded_knockouts(
+        self, series: Series, rows: Tensor, class_order: list[int], likely_classes: Tensor | None
+    ) -> Tensor:
+        """Group the rows so that each one's likely class plays early, and run their knockouts."""
+        if likely_classes is None:
+            return self._knockout(series, rows, class_order)
+        winners = torch.empty_like(rows)
+        is_unseeded = torch.ones_like(rows, dtype=torch.bool)
+        for favourite in class_order[2:]:
+            positions = _true_positions(likely_classes == favourite)
+            seeded_order = [favourite, *(rival for rival in class_order if rival != favourite)]
+            winners[positions] = self._knockout(series, rows[positions], seeded_order)
+            is_unseeded[positions] = False
+        positions = _true_positions(is_unseeded)
+        winners[positions] = self._knockout(series, rows[positions], class_order)
+        return winners
+
+    def _knockout(self, series: Series, rows: Tensor, class_order: Sequence[int]) -> Tensor:
+        """Return the class that beats every other at each row, or else the number of classes."""
+
+        def play(challenger: int, opponent: int, positions: Tensor) -> tuple[Tensor, Tensor]:
+            """Split positions in `rows` into those where the challenger wins, and the rest."""
+            if not len(positions):
+                return positions, positions
+            member = self._member_by_classes[min(challenger, opponent), max(challenger, opponent)]
+            challenger_output = int(challenger > opponent)
+            outputs = self._largest_output(series, rows.index_select(0, positions), member)
+            has_won = outputs == challenger_output
+            return _select(positions, has_won), _select(positions, ~has_won)
 
         if not len(rows):
             return rows
-        leads = {order[0]: torch.arange(len(rows), device=rows.device)}
-        ousted, winners = torch.full_like(rows, -1), torch.full_like(rows, len(order))
-        for challenger in order[1:]:
-            gained = []
-            for holder, held in leads.items():
-                lost, leads[holder] = match(challenger, holder, held)
-                ousted.index_fill_(0, lost, holder)
-                gained.append(lost)
-            leads[challenger] = torch.cat(gained)
-        for turn, (leader, held) in enumerate(leads.items()):
-            for earlier in order[:turn]:
-                met = ousted.index_select(0, held) == earlier
-                won, _ = match(leader, earlier, _kept(held, ~met))
-                held = torch.cat([_kept(held, met), won])
-            winners.index_fill_(0, held, leader)
+
+        # Each class in turn plays the leader of every row, and takes the lead where it wins.
+        led_positions = {class_order[0]: torch.arange(len(rows), device=rows.device)}
+        former_leaders = torch.full_like(rows, -1)
+        for challenger in class_order[1:]:
+            gains = []
+            for leader, positions in led_positions.items():
+                taken, led_positions[leader] = play(challenger, leader, positions)
+                former_leaders.index_fill_(0, taken, leader)
+                gains.append(taken)
+            led_positions[challenger] = torch.cat(gains)
+
+        # A last leader has beaten all later classes, and the leader before it. It plays the rest.
+        winners = torch.full_like(rows, len(class_order))
+        for turn, (leader, positions) in enumerate(led_positions.items()):
+            for opponent in class_order[:turn]:
+                is_beaten = former_leaders.index_select(0, positions) == opponent
+                won, _ = play(leader, opponent, _select(positions, ~is_beaten))
+                positions = torch.cat([_select(positions, is_beaten), won])
+            winners.index_fill_(0, positions, leader)
         return winners
 
-    def _best(self, series: Series, rows: Tensor, member: int) -> Tensor:
-        """Return a member's largest output, or the first of equal ones."""
+    def _largest_output(self, series: Series, rows: Tensor, member: int) -> Tensor:
+        """Return the index of a member's largest output at each row, or the first of equal ones."""
         logits = self._logits(series, rows, member)
-        return (logits[0] < logits[1]).long() if len(logits) == 2 else logits.max(dim=0).indices
+        if len(logits) == 2:
+            return (logits[0] < logits[1]).long()
+        return logits.max(dim=0).indices
 
     def _logits(self, series: Series, rows: Tensor, member: int) -> Tensor:
-        committee = self._ready.get(member) or [
-            n.ready(member) for n in self.classifier.committee()
-        ]
-        if len(self._ready) < _KEPT:
-            self._ready[member] = committee
-        each = [network(series, rows) for network in committee]
-        return (
-            averaged([padded(own, BATCH) for own in each])[:, : len(rows)] if each[1:] else each[0]
-        )
+        """Return a member's (output, row) logits, averaged over the committee."""
+        network_logits = [predict(series, rows) for predict in self._functions_of(member)]
+        if len(network_logits) == 1:
+            return network_logits[0]
+        padded_logits = [pad_to_multiple(logits, CPU_BATCH_SIZE) for logits in network_logits]
+        return average_logits(padded_logits)[:, : len(rows)]
+
+    def _functions_of(self, member: int) -> list[MemberFunction]:
+        """Return the function that runs a member, for each network of the committee."""
+        if member in self._member_functions:
+            return self._member_functions[member]
+        functions = [network.ready(member) for network in self.classifier.committee()]
+        if len(self._member_functions) < _MAX_CACHED_MEMBERS:
+            self._member_functions[member] = functions
+        return functions
 
 
-def _where(marked: Tensor) -> Tensor:
-    return torch.nonzero(marked)[:, 0]
+def _true_positions(mask: Tensor) -> Tensor:
+    return torch.nonzero(mask)[:, 0]
 
 
-def _kept(values: Tensor, marked: Tensor) -> Tensor:
+def _select(values: Tensor, mask: Tensor) -> Tensor:
+    """Return `values[mask]`. On a CPU NumPy is faster, because torch branches on each element."""
     if values.is_cuda:
-        return values[marked]
-    return torch.from_numpy(values.numpy().compress(marked.numpy()))  # torch branches on each
+        return values[mask]
+    return torch.from_numpy(values.numpy().compress(mask.numpy()))

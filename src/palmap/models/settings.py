@@ -1,4 +1,7 @@
-"""The settings of each stage. docs/configuration.md describes every key."""
+"""The settings of the model and of each stage of its training.
+
+docs/configuration.md describes every key.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -6,8 +9,8 @@ from typing import Any
 from palmap.core.errors import InputError, check_choice, check_range
 from palmap.core.settings import RuntimeSettings
 
-# What a member of a committee may set for itself, and of which type.
-_OWN: dict[str, type | tuple[type, ...]] = {
+# The keys that an entry of `model.committee` may set for itself, and their types.
+_COMMITTEE_KEY_TYPES: dict[str, type | tuple[type, ...]] = {
     "encoder": str,
     "options": dict,
     "noise": (int, float),
@@ -18,6 +21,17 @@ _OWN: dict[str, type | tuple[type, ...]] = {
 
 @dataclass
 class PretrainSettings:
+    """The `pretrain` keys: learning from series without their labels.
+
+    Attributes:
+        enabled: Whether to pretrain. Otherwise the networks start from random weights.
+        epochs: For each RBM or encoder.
+        learning_rate: For Adam.
+        gibbs_steps: The steps of contrastive divergence, for RBMs.
+        masked_share: The share of dates that other encoders learn to restore.
+        unlabelled: The most unlabelled pixel-years to add to the training samples.
+    """
+
     enabled: bool = True
     epochs: int = 10
     learning_rate: float = 0.002
@@ -35,6 +49,23 @@ class PretrainSettings:
 
 @dataclass
 class ModelSettings:
+    """The `model` keys: the networks, and how training presents samples to them.
+
+    Attributes:
+        encoder: The name of a file in `models/encoders`.
+        ensemble: "pairwise" for a member for each pair of classes, or "softmax" for one over all.
+        hidden: The sizes of the hidden layers, or None for the encoder's default.
+        options: The encoder's other keyword arguments.
+        committee: Further encoders whose probabilities are averaged with the first's. Each is a
+            name, or a mapping with `encoder` and settings of its own.
+        whiten: Whether to decorrelate the bands.
+        noise: The standard deviation of the noise added to normalised values.
+        date_dropout: The share of dates that are hidden.
+        shift_days: The largest shift in time.
+        balance: From 0, classes as often as they occur, to 1, equally often.
+        label_smoothing: The share of each label that is spread over all classes.
+    """
+
     encoder: str = "dbn"
     ensemble: str = "pairwise"
     hidden: list[int] | None = None
@@ -57,27 +88,46 @@ class ModelSettings:
         check_range("model.balance", self.balance, 0, 1)
         check_range("model.label_smoothing", self.label_smoothing, 0, 0.5)
         for entry in self.committee:
-            self._member(entry)
+            self._entry_settings(entry)
 
-    def members(self) -> list["ModelSettings"]:
-        """Return the settings of `encoder`, and of each further member of its committee."""
-        return [self, *map(self._member, self.committee)]
+    def committee_settings(self) -> list["ModelSettings"]:
+        """Return the settings of each network: those of `encoder`, then of each further one."""
+        return [self, *map(self._entry_settings, self.committee)]
 
-    def _member(self, entry: object) -> "ModelSettings":
-        own = entry if isinstance(entry, dict) else {"encoder": entry}
-        if "encoder" not in own or any(not isinstance(own[k], _OWN.get(k, ())) for k in own):
+    def _entry_settings(self, entry: object) -> "ModelSettings":
+        """Return the settings of one entry of `committee`, or refuse it."""
+        overrides = entry if isinstance(entry, dict) else {"encoder": entry}
+        are_keys_valid = all(
+            isinstance(value, _COMMITTEE_KEY_TYPES.get(key, ())) for key, value in overrides.items()
+        )
+        if "encoder" not in overrides or not are_keys_valid:
             raise InputError(
                 f"model.committee has {entry}. Give an encoder's name, or a mapping with encoder "
                 "and any of options, noise, date_dropout and shift_days."
             )
-        other: dict[str, Any] = {"hidden": None, "options": {}}
-        return replace(
-            self, committee=[], **(other if own["encoder"] != self.encoder else {}) | own
-        )
+        if overrides["encoder"] != self.encoder:
+            # Layer sizes and options are inherited only by an encoder of the same kind.
+            overrides = {"hidden": None, "options": {}, **overrides}
+        return replace(self, committee=[], **overrides)
 
 
 @dataclass
 class TrainerSettings:
+    """The `trainer` keys: supervised training, and its validation split.
+
+    Attributes:
+        max_epochs: For each classifier.
+        patience: The epochs without improvement after which training ends; None for never.
+        refit_epochs: Further epochs on all samples, after the held-out figures are taken.
+        batch_size: For each member, shared among the processes.
+        learning_rate, weight_decay: For AdamW.
+        validation_share: The share of each class that is held out.
+        split: Whether to hold out square cells ("block") or single places ("group").
+        calibrate: Whether to fit a temperature on the validation split.
+        devices: The processes for DDP, or -1 for all GPUs.
+        mixed_precision: Whether to train in 16 bits on a GPU.
+    """
+
     max_epochs: int = 60
     patience: int | None = 10
     refit_epochs: int = 0
@@ -105,11 +155,27 @@ class TrainerSettings:
 
 @dataclass
 class StageSwitch:
+    """The keys of a stage that can only be switched on or off."""
+
     enabled: bool = True
 
 
 @dataclass
 class HmmSettings:
+    """The `hmm` keys: the hidden Markov model across years.
+
+    Attributes:
+        enabled: Whether to decode the years with an HMM.
+        path: An hmm.json to use as it is.
+        fit: Forces or forbids tuning on votes. With None, an HMM is tuned once.
+        method: "baum_welch" or "gradient".
+        iterations: The most epochs of tuning.
+        stay: The prior probability that a class lasts another year.
+        accuracy: The prior probability that a vote is right.
+        anchor: The weight of the starting emissions against the votes. With None it is 3 if they
+            were measured against labels, and otherwise 0.
+    """
+
     enabled: bool = True
     path: str | None = None
     fit: bool | None = None
@@ -134,6 +200,18 @@ class HmmSettings:
 
 @dataclass
 class CrfSettings:
+    """The `crf` keys: the conditional random field that can stand in for the HMM.
+
+    Attributes:
+        enabled: Forces or forbids a CRF. With None, the other keys decide.
+        end_to_end: Whether to train the ensemble through the CRF too.
+        epochs, learning_rate: Of its training with Adam.
+        label_error: The probability that a label is wrong.
+        forbidden: The changes that cannot happen, each written FROM:TO.
+        neighbourhood: In prediction, the weight of the eight pixels around.
+        iterations: The rounds of that mean-field update.
+    """
+
     enabled: bool | None = None
     end_to_end: bool = False
     epochs: int = 15
@@ -149,22 +227,24 @@ class CrfSettings:
         check_range("crf.label_error", self.label_error, 1e-9, 0.45)
         check_range("crf.neighbourhood", self.neighbourhood, 0, 100)
         check_range("crf.iterations", self.iterations, 1, 50)
-        if malformed := [change for change in self.forbidden if ":" not in change]:
-            raise InputError(
-                f"crf.forbidden has {malformed[0]}. Write each change as FROM:TO, such as "
-                "plantation:forest."
-            )
+        for change in self.forbidden:
+            if ":" not in change:
+                raise InputError(
+                    f"crf.forbidden has {change}. Write each change as FROM:TO, such as "
+                    "plantation:forest."
+                )
 
     @property
     def in_use(self) -> bool:
         """Whether any key asks for a CRF, unless `enabled` says otherwise."""
-        asked = self.end_to_end or self.forbidden or self.neighbourhood
-        return bool(asked) if self.enabled is None else self.enabled
+        if self.enabled is not None:
+            return self.enabled
+        return bool(self.end_to_end or self.forbidden or self.neighbourhood)
 
 
 @dataclass
 class TrainingConfig(RuntimeSettings):
-    """Everything that decides how a model is trained."""
+    """All the settings that decide how a model is trained, in a group for each stage."""
 
     model: ModelSettings = field(default_factory=ModelSettings)
     pretrain: PretrainSettings = field(default_factory=PretrainSettings)

@@ -1,4 +1,4 @@
-"""Held-out predictions, cross-validation, and the figures that sum them up."""
+"""Held-out predictions, cross-validation, and the accuracy metrics that sum them up."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,65 +23,122 @@ from palmap.training.model_training import train_model
 
 
 def held_out_table(model: Palm, samples: Samples, votes: Votes) -> pd.DataFrame:
-    """Lay out the votes on each pixel-year on its own, without any smoothing."""
-    classes = model.legend.classes
-    return prediction_table(samples, classes, votes.best.numpy(), votes.probabilities.numpy())
+    """Return the predictions for each pixel-year on its own, without decoding across years.
+
+    Args:
+        model: Gives the names of the classes.
+        samples: Pixel-years that the model did not train on.
+        votes: The model's votes on them, on the CPU.
+    """
+    class_names = model.legend.classes
+    return prediction_table(samples, class_names, votes.best.numpy(), votes.probabilities.numpy())
 
 
 def cross_validate(
-    data: TrainingSet,
-    settings: LegendSettings,
-    recipe: TrainingConfig,
-    fitter: StageTrainer,
-    saved: Palm | None,
+    training_set: TrainingSet,
+    legend_settings: LegendSettings,
+    settings: TrainingConfig,
+    trainer: StageTrainer,
+    checkpoint: Palm | None,
 ) -> pd.DataFrame:
-    """Predict each fold with a model that saw nothing of it, not even without its labels."""
-    folds = data.labelled.column("fold")
-    classes = build_legend(data.labelled.column("class"), settings).classes
-    columns = [f"probability_{name}" for name in classes]
-    # Of the stages after the networks, only a CRF that is trained end to end changes their votes.
-    crf = replace(recipe.crf, enabled=recipe.crf.in_use and recipe.crf.end_to_end)
-    recipe = replace(
-        recipe, species=StageSwitch(enabled=False), hmm=HmmSettings(enabled=False), crf=crf
-    )
-    parts = []
+    """Predict each fold with a model that saw nothing of it, not even without its labels.
+
+    Args:
+        training_set: Its labelled samples have a `fold` column.
+        legend_settings: Say which classes are plantation and bare soil.
+        settings: Those of the model and of each stage.
+        trainer: Runs each fold's stages, under the prefix "fold_NAME".
+        checkpoint: A saved model from which each fold's starts, or None.
+
+    Returns:
+        The table of `held_out_table`, with a row for each labelled sample, in their order. A class
+        that a fold's model did not know has the probability 0.
+    """
+    labelled = training_set.labelled
+    folds = labelled.column("fold")
+    class_names = build_legend(labelled.column("class"), legend_settings).classes
+    settings = _without_later_stages(settings)
+    tables = []
     for fold in sorted(set(folds)):
-        test, training = data.labelled.take(folds == fold), data.labelled.take(folds != fold)
-        present = set(training.column("class"))
-        if len(present) < 2:
-            raise InputError(
-                f"data.folds: without fold {fold}, only the class {present.pop()} is left to train "
-                "on. Spread the classes over the folds."
-            )
-        unlabelled = data.unlabelled.take(~same_place(data.unlabelled, test))
-        rest = replace(data, labelled=training, unlabelled=unlabelled)
-        # A class may lie wholly in this fold, so the legend can mark only what is left.
-        plantation = find_name(settings.plantation, present) if settings.plantation else None
-        marks = replace(settings, sieve=[], plantation=plantation)
-        model = train_model(rest, marks, recipe, fitter.with_prefix(f"fold_{fold}"), saved).model
+        test = labelled.take(folds == fold)
+        fold_set = _without_fold(training_set, fold, test)
+        fold_legend = _restrict_legend(legend_settings, fold_set.labelled)
+        fold_trainer = trainer.with_prefix(f"fold_{fold}")
+        model = train_model(fold_set, fold_legend, settings, fold_trainer, checkpoint).model
         table = held_out_table(model, test, model.classify(test))
         table = table.set_axis(np.flatnonzero(folds == fold))
-        others = [name for name in table.columns if name not in columns]
-        parts.append(table.reindex(columns=[*others, *columns], fill_value=0.0))
-    return pd.concat(parts).sort_index()
+        tables.append(_with_all_probabilities(table, class_names))
+    return pd.concat(tables).sort_index()
 
 
-def score_predictions(table: pd.DataFrame, classes: Sequence[str]) -> dict[str, Any]:
-    """Score a table of predictions by plain counts, unweighted by area. Undefined is None."""
-    labels, predicted = table["label"].to_numpy(), table["predicted"].to_numpy()
-    probabilities = table[[f"probability_{name}" for name in classes]].to_numpy()
-    confidence = probabilities[np.arange(len(table)), pd.Index(classes).get_indexer(predicted)]
-    matrix = confusion_matrix(labels, predicted, labels=classes)
-    users, producers, f1, support = precision_recall_fscore_support(
-        labels, predicted, labels=classes, average=None, zero_division=np.nan
+def score_predictions(table: pd.DataFrame, class_names: Sequence[str]) -> dict[str, Any]:
+    """Return the accuracy metrics of metrics.json, from plain counts, unweighted by area.
+
+    A class's metric that is undefined, as when nothing is predicted as that class, is None.
+    """
+    labels = table["label"].to_numpy()
+    predicted = table["predicted"].to_numpy()
+    is_correct = labels == predicted
+    probabilities = table[_probability_columns(class_names)].to_numpy()
+    confidence = probabilities[np.arange(len(table)), pd.Index(class_names).get_indexer(predicted)]
+    counts = confusion_matrix(labels, predicted, labels=class_names)
+    precision, recall, f1, support = precision_recall_fscore_support(
+        labels, predicted, labels=class_names, average=None, zero_division=np.nan
     )
-    figures = pd.DataFrame({"f1": f1, "users_accuracy": users, "producers_accuracy": producers})
-    figures = figures.astype(object).where(figures.notna(), None).assign(samples=support)
+    by_class = pd.DataFrame({"f1": f1, "users_accuracy": precision, "producers_accuracy": recall})
+    by_class = by_class.astype(object).where(by_class.notna(), None).assign(samples=support)
     return {
         "samples": len(labels),
-        "overall_accuracy": float(np.mean(labels == predicted)),
+        "overall_accuracy": float(np.mean(is_correct)),
         "macro_f1": float(np.nanmean(f1)),
-        "calibration_error": calibration_error(confidence, labels == predicted),
-        "classes": figures.set_axis(classes).to_dict("index"),
-        "confusion_matrix": {"rows": "label", "classes": list(classes), "counts": matrix.tolist()},
+        "calibration_error": calibration_error(confidence, is_correct),
+        "classes": by_class.set_axis(class_names).to_dict("index"),
+        "confusion_matrix": {
+            "rows": "label",
+            "classes": list(class_names),
+            "counts": counts.tolist(),
+        },
     }
+
+
+def _without_later_stages(settings: TrainingConfig) -> TrainingConfig:
+    """Switch off the stages that follow the networks and leave their votes as they are."""
+    crf_changes_votes = settings.crf.in_use and settings.crf.end_to_end
+    return replace(
+        settings,
+        species=StageSwitch(enabled=False),
+        hmm=HmmSettings(enabled=False),
+        crf=replace(settings.crf, enabled=crf_changes_votes),
+    )
+
+
+def _without_fold(training_set: TrainingSet, fold: str, test: Samples) -> TrainingSet:
+    """Leave out a fold's `test` samples, and the unlabelled pixel-years at their places."""
+    labelled = training_set.labelled.take(training_set.labelled.column("fold") != fold)
+    classes_left = set(labelled.column("class"))
+    if len(classes_left) < 2:
+        raise InputError(
+            f"data.folds: without fold {fold}, only the class {classes_left.pop()} is left to "
+            "train on. Spread the classes over the folds."
+        )
+    unlabelled = training_set.unlabelled.take(~same_place(training_set.unlabelled, test))
+    return replace(training_set, labelled=labelled, unlabelled=unlabelled)
+
+
+def _restrict_legend(legend_settings: LegendSettings, labelled: Samples) -> LegendSettings:
+    """Mark only classes that the samples have, as a class may lie wholly in the test fold."""
+    plantation = None
+    if legend_settings.plantation:
+        plantation = find_name(legend_settings.plantation, set(labelled.column("class")))
+    return replace(legend_settings, sieve=[], plantation=plantation)
+
+
+def _with_all_probabilities(table: pd.DataFrame, class_names: Sequence[str]) -> pd.DataFrame:
+    """End a table with a probability column for every class, in order; 0 for those it lacks."""
+    probability_columns = _probability_columns(class_names)
+    leading_columns = [name for name in table.columns if name not in probability_columns]
+    return table.reindex(columns=[*leading_columns, *probability_columns], fill_value=0.0)
+
+
+def _probability_columns(class_names: Sequence[str]) -> list[str]:
+    return [f"probability_{name}" for name in class_names]

@@ -1,44 +1,70 @@
-"""Starts a new model from a saved one, whose classes may be others."""
+"""Starts a new model from the weights of a trained one, whose classes may be others."""
 
 from palmap.core.legend import name_key
-from palmap.models.classifier import Classifier
 from palmap.models.encoders.forest import Forest
+from palmap.models.networks import HEAD_TENSOR_COUNT, Network
 from palmap.models.palm import Palm
 
 
-def warm_start(model: Palm, saved: Palm) -> None:
+def warm_start(model: Palm, source: Palm) -> None:
     """Copy the normalisation, every encoder, and the heads' rows for the classes that both know.
 
-    Both models have the same encoders. A forest has nothing to carry over, and is grown anew.
+    Both models have the same encoders. Each member starts from the source's member with which it
+    shares the most classes, and a classifier that the source lacks starts from its ensemble. A
+    forest has nothing to carry over, and is grown anew.
     """
-    model.features.load_state_dict(saved.features.state_dict())
-    known = saved.classifiers()
+    model.features.load_state_dict(source.features.state_dict())
+    source_classifiers = source.classifiers()
     for stage, classifier in model.classifiers().items():
-        origin = stage if stage in known else "ensemble"
-        theirs = _named_tasks(saved, origin)
-        for member, wanted in enumerate(_named_tasks(model, stage)):
-            nearest = max(range(len(theirs)), key=lambda m: len(set(theirs[m]) & set(wanted)))
-            rows = {
-                i: theirs[nearest].index(n) for i, n in enumerate(wanted) if n in theirs[nearest]
-            }
-            _copy_member(classifier, member, known[origin], nearest, rows)
+        source_stage = stage if stage in source_classifiers else "ensemble"
+        source_classifier = source_classifiers[source_stage]
+        source_names = _output_names(source, source_stage)
+        for member, names in enumerate(_output_names(model, stage)):
+            source_member, source_outputs = _match_member(names, source_names)
+            networks = zip(classifier.committee(), source_classifier.committee(), strict=True)
+            for network, source_network in networks:
+                if not isinstance(network, Forest):
+                    _copy_member(network, member, source_network, source_member, source_outputs)
 
 
-def _named_tasks(model: Palm, stage: str) -> list[list[str]]:
-    legend = model.legend
-    names = {"ensemble": legend.classes, "species": legend.species}.get(stage, ("kept", "bare"))
-    tasks = model.classifiers()[stage].tasks.tolist()
-    return [[f"{stage} {name_key(names[index])}" for index in task] for task in tasks]
+def _output_names(model: Palm, stage: str) -> list[list[str]]:
+    """Return a name for each output of each member. None equals a name of another stage."""
+    class_names = {
+        "ensemble": model.legend.classes,
+        "filter": ("plantation", "bare soil"),
+        "species": model.legend.species,
+    }[stage]
+    member_classes = model.classifiers()[stage].member_classes.tolist()
+    return [
+        [f"{stage} {name_key(class_names[index])}" for index in classes]
+        for classes in member_classes
+    ]
+
+
+def _match_member(names: list[str], source_names: list[list[str]]) -> tuple[int, dict[int, int]]:
+    """Return the source's member that shares most names, and its output for each shared one."""
+    shared_counts = [len(set(candidate) & set(names)) for candidate in source_names]
+    source_member = shared_counts.index(max(shared_counts))
+    source_outputs = {
+        output: source_names[source_member].index(name)
+        for output, name in enumerate(names)
+        if name in source_names[source_member]
+    }
+    return source_member, source_outputs
 
 
 def _copy_member(
-    target: Classifier, member: int, source: Classifier, origin: int, rows: dict[int, int]
+    network: Network,
+    member: int,
+    source_network: Network,
+    source_member: int,
+    source_outputs: dict[int, int],
 ) -> None:
-    for new, old in zip(target.committee(), source.committee(), strict=True):
-        if isinstance(new, Forest):
-            continue
-        pairs = list(zip(new.tensors_of(member), old.tensors_of(origin), strict=True))
-        for own, start in pairs[:-2]:
-            own.copy_(start)
-        for own, start in pairs[-2:]:
-            own[list(rows)] = start[list(rows.values())].to(own.device)
+    """Copy a member's encoder whole, and of its head the outputs in `source_outputs`."""
+    tensor_pairs = list(
+        zip(network.tensors_of(member), source_network.tensors_of(source_member), strict=True)
+    )
+    for target, source in tensor_pairs[:-HEAD_TENSOR_COUNT]:
+        target.copy_(source)
+    for target, source in tensor_pairs[-HEAD_TENSOR_COUNT:]:
+        target[list(source_outputs)] = source[list(source_outputs.values())].to(target.device)

@@ -1,1 +1,4 @@
-"""The Lightning modules, one for each stage of training."""
+"""The Lightning modules: the loss and the optimiser of each stage of training.
+
+`palmap.training.stages` makes their batches and runs them. Prediction imports nothing from here.
+"""

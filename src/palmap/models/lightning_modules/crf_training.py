@@ -1,55 +1,73 @@
-"""Trains the CRF on partly labelled histories: on its own, or end to end with the networks."""
+"""The CRF's loss on partly labelled histories, for the CRF alone or with the networks under it."""
 
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from palmap.models.crf import Crf
 from palmap.models.lightning_modules.stage import StageModule
 from palmap.models.settings import TrainingConfig
 
-_NETWORK_RATE = 0.1  # of trainer.learning_rate, as the networks are trained already
+_NETWORK_RATE_SHARE = 0.1  # of trainer.learning_rate, as the networks are trained already
 
 
 class CrfTraining(StageModule):
-    """Maximises the marginal likelihood of the labels.
+    """Maximises the likelihood of the labels, summed over all histories that they allow.
 
     Each of the CRF's parameters has a standard normal prior around where it started, which keeps
     it there while labelled places are few.
+
+    Args:
+        crf: It is trained in place.
+        classify: Returns the (class, row) probabilities of the pixel-years at some rows.
+        networks: The module behind `classify`, to train it too; or None.
+        place_count: The number of places in all batches, against which the prior is weighed.
+        settings: Gives the learning rates and `crf.label_error`.
     """
 
-    rate_key = "crf.learning_rate"
+    learning_rate_key = "crf.learning_rate"
 
     def __init__(
         self,
         crf: Crf,
         classify: Callable[[Tensor], Tensor],
-        networks: torch.nn.Module | None,
-        places: int,
-        recipe: TrainingConfig,
+        networks: nn.Module | None,
+        place_count: int,
+        settings: TrainingConfig,
     ) -> None:
         super().__init__()
-        self.crf, self.classify, self.networks = crf.requires_grad_(), classify, networks
-        self.places, self.recipe = places, recipe
-        self.start = [parameter.detach().clone() for parameter in crf.parameters()]
+        self.crf = crf.requires_grad_()
+        self.classify = classify
+        self.networks = networks
+        self.place_count = place_count
+        self.settings = settings
+        self.prior_means = [parameter.detach().clone() for parameter in crf.parameters()]
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
-        """Take (year, place) positions of samples, -1 where there is none, and labels."""
+        """Take the (year, place) rows of pixel-years, -1 where there is none, and their labels."""
         rows, labels = batch
-        found = self.classify(rows[rows >= 0])
-        probabilities = found.new_full((*rows.shape, len(found)), torch.nan)
-        probabilities[rows >= 0] = found.T
-        error = self.recipe.crf.label_error
-        loss = -self.crf.log_likelihood(probabilities.mT, labels, error).mean()
-        moved = zip(self.crf.parameters(), self.start, strict=True)
-        prior = sum((now - start).square().sum() for now, start in moved) / (2 * self.places)
-        return {"loss": loss + prior, "train_loss": loss.detach()}
+        probabilities = self._classify_histories(rows)
+        loss = -self.crf.log_likelihood(probabilities, labels, self.settings.crf.label_error).mean()
+        squared_distance = sum(
+            (parameter - mean).square().sum()
+            for parameter, mean in zip(self.crf.parameters(), self.prior_means, strict=True)
+        )
+        penalty = squared_distance / (2 * self.place_count)
+        return {"loss": loss + penalty, "train_loss": loss.detach()}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         groups: list[dict[str, Any]] = [{"params": self.crf.parameters()}]
         if self.networks is not None:
-            rate = _NETWORK_RATE * self.recipe.trainer.learning_rate
-            groups.append({"params": self.networks.parameters(), "lr": rate})
-        return torch.optim.Adam(groups, self.recipe.crf.learning_rate)
+            network_rate = _NETWORK_RATE_SHARE * self.settings.trainer.learning_rate
+            groups.append({"params": self.networks.parameters(), "lr": network_rate})
+        return torch.optim.Adam(groups, self.settings.crf.learning_rate)
+
+    def _classify_histories(self, rows: Tensor) -> Tensor:
+        """Return (year, class, place) probabilities, with NaN in the years without a row."""
+        is_observed = rows >= 0
+        probabilities = self.classify(rows[is_observed])
+        histories = probabilities.new_full((*rows.shape, len(probabilities)), torch.nan)
+        histories[is_observed] = probabilities.T
+        return histories.mT

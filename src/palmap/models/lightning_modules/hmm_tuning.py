@@ -1,52 +1,80 @@
-"""Tunes an HMM on votes, without labels: by Baum-Welch, or by gradient."""
+"""Two ways to tune an HMM on votes, without labels: Baum-Welch, and gradient ascent.
 
-import numpy as np
+A batch is all the distinct (year, sequence) symbols, with the number of pixels that show each.
+"""
+
+import math
+
 import torch
 from torch import Tensor, nn
 
-from palmap.models.hmm import Hmm, baum_welch_step, keep_identity, log_posterior
+from palmap.models.hmm import Hmm
+from palmap.models.hmm_estimation import baum_welch_step, enforce_min_accuracy, log_posterior
 from palmap.models.lightning_modules.stage import StageModule
 
-_CONVERGED = 1e-6  # nats a pixel-year
-_GRADIENT_RATE = 0.1
+_TOLERANCE_NATS = 1e-6  # for each pixel-year
+_LEARNING_RATE = 0.1
+# A short memory of the gradients' size lets the logit of a rare change keep falling.
+_ADAM_BETAS = 0.8, 0.95
 
 
 class BaumWelch(StageModule):
-    """An epoch is one step of expectation-maximisation over all sequences."""
+    """Takes one step of expectation-maximisation an epoch, until the likelihood stops changing.
 
-    def __init__(self, start: Hmm, anchor: float) -> None:
+    Attributes:
+        prior: The HMM to start from.
+        anchor: The weight of the prior's emissions, as in `baum_welch_step`.
+        hmm: The current estimate.
+    """
+
+    def __init__(self, prior: Hmm, anchor: float) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.start = self.hmm = start
-        self.anchor, self.likelihood = anchor, -np.inf
+        self.prior = prior
+        self.anchor = anchor
+        self.hmm = prior
+        self.last_log_likelihood = -math.inf
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
-        self.hmm, likelihood = baum_welch_step(self.hmm, *batch, self.start, self.anchor)
-        self.trainer.should_stop = abs(likelihood - self.likelihood) < _CONVERGED
-        self.likelihood = likelihood
-        return {"log_likelihood": torch.tensor(likelihood, dtype=torch.float64)}
+        symbols, counts = batch
+        self.hmm, log_likelihood = baum_welch_step(
+            self.hmm, symbols, counts, self.prior, self.anchor
+        )
+        self.trainer.should_stop = abs(log_likelihood - self.last_log_likelihood) < _TOLERANCE_NATS
+        self.last_log_likelihood = log_likelihood
+        return {"log_likelihood": torch.tensor(log_likelihood, dtype=torch.float64)}
 
     def configure_optimizers(self) -> None:
         return None
 
 
 class GradientAscent(StageModule):
-    """Climbs to the same estimate as Baum-Welch, on the logits of the probabilities."""
+    """Climbs to the same estimate as Baum-Welch, with Adam.
 
-    def __init__(self, start: Hmm, anchor: float) -> None:
+    Attributes:
+        prior: The HMM to start from.
+        anchor: The weight of the prior's emissions, as in `baum_welch_step`.
+        logits: Those of the initial, the transition and the emission probabilities.
+    """
+
+    def __init__(self, prior: Hmm, anchor: float) -> None:
         super().__init__()
-        self.start, self.anchor = start, anchor
-        self.logits = nn.ParameterList(part.log() for part in start)
+        self.prior = prior
+        self.anchor = anchor
+        self.logits = nn.ParameterList(matrix.log() for matrix in prior)
 
     @property
     def hmm(self) -> Hmm:
+        """The current estimate, with a gradient."""
         initial, transition, emission = (logits.softmax(dim=-1) for logits in self.logits)
-        return Hmm(initial, transition, keep_identity(emission))
+        return Hmm(initial, transition, enforce_min_accuracy(emission))
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
-        posterior, likelihood = log_posterior(self.hmm, *batch, self.start, self.anchor)
-        return {"loss": -posterior, "log_likelihood": likelihood}
+        symbols, counts = batch
+        objective, log_likelihood = log_posterior(
+            self.hmm, symbols, counts, self.prior, self.anchor
+        )
+        return {"loss": -objective, "log_likelihood": log_likelihood}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        # A short memory of the gradients' size lets the logit of a rare change keep falling.
-        return torch.optim.Adam(self.parameters(), _GRADIENT_RATE, betas=(0.8, 0.95))
+        return torch.optim.Adam(self.parameters(), _LEARNING_RATE, betas=_ADAM_BETAS)

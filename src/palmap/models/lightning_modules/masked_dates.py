@@ -1,4 +1,4 @@
-"""Learning from series without their labels, before any classifier is trained."""
+"""Self-supervised pretraining for encoders other than the DBN: restoring hidden dates."""
 
 import torch
 from torch import Tensor, nn
@@ -10,22 +10,35 @@ from palmap.models.settings import PretrainSettings
 
 
 class MaskedDates(StageModule):
-    """Teaches an encoder to tell, from the other dates, what hidden dates looked like."""
+    """Teaches an encoder to tell, from the other dates, what hidden dates looked like.
 
-    rate_key = "pretrain.learning_rate"
-    mixed_precision = True
+    Args:
+        encoder: It is trained in place.
+        feature_count: The width of the encoder's output.
+        value_count: The values in one series: slots times bands.
+        settings: Gives the share of dates to hide, and the learning rate.
 
-    def __init__(self, encoder: nn.Module, width: int, size: int, settings: PretrainSettings):
+    Attributes:
+        decoder: A linear layer from the features back to the series, dropped after pretraining.
+    """
+
+    learning_rate_key = "pretrain.learning_rate"
+    allows_mixed_precision = True
+
+    def __init__(
+        self, encoder: nn.Module, feature_count: int, value_count: int, settings: PretrainSettings
+    ) -> None:
         super().__init__()
-        self.encoder, self.settings = encoder.train(), settings
-        self.decoder = nn.Linear(width, size)
+        self.settings = settings
+        self.encoder = encoder.train()
+        self.decoder = nn.Linear(feature_count, value_count)
 
-    def training_step(self, whole: Series) -> dict[str, Tensor]:
-        masked = hide_dates(whole, self.settings.masked_share)
-        guess = self.decoder(self.encoder(masked.values, masked.valid)).view_as(whole.values)
-        errors = smooth_l1_loss(guess.float(), whole.values, reduction="none").mean(dim=2)
-        hidden = whole.valid & ~masked.valid
-        loss = (errors * hidden).sum() / hidden.sum().clamp(min=1)
+    def training_step(self, series: Series) -> dict[str, Tensor]:
+        masked = hide_dates(series, self.settings.masked_share)
+        restored = self.decoder(self.encoder(masked.values, masked.valid)).view_as(series.values)
+        errors = smooth_l1_loss(restored.float(), series.values, reduction="none").mean(dim=2)
+        is_hidden = series.valid & ~masked.valid
+        loss = (errors * is_hidden).sum() / is_hidden.sum().clamp(min=1)
         return {"loss": loss, "reconstruction_error": loss.detach()}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -37,11 +50,13 @@ def hide_dates(series: Series, share: float) -> Series:
 
     Gaps that were filled before are filled again, or they would give a hidden neighbour away.
     """
-    draws = torch.rand(series.valid.shape, device=series.valid.device) - 2.0 * ~series.valid
-    kept = draws.argmax(dim=1, keepdim=True)
-    shown = (draws >= share).scatter(1, kept, True)
-    slots = torch.arange(shown.shape[1], device=shown.device)
-    source = (
-        torch.where(shown, slots, shown.byte().argmax(dim=1, keepdim=True)).cummax(dim=1).values
-    )
-    return Series(series.values.gather(1, source[:, :, None].expand_as(series.values)), shown)
+    device = series.valid.device
+    # An invalid date draws a negative number. The date with the highest draw always shows.
+    draws = torch.rand(series.valid.shape, device=device) - 2.0 * ~series.valid
+    is_visible = (draws >= share).scatter(1, draws.argmax(dim=1, keepdim=True), True)
+    # A gap repeats the last date that shows, or the first one if there is none before it.
+    slots = torch.arange(is_visible.shape[1], device=device)
+    first_visible = is_visible.byte().argmax(dim=1, keepdim=True)
+    source_slots = torch.where(is_visible, slots, first_visible).cummax(dim=1).values
+    values = series.values.gather(1, source_slots[:, :, None].expand_as(series.values))
+    return Series(values, is_visible)

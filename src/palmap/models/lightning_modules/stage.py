@@ -4,19 +4,22 @@ import pytorch_lightning as pl
 
 
 class StageModule(pl.LightningModule):
-    """A step of training. All that changes in it belongs in its `state_dict`, for resuming.
+    """The Lightning module of one stage of training.
 
-    The epoch's mean of what `training_step` returns beside the loss is logged. `self.log` on every
-    step would take longer than the step itself, with networks this small.
+    A stopped run resumes from the module's `state_dict`, so all that training changes belongs in
+    it, and its names are those of the saved files.
+
+    `training_step` returns a dict. The epoch's mean of each entry but "loss" is logged, because
+    `self.log` on every step would take longer than the step itself, with networks this small.
 
     Attributes:
-        rate_key: The setting to lower if the loss stops being a number.
-        mixed_precision: Whether it may run in half precision.
+        learning_rate_key: The setting that the user is told to lower if training diverges.
+        allows_mixed_precision: Whether the stage may run in half precision.
     """
 
-    rate_key = "trainer.learning_rate"
-    mixed_precision = False
+    learning_rate_key = "trainer.learning_rate"
+    allows_mixed_precision = False
 
     def end_epoch(self) -> dict[str, float]:
-        """Close an epoch after its validation, and return more figures to log."""
+        """Close an epoch after its validation, and return more metrics to log."""
         return {}

@@ -1,1 +1,1 @@
-"""Runs each stage of training: its batches, its Lightning module, and its trainer."""
+"""The stages of training. Each module picks its samples, makes its batches, and fits its part."""

@@ -1,0 +1,35 @@
+import torch
+
+from palmap.core.maps import MISSING
+from palmap.models.crf import Crf
+from palmap.models.lightning_modules.crf_training import CrfTraining
+from palmap.models.settings import CrfSettings, TrainingConfig
+from palmap.training.fitter import Batches, StageTrainer
+
+PLACES = 4000
+
+
+def test_labels_of_three_years_in_eight_teach_the_rates_of_change():
+    transition = torch.tensor([[0.8, 0.2], [0.03, 0.97]])
+    truth = [torch.zeros(PLACES).long()]
+    for _ in range(7):
+        truth.append(torch.multinomial(transition[truth[-1]], 1)[:, 0])
+    truth = torch.stack(truth)
+    log_odds = 2 * (2.0 * truth - 1 + torch.randn(truth.shape)).flatten()
+    probabilities = torch.stack([-log_odds, log_odds]).mul(2).softmax(dim=0)  # four times too sure
+    labels = torch.full_like(truth, MISSING)
+    labels[[0, 3, 7]] = truth[[0, 3, 7]]
+    rows = torch.arange(truth.numel()).view_as(truth)
+    crf = Crf(2)
+
+    def accuracy():
+        classes, _ = crf.decode(probabilities[:, rows].transpose(0, 1))
+        return (classes == truth).float().mean()
+
+    untrained_accuracy = accuracy()
+    settings = TrainingConfig(crf=CrfSettings(label_error=1e-6))
+    module = CrfTraining(crf, lambda rows: probabilities[:, rows], None, PLACES, settings)
+    StageTrainer(torch.device("cpu")).fit("crf", module, 1, Batches(lambda: (rows, labels), 150))
+    assert accuracy() > untrained_accuracy + 0.02
+    assert crf.chain.transition[1, 0].exp() < 0.06
+    assert crf.chain.initial[0].exp() > 0.95

@@ -1,7 +1,7 @@
 """`palmap train`."""
 
 from palmap.methods.landcover.settings import LandCoverSettings
-from palmap.methods.landcover.training_run import check, train
+from palmap.methods.landcover.training.run import check, train
 
 __all__ = ["check", "run"]
 

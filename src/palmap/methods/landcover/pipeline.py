@@ -26,7 +26,7 @@ from palmap.kernels.devices import choose_device
 from palmap.methods.landcover.decoding import Smoothing
 from palmap.methods.landcover.mosaics import Tile, distinct, sheets_of
 from palmap.methods.landcover.outputs.maps import Coding, product_names, write_maps
-from palmap.methods.landcover.points import classify_points, finish_points
+from palmap.methods.landcover.prediction.series import classify_points, finish_points
 from palmap.methods.landcover.settings import PREDICT, LandCoverSettings
 from palmap.methods.landcover.sieve.curve import read_references
 from palmap.methods.landcover.sieve.passes import classes_to_sieve

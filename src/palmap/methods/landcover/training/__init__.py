@@ -1,0 +1,1 @@
+"""What `train` does around the training of the stages: its samples, processes and results."""

@@ -14,12 +14,14 @@ import pytest
 
 from palmap.commands import predict
 from palmap.config import composition
+from palmap.methods.landcover import pipeline
 from palmap.methods.landcover.outputs import maps
 from palmap.models.checkpoint import load_model, save_model
 from tests.builders import palmap, read_tif, write_tif
 
 
-def votes(ragged, out):
+def vote_blocks(ragged, out):
+    """Return how many blocks of votes the last run computed, and how many it reused."""
     counts = ragged.summary(out)["blocks"]["votes"]
     return counts["computed"], counts["reused"]
 
@@ -34,7 +36,7 @@ def test_a_killed_job_leaves_no_product_and_goes_on_with_other_blocks(ragged, tm
     assert not list(tmp_path.glob("[!.]*"))
     next(tmp_path.glob(".evidence/*/2004-*/votes/[!.]*")).write_bytes(b"\0")  # as after a power cut
     ragged.assert_as_reference(ragged.run(tmp_path, "block.size=7"))
-    computed, reused = votes(ragged, tmp_path)
+    computed, reused = vote_blocks(ragged, tmp_path)
     assert reused > 30 and computed > 60
 
 
@@ -50,10 +52,8 @@ def test_a_full_disk_leaves_no_product(ragged, tmp_path, capsys, limit):
     assert "Make room" in capsys.readouterr().err and not list(tmp_path.glob("[!.]*"))
     ragged.assert_as_reference(ragged.run(tmp_path))
     blocks = ragged.summary(tmp_path)["blocks"]
-    assert (blocks["votes"]["computed"], blocks["smoothing"]["reused"]) == (
-        4 * (limit == 3000),
-        limit == 70_000,
-    )
+    assert blocks["votes"]["computed"] == (4 if limit == 3000 else 0)
+    assert blocks["smoothing"]["reused"] == (1 if limit == 70_000 else 0)
 
 
 @pytest.mark.parametrize("step", ["finish_tiles", "write_catalogue"])
@@ -64,19 +64,20 @@ def test_smoothing_that_was_stopped_is_not_taken_for_that_of_other_settings(
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(maps, step, stop)
+        patch.setattr(pipeline if step == "finish_tiles" else maps, step, stop)
         ragged.run(tmp_path, "sieve.min_pixels=99", status=130)
     ragged.assert_as_reference(ragged.run(tmp_path))
-    assert votes(ragged, tmp_path) == (0, 4)
+    assert vote_blocks(ragged, tmp_path) == (0, 4)
 
 
 def test_a_new_year_reuses_the_others_and_a_changed_file_only_redoes_its_own(ragged, tmp_path):
-    data, out = ragged.write(tmp_path / "whole", range(2001, 2004)), tmp_path / "B"
+    data = ragged.write(tmp_path / "whole", range(2001, 2004))
+    out = tmp_path / "B"
     ragged.run(out, data=data)
     ragged.assert_as_reference(ragged.run(out, data=ragged.write(data, [2004])))
-    assert votes(ragged, out) == (1, 3)
+    assert vote_blocks(ragged, out) == (1, 3)
     ragged.assert_as_reference(ragged.run(out, data=ragged.write(data, [2002])))
-    assert votes(ragged, out) == (1, 3) and len(list(out.glob(".evidence/whole/*"))) == 4
+    assert vote_blocks(ragged, out) == (1, 3) and len(list(out.glob(".evidence/whole/*"))) == 4
 
 
 def test_a_shorter_record_names_the_species_that_it_would_have_alone(ragged, tmp_path):
@@ -84,65 +85,71 @@ def test_a_shorter_record_names_the_species_that_it_would_have_alone(ragged, tmp
     alone = ragged.run(tmp_path / "a", *keys)
     ragged.run(tmp_path / "b", "workers=1", f"evidence.path={tmp_path}/e")
     again = ragged.run(tmp_path / "c", *keys, f"evidence.path={tmp_path}/e", "evidence.keep=false")
-    assert ragged.products(again) == ragged.products(alone) and votes(ragged, again) == (0, 2)
+    assert ragged.products(again) == ragged.products(alone) and vote_blocks(ragged, again) == (0, 2)
     assert sorted(path.name[:4] for path in tmp_path.glob("e/whole/*")) == ["2003", "2004"]
 
 
 def test_a_changed_model_or_reading_reuses_nothing(ragged, tmp_path):
-    model, out = load_model(ragged.model), tmp_path / "B"
+    model = load_model(ragged.model)
+    out = tmp_path / "B"
     save_model(model, tmp_path / "model")
-    own = f"checkpoint={tmp_path}/model"
-    ragged.run(out, own)
+    checkpoint = f"checkpoint={tmp_path}/model"
+    ragged.run(out, checkpoint)
     model.ensemble.networks[0].biases[-1][:, 0] += 3
     shutil.rmtree(tmp_path / "model")
     save_model(model, tmp_path / "model")
-    assert ragged.products(ragged.run(out, own)) != ragged.products(ragged.reference)
-    assert votes(ragged, out) == (4, 0)
+    assert ragged.products(ragged.run(out, checkpoint)) != ragged.products(ragged.reference)
+    assert vote_blocks(ragged, out) == (4, 0)
     for key in ("data.scale=0.00011", "data.nodata=[900]", "species.enabled=false"):
-        ragged.run(out, own, "overwrite=true")
-        assert votes(ragged, ragged.run(out, own, key, "overwrite=true")) == (4, 0)
+        ragged.run(out, checkpoint, "overwrite=true")
+        assert vote_blocks(ragged, ragged.run(out, checkpoint, key, "overwrite=true")) == (4, 0)
 
 
 def test_two_jobs_on_one_folder_take_turns(ragged, tmp_path):
-    configs = []
-    composition.launch("predict", ragged.command(tmp_path, "hmm.fit=false")[1:], configs.append)
-    other = replace(configs[0], block=replace(configs[0].block, size=20))
+    composed = []
+    composition.launch("predict", ragged.command(tmp_path, "hmm.fit=false")[1:], composed.append)
+    (settings,) = composed
+    with_other_blocks = replace(settings, block=replace(settings.block, size=20))
     with ThreadPoolExecutor(2) as pool:
-        list(pool.map(predict.run, [configs[0], other]))
+        list(pool.map(predict.run, [settings, with_other_blocks]))
     ragged.assert_as_reference(tmp_path)
-    assert votes(ragged, tmp_path)[0] == 0
+    assert vote_blocks(ragged, tmp_path)[0] == 0
 
 
 @pytest.mark.parametrize("damage", ["cut short", "inside", "no band"])
 def test_a_bad_tile_stops_the_job_or_is_left_out(ragged, tmp_path, capsys, damage):
-    data, out = tmp_path / "tiles", tmp_path / "B"
+    data = tmp_path / "tiles"
+    out = tmp_path / "B"
     ragged.write(data / "west", cols=(0, 20))
     bad = ragged.write(data / "east", cols=(20, 44)) / "nir_2002.tif"
     content = bad.read_bytes()
     bad.write_bytes(
         content[:3000] if damage == "cut short" else content[:9000] + bytes(900) + content[9900:]
     )
-    for path in data.glob("east/nir*") if damage == "no band" else ():
-        path.unlink()
+    if damage == "no band":
+        for path in data.glob("east/nir*"):
+            path.unlink()
     cause = "needs the bands nir" if damage == "no band" else "nir_2002.tif"
 
     ragged.run(out, data=data, status=2)
     assert cause in capsys.readouterr().err and out.exists() == (damage == "inside")
     ragged.run(out, "on_error=skip", data=data, status=3)
     assert "leave out the tiles east" in capsys.readouterr().err
-    summary, alone = ragged.summary(out), ragged.run(tmp_path / "C", data=data / "west")
+    summary = ragged.summary(out)
+    alone = ragged.run(tmp_path / "C", data=data / "west")
     assert summary["mapped"] == ["west"] and cause in summary["left_out"]["east"]
     assert ragged.products(out) == ragged.products(alone)
     shutil.rmtree(data / "east")
     ragged.run(out, data=ragged.write(data / "east", cols=(20, 44)).parent)
-    assert votes(ragged, out) == (4, 4)
+    assert vote_blocks(ragged, out) == (4, 4)
     np.testing.assert_array_equal(
         read_tif(out / "classes.vrt"), read_tif(ragged.reference / "classes.vrt")
     )
 
 
 def test_the_maps_of_a_tile_that_has_left_the_input_stay_and_are_named(ragged, tmp_path, capsys):
-    data, out = tmp_path / "tiles", tmp_path / "B"
+    data = tmp_path / "tiles"
+    out = tmp_path / "B"
     ragged.write(data / "west", cols=(0, 20))
     ragged.run(out, data=ragged.write(data / "east", cols=(20, 44)).parent)
     assert "earlier run" not in capsys.readouterr().err

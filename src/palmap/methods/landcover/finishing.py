@@ -1,4 +1,4 @@
-"""From smoothed classes to final ones: the sieve's verdict, species, conversion years and areas."""
+"""The pass from smoothed classes to final ones, with their species, conversion years and areas."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,63 +11,130 @@ from palmap.core.maps import MISSING
 from palmap.engine.job import Block
 from palmap.engine.runner import Runner, Step
 from palmap.engine.store import BlockStore
-from palmap.methods.landcover.decoding import OTHER
-from palmap.methods.landcover.mosaics import BEST, SPECIES, Sheet
-from palmap.methods.landcover.outputs.areas import Areas
+from palmap.methods.landcover.mosaics import Mosaic, TileVotes, group_into_mosaics, index_by_tile
+from palmap.methods.landcover.outputs.areas import AreaTotals
+from palmap.methods.landcover.outputs.coding import ClassCoding
+from palmap.methods.landcover.post_processing import PostProcessing
+from palmap.methods.landcover.sieve.passes import RemovedClasses
 from palmap.methods.landcover.species import conversion_year, species_by_year
+from palmap.methods.landcover.stores import (
+    CLASSES,
+    CONVERSION_YEAR,
+    REPLACEMENT_CLASSES,
+    SMOOTHED_STAGE,
+    SPECIES,
+    TileStores,
+)
+from palmap.methods.landcover.votes.layers import BEST_LAYER, SPECIES_LAYER
 
-
-@dataclass
-class _Finish(Step[Block, np.ndarray]):
-    """Returns what the block adds to the areas."""
-
-    sheets: dict[str, Sheet]
-    stores: dict[str, dict[str, BlockStore]]
-    removed: dict[str, dict[int, BlockStore]]
-    areas: Areas
-
-    def __call__(self, block: Block) -> np.ndarray:
-        (name, window), sheet, stores = block, self.sheets[block.tile], self.stores[block.tile]
-        years, plantation = sheet.tiles[name].years, self.areas.plantation
-        classes, species = stores["smoothed"].read(window), None
-        if OTHER in stores:
-            there, removed = shift_window(window, sheet.places[name]), self.removed[sheet.name]
-            lost = np.concatenate([removed[year].read(there) for year in years])
-            np.copyto(
-                classes, stores[OTHER].read(window), where=(lost == classes) & (lost != MISSING)
-            )
-        if "species" in stores:
-            votes, planted = sheet.evidence(name, window, SPECIES + 1), classes == plantation
-            species, ever = np.full_like(classes, MISSING), planted.any(axis=0)
-            seen = votes[:, BEST][:, ever], votes[:, SPECIES][:, ever]
-            species[:, ever] = species_by_year(planted[:, ever], *seen, plantation)
-            stores["species"].write(window, species)
-        if "conversion_year" in stores:
-            stores["conversion_year"].write(window, conversion_year(classes, years, plantation))
-        stores["classes"].write(window, classes)
-        return self.areas.count(block, classes, species)
+# What the pass takes for a pixel, and in addition for each of its years.
+_PIXEL_BYTES = 64
+_PIXEL_YEAR_BYTES = 28
 
 
 def finish_tiles(
     runner: Runner,
-    sheets: dict[str, Sheet],
-    stores: dict[str, dict[str, BlockStore]],
-    removed: dict[str, dict[int, BlockStore]],
-    areas: Areas,
-    products: Sequence[str],
-    folder: Path,
-) -> None:
-    """Add the `products` to each tile's stores, and count the `areas`."""
-    blocks = []
-    for name, sheet in sheets.items():
-        tile = sheet.tiles[name]
+    tiles: Sequence[TileVotes],
+    stores: dict[str, TileStores],
+    removed: dict[str, RemovedClasses],
+    plan: PostProcessing,
+    coding: ClassCoding,
+    scratch: Path,
+) -> AreaTotals:
+    """Replace the sieved pixels, carry species back (section 3.1.6), and date the conversions.
+
+    Args:
+        runner: Runs the blocks.
+        tiles: The tiles, with their votes.
+        stores: What `decode_tiles` returned. The stores of the final products are added to it.
+        removed: What `sieve_mosaics` returned.
+        plan: Tells whether the votes are given maps, whose conversions are not dated.
+        coding: The classes and species.
+        scratch: The folder for the new stores.
+
+    Returns:
+        The area of each final class and species in each year.
+    """
+    products = [CLASSES]
+    if not plan.from_given_maps:
+        products.append(CONVERSION_YEAR)
+    if coding.species:
+        products.append(SPECIES)
+
+    areas = AreaTotals(tiles, coding)
+    mosaic_by_tile = index_by_tile(group_into_mosaics(tiles))
+    blocks: list[Block] = []
+    for tile in tiles:
         for product in products:
-            dated = product == "conversion_year"
-            form = (1, "uint16") if dated else (len(tile.years), "uint8")
-            stores[name][product] = BlockStore(folder / name / product, *form)
-        windows = runner.plan_blocks(tile.grid.shape, 64 + 28 * len(tile.years))
-        blocks += [Block(name, window) for window in windows]
-    for block, counts in runner.run(None, _Finish(sheets, stores, removed, areas), blocks):
-        areas.add(block.tile, counts)
+            stores[tile.name][product] = _open_store(tile, product, scratch / tile.name / product)
+        pixel_bytes = _PIXEL_BYTES + _PIXEL_YEAR_BYTES * len(tile.years)
+        windows = runner.plan_blocks(tile.grid.shape, pixel_bytes)
+        blocks += [Block(tile.name, window) for window in windows]
+
+    step = _FinishBlock(mosaic_by_tile, stores, removed, areas, coding.plantation)
+    for block, block_totals in runner.run(None, step, blocks):
+        areas.add(block.tile, block_totals)
         for product in products:
             stores[block.tile][product].mark_written(block.window)
+    return areas
+
+
+def _open_store(tile: TileVotes, product: str, folder: Path) -> BlockStore:
+    if product == CONVERSION_YEAR:
+        return BlockStore(folder, 1, "uint16")
+    return BlockStore(folder, len(tile.years))
+
+
+@dataclass
+class _FinishBlock(Step[Block, np.ndarray]):
+    """Writes the final products of one block, and returns what the block adds to the areas."""
+
+    mosaic_by_tile: dict[str, Mosaic]
+    stores: dict[str, TileStores]
+    removed: dict[str, RemovedClasses]
+    areas: AreaTotals
+    plantation: int | None
+
+    def __call__(self, block: Block) -> np.ndarray:
+        stores = self.stores[block.tile]
+        years = self.mosaic_by_tile[block.tile].tiles[block.tile].years
+        classes = stores[SMOOTHED_STAGE].read(block.window)
+        if REPLACEMENT_CLASSES in stores:
+            self._replace_sieved_pixels(block, years, classes)
+        species = None
+        if SPECIES in stores:
+            species = self._map_species(block, classes)
+            stores[SPECIES].write(block.window, species)
+        if CONVERSION_YEAR in stores:
+            conversions = conversion_year(classes, years, self.plantation)
+            stores[CONVERSION_YEAR].write(block.window, conversions)
+        stores[CLASSES].write(block.window, classes)
+        return self.areas.measure_block(block, classes, species)
+
+    def _replace_sieved_pixels(
+        self, block: Block, years: Sequence[int], classes: np.ndarray
+    ) -> None:
+        """Change the (year, y, x) classes in place."""
+        mosaic = self.mosaic_by_tile[block.tile]
+        mosaic_window = shift_window(block.window, mosaic.tile_windows[block.tile])
+        removed_by_year = self.removed[mosaic.name]
+        removed = np.concatenate([removed_by_year[year].read(mosaic_window) for year in years])
+        # Where tiles overlap, the sieve saw the first one's class, which may not be this one's.
+        is_sieved = (removed == classes) & (removed != MISSING)
+        replacements = self.stores[block.tile][REPLACEMENT_CLASSES].read(block.window)
+        np.copyto(classes, replacements, where=is_sieved)
+
+    def _map_species(self, block: Block, classes: np.ndarray) -> np.ndarray:
+        """Return the (year, y, x) species of the plantation in the final classes."""
+        mosaic = self.mosaic_by_tile[block.tile]
+        votes = mosaic.read_votes(block.tile, block.window, SPECIES_LAYER + 1)
+        planted = classes == self.plantation
+        ever_planted = planted.any(axis=0)
+        species = np.full_like(classes, MISSING)
+        species[:, ever_planted] = species_by_year(
+            planted[:, ever_planted],
+            votes[:, BEST_LAYER][:, ever_planted],
+            votes[:, SPECIES_LAYER][:, ever_planted],
+            self.plantation,
+        )
+        return species

@@ -1,234 +1,168 @@
-"""`palmap predict`."""
+"""PALM's steps, in the order in which `train`, `predict` and `smooth` take them.
 
-import logging
-import shutil
+Lightning takes seconds to import and `predict` seldom needs it, so `train` and `smooth` import the
+modules that bring it only when they are called.
+"""
+
 from collections.abc import Sequence
-from dataclasses import replace
-from importlib import import_module
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
-from palmap.core.errors import InputError
-from palmap.core.maps import MISSING
-from palmap.data.bands import require_model_bands
-from palmap.data.imagery.cube import SceneCube
-from palmap.data.imagery.discovery import discover_scenes
-from palmap.data.json_files import write_json
+from palmap.data.imagery.discovery import DiscoveredImagery, discover_scenes
 from palmap.data.labels.legend_file import resolve_legend
-from palmap.data.paths import existing_file, require_setting
 from palmap.data.tables.series import SeriesTable, read_series
 from palmap.data.tables.table import write_table
-from palmap.engine.job import Job, SkippedTiles, open_job
+from palmap.engine.job import Job, open_job
 from palmap.engine.result import RunResult
 from palmap.engine.run_folder import run_folder
 from palmap.kernels.devices import choose_device
-from palmap.methods.landcover.decoding import Smoothing
-from palmap.methods.landcover.mosaics import Tile, distinct, sheets_of
-from palmap.methods.landcover.outputs.maps import Coding, product_names, write_maps
-from palmap.methods.landcover.prediction.series import classify_points, finish_points
-from palmap.methods.landcover.settings import PREDICT, LandCoverSettings
-from palmap.methods.landcover.sieve.curve import read_references
-from palmap.methods.landcover.sieve.passes import classes_to_sieve
-from palmap.methods.landcover.votes.classification import Classification
-from palmap.methods.landcover.votes.statistics import Census, take_census
-from palmap.methods.landcover.votes.verification import verify_files
-from palmap.methods.landcover.votes.vote_cache import Evidence
-from palmap.models.checkpoint import load_model, weights_checksum
-from palmap.models.hmm import Hmm
-from palmap.models.hmm_file import read_hmm_for_codes, write_hmm
+from palmap.methods.landcover.decoding import decode_tiles
+from palmap.methods.landcover.finishing import finish_tiles
+from palmap.methods.landcover.mosaics import TileVotes, group_into_mosaics
+from palmap.methods.landcover.outputs.coding import ClassCoding
+from palmap.methods.landcover.outputs.maps import write_maps
+from palmap.methods.landcover.post_processing import PostProcessing
+from palmap.methods.landcover.prediction import imagery, series
+from palmap.methods.landcover.prediction.model import (
+    load_configured_model,
+    model_coding,
+    plan_post_processing,
+    tune_and_save_hmm,
+)
+from palmap.methods.landcover.settings import PREDICT, SMOOTH, LandCoverSettings
+from palmap.methods.landcover.sieve.curve import write_sieve_curve
+from palmap.methods.landcover.sieve.passes import sieve_mosaics
+from palmap.methods.landcover.sieve.references import ReferenceMaps, read_references
+from palmap.methods.landcover.votes.given_maps import copy_maps_as_votes
 from palmap.models.palm import Palm
-from palmap.models.sample_tables import arrange_by_year
-
-log = logging.getLogger(__name__)
-
-EVIDENCE_FOLDER = ".evidence"
 
 
-def predict(config: LandCoverSettings) -> RunResult:
-    config = replace(config, legend=resolve_legend(config.legend))
-    if not config.dask.scheduler:  # else the GPUs are the workers'
-        choose_device(config.device)
-    model = _configured_model(config)
-    data = replace(config.data, year_start=model.features.calendar.year_start)
-    found = discover_scenes(data)
-    if isinstance(found, Path):
-        table = read_series(found, data)
-        with run_folder(PREDICT, config, ("predictions.csv", "hmm.json")) as folder:
-            _predict_table(model.to(choose_device(config.device)), table, config, folder)
-        return RunResult(folder.parent)
-    if _tunes_hmm(model, config):  # it brings Lightning, which the memory budget must count
-        import_module("palmap.training.stages.hmm")
-    omissions, cubes = SkippedTiles.from_discovery(found, config.on_error), found.cubes
-    products = *product_names([cube.name for cube in cubes]), "legend.json", "species.json"
+@dataclass(frozen=True)
+class TrainResult(RunResult):
+    """A finished training run.
+
+    Attributes:
+        objective: The score on the validation split that a sweeper maximises.
+    """
+
+    objective: float = 0.0
+
+
+def train(settings: LandCoverSettings) -> TrainResult | None:
+    """Train a model on labelled imagery or series, and score it on held-out samples.
+
+    Returns:
+        The run, whose folder holds `model/`. Under torchrun, all processes but the first get None.
+    """
+    from palmap.methods.landcover.training import processes, results, samples
+    from palmap.methods.landcover.training.run import check, open_training_run
+
+    check(settings)
+    device = choose_device(settings.device)
+    with processes.join_torchrun(device) as torchrun:
+        if torchrun and torchrun.rank > 0:
+            processes.assist_first_process(torchrun)
+            return None
+        with open_training_run(settings, device) as run:
+            job = samples.extract_samples(run)  # section 3.1.2
+            training_set, initial_model = samples.load_and_check_samples(job)
+            with processes.start_training(job, run, torchrun) as stage_trainer:
+                # The RBMs (3.1.3), ensemble (3.1.1), filter (3.1.4), species (3.1.6), HMM (3.1.5)
+                trained, fold_predictions = job.train(training_set, initial_model, stage_trainer)
+                results.write_learning_curves(run, stage_trainer)
+                scores = results.score_model(trained, fold_predictions, training_set, run.settings)
+                results.save_results(run, trained.model, scores, training_set)
+    return TrainResult(run.out, [scores.summary_line()], objective=scores.objective)
+
+
+def predict(settings: LandCoverSettings) -> RunResult:
+    """Map imagery year by year with a trained model, or classify a series table."""
+    settings = replace(settings, legend=resolve_legend(settings.legend))
+    if not settings.dask.scheduler:  # with a scheduler, the GPUs are the workers'
+        choose_device(settings.device)
+    model = load_configured_model(settings)
+    data_settings = replace(settings.data, year_start=model.features.calendar.year_start)
+    source = discover_scenes(data_settings)
+    if isinstance(source, Path):
+        return _predict_series(model, read_series(source, data_settings), settings)
+    return _predict_imagery(model, source, settings)
+
+
+def _predict_imagery(
+    model: Palm, discovered: DiscoveredImagery, settings: LandCoverSettings
+) -> RunResult:
+    plantation = model.legend.plantation
+    with imagery.open_imagery_run(model, discovered, settings) as run:
+        job = run.job
+        plan = plan_post_processing(model, settings)
+        planned_tiles = run.plan_tiles(discovered.cubes, plan)
+        references = read_references(job.runner, planned_tiles, plantation, settings, run.folder)
+
+        tiles, statistics = run.classify(planned_tiles)  # sections 3.1.1 and 3.1.4
+        if tiles != planned_tiles:  # the mosaics have changed, and the references lie on those
+            references = read_references(job.runner, tiles, plantation, settings, run.folder)
+
+        hmm = tune_and_save_hmm(model, statistics.symbols, settings, run.folder)
+        _post_process(job, tiles, plan.with_hmm(hmm), model_coding(model), references, run.folder)
+        run.write_legends()
+        run.write_summary(tiles, statistics)
+        run.clean_vote_cache(tiles)
+    return RunResult(run.folder.parent, run.summary_lines(statistics), job.skipped.message())
+
+
+def _predict_series(model: Palm, table: SeriesTable, settings: LandCoverSettings) -> RunResult:
+    with run_folder(PREDICT, settings, ("predictions.csv", "hmm.json")) as folder:
+        model.to(choose_device(settings.device))
+        samples = series.read_samples(table, model, settings)
+        votes = series.classify_samples(model, samples, table, settings)  # sections 3.1.1, 3.1.4
+        smoother = series.choose_smoother(model, samples, votes, settings, folder)
+        predictions = series.tabulate_predictions(model, samples, votes, smoother)  # 3.1.5, 3.1.6
+        write_table(folder / "predictions.csv", predictions)
+    return RunResult(folder.parent)
+
+
+def smooth(settings: LandCoverSettings) -> RunResult:
+    """Apply the HMM and the sieve (section 3.1.5) to yearly class maps from any source."""
+    # This comes before the job opens, because the memory budget must count Lightning.
+    from palmap.methods.landcover import smoothing
+
+    settings = replace(settings, legend=resolve_legend(settings.legend))
+    inputs = smoothing.find_input_maps(settings)
     with (
-        run_folder(PREDICT, config, products) as folder,
-        open_job(config, omissions, folder.parent, [folder.parent / EVIDENCE_FOLDER]) as job,
+        run_folder(SMOOTH, settings, inputs.output_names) as folder,
+        open_job(settings, inputs.skipped, folder.parent) as job,
     ):
-        evidence = Evidence(
-            Path(config.evidence.path or folder.parent / EVIDENCE_FOLDER).expanduser(),
-            model,
-            config.precision,
-        )
-        tiles = _predict_tiles(job, evidence, cubes, config, folder)
-        if not config.evidence.keep:
-            evidence.remove()
-        elif config.evidence.path is None:
-            evidence.remove_replaced(tiles)
-    return RunResult(folder.parent, incomplete=omissions.message())
+        maps = job.skipped.remaining(inputs.maps)
+        given_hmm = smoothing.read_given_hmm(settings)
+        maps, coding = smoothing.scan_classes(job, maps, inputs.class_names, given_hmm, settings)
+        plan = smoothing.plan_post_processing(coding, settings)
+        references = smoothing.read_references_for(job, maps, coding, settings, folder)
+
+        tiles = copy_maps_as_votes(job, maps, coding.codes)
+        hmm = smoothing.fit_and_save_hmm(job, tiles, coding, given_hmm, settings, folder)
+        plan = replace(plan, smoother=hmm)
+        _post_process(job, tiles, plan, coding, references, folder, inputs.in_tile_folders)
+        job.write_summary(folder, [tile.name for tile in tiles], {})
+    return RunResult(folder.parent, incomplete=job.skipped.message())
 
 
-def _configured_model(config: LandCoverSettings) -> Palm:
-    """Load the model, less the stages that are switched off, and with any HMM that is given."""
-    model = load_model(require_setting(config.checkpoint, "checkpoint", "a trained model/ folder"))
-    year_start = model.features.calendar.year_start
-    if config.data.year_start not in (None, year_start):
-        raise InputError(
-            f"data.year_start={config.data.year_start}, but the model's years start in month "
-            f"{year_start}. Leave it out, or train a model with that start."
-        )
-    model.features.checks_scale = config.data.check_scale
-    if not config.filter.enabled:
-        model.filter = None
-    if not config.species.enabled:
-        model.species = None
-    if not config.hmm.enabled:
-        model.hmm = None
-    if config.hmm.path:
-        model.hmm = read_hmm_for_codes(
-            existing_file(config.hmm.path, "hmm.path"), model.legend.codes
-        )
-        model.hmm_tuned = True
-    if config.crf.in_use and (model.crf is None or config.hmm.path):
-        problem = "hmm.path asks for an HMM" if model.crf else f"{config.checkpoint} has none"
-        raise InputError(
-            f"The crf keys ask for a CRF, but {problem}. Leave them out, or use a model that was "
-            "trained with crf.enabled=true, without hmm.path."
-        )
-    if model.crf is not None:
-        model.crf.forbid(config.crf.forbidden, model.legend.classes)
-    return model
-
-
-def _uses_crf(model: Palm, config: LandCoverSettings) -> bool:
-    return model.crf is not None and config.crf.enabled is not False and not config.hmm.path
-
-
-def _tunes_hmm(model: Palm, config: LandCoverSettings) -> bool:
-    return not model.hmm_tuned if config.hmm.fit is None else config.hmm.fit
-
-
-def _nothing_observed(config: LandCoverSettings) -> InputError:
-    return InputError(
-        f"data.path: {config.data.path} has no pixel with a valid observation in every band. "
-        "Look at it with `palmap inspect`."
-    )
-
-
-def _final_hmm(
-    model: Palm, symbols: np.ndarray, config: LandCoverSettings, folder: Path
-) -> Hmm | None:
-    """Return and save the HMM to decode with. One that has seen no imagery is tuned first."""
-    hmm = model.hmm
-    if hmm is None or (_uses_crf(model, config) and not config.keep_stages):
-        return None
-    if _tunes_hmm(model, config):
-        from palmap.training.stages.hmm import tune_hmm
-
-        hmm = tune_hmm(hmm, symbols, config.hmm) or hmm
-    write_hmm(folder / "hmm.json", hmm, model.legend.codes)
-    return hmm
-
-
-def _predict_table(
-    model: Palm, table: SeriesTable, config: LandCoverSettings, folder: Path
-) -> None:
-    of_imagery = {
-        "crf.neighbourhood": config.crf.neighbourhood,
-        "precision": config.precision != "float32",
-        "executor": config.executor != "local",
-    }
-    for key in filter(of_imagery.get, of_imagery):
-        raise InputError(f"{key} needs imagery, and {table.path} is a table. Leave it out.")
-    features = model.features
-    require_model_bands(table, features.bands, table.path)
-    samples = table.samples(features.calendar, features.bands, config.data.min_coverage)
-    votes = classify_points(model, samples, table.path)
-    if (votes.symbol == MISSING).all():
-        raise _nothing_observed(config)
-    hmm = _final_hmm(model, arrange_by_year(samples, votes.symbol).numpy(), config, folder)
-    predictions = finish_points(
-        model, samples, votes, model.crf if _uses_crf(model, config) else hmm
-    )
-    if empty := int((predictions["predicted"] == "").sum()):
-        log.warning("%d rows have no valid observation, and get no prediction", empty)
-    write_table(folder / "predictions.csv", predictions)
-
-
-def _smoothing(
-    model: Palm, hmm: Hmm | None, sieved: list[int], config: LandCoverSettings
-) -> Smoothing:
-    used, other = (model.crf, hmm) if _uses_crf(model, config) else (hmm, model.crf)
-    compared, classes = other if config.keep_stages else None, len(model.legend.classes)
-    return Smoothing(classes, used, sieved, config.sieve, config.crf, compared, config.keep_stages)
-
-
-def _predict_tiles(
+def _post_process(
     job: Job,
-    evidence: Evidence,
-    cubes: Sequence[SceneCube],
-    config: LandCoverSettings,
+    tiles: Sequence[TileVotes],
+    plan: PostProcessing,
+    coding: ClassCoding,
+    references: Sequence[ReferenceMaps],
     folder: Path,
-) -> list[Tile]:
-    """Map the tiles that can be mapped, and return them."""
-    model, legend = evidence.model, evidence.model.legend
-    sieved = classes_to_sieve(legend.codes, legend.classes, legend.sieved, config.sieve)
-    planned = _smoothing(model, model.hmm, sieved, config)
-    for cube in cubes:
-        with job.skipped.skipping_on_error(cube.name):
-            evidence.add(cube, config.data, planned.is_soft)
-    if config.verify:
-        verify_files(job, evidence.years)
-    tiles = job.skipped.remaining(evidence.tiles)
-    for tile in tiles:
-        planned.blocks(job.runner, tile)  # too little memory is refused before the work
-    curve_inputs = legend.plantation, config.labels, config.legend, folder / ".references"
-    references = read_references(job.runner, distinct(sheets_of(tiles)), *curve_inputs)
+    in_tile_folders: bool = True,
+) -> None:
+    """Turn the votes of all tiles into maps and areas in `folder` (sections 3.1.5 and 3.1.6)."""
+    identity = [tile.identity() for tile in tiles], plan.identity(), repr(coding), in_tile_folders
+    scratch = job.scratch_folder("maps", identity)
+    mosaics = group_into_mosaics(tiles)
 
-    classification = Classification(job, model, evidence.years, config.precision)
-    classification.run()
-    mapped = job.skipped.remaining(tiles)
-    census = take_census(job.runner, mapped, config.seed, model.species is not None)
-    if not census.observed:
-        evidence.remove()
-        raise _nothing_observed(config)
-    classification.name_species(census.without_species)
-    if (mapped := job.skipped.remaining(mapped)) != tiles:
-        shutil.rmtree(curve_inputs[-1], ignore_errors=True)
-        references = read_references(job.runner, distinct(sheets_of(mapped)), *curve_inputs)
-
-    how = _smoothing(model, _final_hmm(model, census.symbols, config, folder), sieved, config)
-    names, species = dict(enumerate(legend.classes, 1)), legend.species if model.species else ()
-    coding = Coding(names, legend.plantation_index, 0, species, model.features.calendar.year_start)
-    write_maps(job, mapped, how, coding, references, folder)
-    write_json(folder / "legend.json", names)
-    if species:
-        write_json(folder / "species.json", dict(enumerate(species, 1)))
-    made_by = {
-        "encoders": [spec.encoder for spec in model.specs],
-        "bands": model.features.bands,
-        "weights_sha256": weights_checksum(str(config.checkpoint)),
-    }
-    more = {"model": made_by, **_precision_report(census, config)}
-    job.write_summary(folder, [tile.name for tile in mapped], more)
-    return mapped
-
-
-def _precision_report(census: Census, config: LandCoverSettings) -> dict[str, object]:
-    if config.precision == "float32":
-        return {}
-    log.info(
-        "precision=%s changed %d of the %d votes that were also made in float32",
-        config.precision, census.changed, census.checked,
-    )  # fmt: skip
-    return {"precision": {"votes_checked": census.checked, "votes_changed": census.changed}}
+    stores = decode_tiles(job, mosaics, plan, scratch / "decoded")
+    removed = sieve_mosaics(job, mosaics, stores, plan, scratch / "sieved")
+    write_sieve_curve(job.runner, references, stores, coding.plantation, plan.sieve, folder)
+    areas = finish_tiles(job.runner, tiles, stores, removed, plan, coding, scratch / "finished")
+    write_table(folder / "areas.csv", areas.table())
+    write_maps(job, tiles, stores, plan, coding, scratch, folder, in_tile_folders)

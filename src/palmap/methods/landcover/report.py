@@ -28,7 +28,7 @@ from palmap.report.page import (
     format_number,
 )
 
-_SCORES = {
+_SCORE_TITLES = {
     "overall_accuracy": "Overall",
     "plantation_f1": "Plantation F1",
     "plantation_users_accuracy": "Plantation user's",
@@ -37,15 +37,18 @@ _SCORES = {
     "conversions_found": "Conversions found",
     "conversions_within_a_year": "Dated within a year",
 }
-
-
-_BANDS = "Bands are the 95 % intervals of the true areas, from a labelled sample."
-_NO_BANDS = "For intervals, run palmap sample and palmap assess, and give that as assessment."
+_NO_PLANTATION_COLOUR = "#eeeeea"  # a pale background, in the view of species
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Yearly maps under a title. Plantation is drawn by species where those are given."""
+    """Yearly maps under a title, which the page shows beside other panels.
+
+    Attributes:
+        title: The name of a tile, or of a stage.
+        classes: The class maps.
+        species: The species of the plantation in them, if those are mapped.
+    """
 
     title: str
     classes: Maps
@@ -54,11 +57,13 @@ class Panel:
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """What only a simulated run can show.
+    """What only a run on simulated data can show.
 
     Attributes:
-        scores: The figures after each stage, by its title.
+        truth: The simulated land cover.
         compared: The maps of single years, and after each way of smoothing them.
+        scores: The scores against the truth after each stage, by the stage's title.
+        species_accuracy: The share of the rightly mapped plantation that has the right species.
     """
 
     truth: Panel
@@ -67,73 +72,95 @@ class Simulation:
     species_accuracy: float | None = None
 
 
+def describe(run: Path, assessment: Path | None = None) -> list[PagePart]:
+    """Return the page's parts for an output folder, with the intervals of any assessment."""
+    return describe_panels(run, read_panels(run), None, assessment)
+
+
 def read_panels(run: Path) -> list[Panel]:
-    """Read the maps in the output folder of `predict`, a panel a tile, or in that of `smooth`."""
-    paths = sorted(run.glob("[!.]*/classes.tif")) or list(run.glob("classes.tif"))
-    if not (paths and (run / "areas.csv").is_file()):
+    """Read the maps in the output folder of `predict` or `smooth`, as a panel for each tile."""
+    class_paths = sorted(run.glob("[!.]*/classes.tif")) or list(run.glob("classes.tif"))
+    if not (class_paths and (run / "areas.csv").is_file()):
         raise InputError(
             f"run: {run} has no classes.tif and areas.csv. Give the output folder of "
             "`palmap predict` on imagery, or of `palmap smooth`."
         )
     panels = []
-    for path in paths:
-        species = path.with_name("species.tif")
-        named = read_maps(species, MAX_IMAGE_EDGE) if species.is_file() else None
-        panels.append(Panel(path.resolve().parent.name, read_maps(path, MAX_IMAGE_EDGE), named))
+    for class_path in class_paths:
+        species_path = class_path.with_name("species.tif")
+        species = read_maps(species_path, MAX_IMAGE_EDGE) if species_path.is_file() else None
+        classes = read_maps(class_path, MAX_IMAGE_EDGE)
+        panels.append(Panel(class_path.resolve().parent.name, classes, species))
     return panels
-
-
-def describe(run: Path, assessment: Path | None = None) -> list[PagePart]:
-    return describe_panels(run, read_panels(run), None, assessment)
 
 
 def describe_panels(
     run: Path, panels: list[Panel], simulation: Simulation | None, assessment: Path | None
 ) -> list[PagePart]:
-    table = read_table(run / "areas.csv", ("year", "label", "area_ha"))
-    areas = pd.DataFrame(
-        {"year": table.numbers("year").astype(int), "ha": table.numbers("area_ha")}
-        | {"class": table.text("label"), "species": table.text("species")}
-    )
-    by_class, by_species = (
-        areas[areas[key] != ""].pivot_table("ha", "year", key, "sum", sort=False)
-        for key in ("class", "species")
-    )
+    """Return the page's parts: the yearly maps, the areas and the sieve's curve.
+
+    Args:
+        run: The output folder of `predict` or `smooth`, which has areas.csv.
+        panels: The maps to show.
+        simulation: Adds the truth and the scores against it, for a run on simulated data.
+        assessment: The output of `palmap assess` for these maps. It adds intervals to the areas.
+    """
+    class_areas, species_areas = _read_areas(run / "areas.csv")
     if simulation:
         panels = [simulation.truth, *simulation.compared, *panels]
-    classes = tuple(dict.fromkeys([*by_class, *(n for p in panels for n in p.classes.names)]))
-    species = sorted({n for p in panels if p.species for n in p.species.names} | {*by_species})
-    class_colours = dict(zip(classes, colours_for(classes), strict=True))
-    crop_colours, estimated = (
-        species_colours(species),
-        _estimated(assessment, classes) if assessment else None,
+    palettes = _choose_palettes(panels, class_areas, species_areas)
+    estimates = _read_estimates(assessment, list(palettes["classes"])) if assessment else None
+
+    sections: list[PagePart] = [
+        Heading("Yearly maps"),
+        YearlyMaps([_draw_panel(panel, palettes) for panel in panels], palettes),
+    ]
+    if simulation:
+        sections += _describe_scores(simulation)
+    truth = simulation.truth if simulation else None
+    sections += _describe_areas(class_areas, species_areas, palettes, truth, estimates)
+    sections += _describe_sieve_curve(run / "sieve_curve.csv")
+    return sections
+
+
+def _read_areas(path: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the hectares with a row a year: a column for each class, and one for each species."""
+    table = read_table(path, ("year", "label", "area_ha"))
+    areas = pd.DataFrame(
+        {
+            "year": table.numbers("year").astype(int),
+            "area_ha": table.numbers("area_ha"),
+            "class": table.text("label"),
+            "species": table.text("species"),
+        }
     )
 
-    truth = simulation.truth if simulation else None
-    true_areas = _areas(truth.classes if truth else None)
-    charts = [Picture("By class", area_chart(by_class, class_colours, true_areas, estimated))]
-    if not by_species.empty:
-        true = _areas(truth.species if truth else None)
-        chart = area_chart(by_species, crop_colours, true, estimated)
-        charts.append(Picture("Plantation by species", chart))
-    legends = {"classes": class_colours} | ({"species": crop_colours} if species else {})
-    lines = "Solid lines are sums of pixels, not adjusted for map error. "
-    lines += "Dashed lines are the truth. " * bool(simulation)
-    lines += _BANDS if assessment else _NO_BANDS
-    hectares = pd.concat([by_class, by_species], axis=1).map(format_number).rename_axis("Year")
-    return [
-        Heading("Yearly maps"),
-        YearlyMaps([_drawn(panel, class_colours, crop_colours) for panel in panels], legends),
-        *(_against_truth(simulation) if simulation else ()),
-        Heading("Area"),
-        Text(lines, "note"),
-        Pictures(charts),
-        Table(hectares, "Hectares by year", folded=True),
-        *_sieve_curve(run / "sieve_curve.csv"),
-    ]
+    def sum_by(column: str) -> pd.DataFrame:
+        named_rows = areas[areas[column] != ""]
+        return named_rows.pivot_table(
+            values="area_ha", index="year", columns=column, aggfunc="sum", sort=False
+        )
+
+    return sum_by("class"), sum_by("species")
 
 
-def _estimated(assessment: Path, classes: Sequence[str]) -> pd.DataFrame:
+def _choose_palettes(
+    panels: Sequence[Panel], class_areas: pd.DataFrame, species_areas: pd.DataFrame
+) -> dict[str, dict[str, str]]:
+    """Return the colour of each name, under "classes" and, if there are any, under "species"."""
+    class_names = dict.fromkeys(class_areas.columns)
+    species_names = set(species_areas.columns)
+    for panel in panels:
+        class_names |= dict.fromkeys(panel.classes.names)
+        if panel.species:
+            species_names.update(panel.species.names)
+    palettes = {"classes": dict(zip(class_names, colours_for(tuple(class_names)), strict=True))}
+    if species_names:
+        palettes["species"] = species_colours(sorted(species_names))
+    return palettes
+
+
+def _read_estimates(assessment: Path, class_names: Sequence[str]) -> pd.DataFrame:
     """Return an assessment's hectares by year. Without yearly labels, that is its map's year."""
     content = read_assessment(assessment, "assessment")
     rows = content.get("yearly") or [
@@ -141,37 +168,96 @@ def _estimated(assessment: Path, classes: Sequence[str]) -> pd.DataFrame:
         for row in content["estimates"]
         if row["measure"] == "area_ha" and content.get("year")
     ]
-    if not {name_key(row["class"]) for row in rows} & set(map(name_key, classes)):
+    assessed_classes = {name_key(row["class"]) for row in rows}
+    if assessed_classes.isdisjoint(name_key(name) for name in class_names):
         raise InputError(
-            f"assessment: {assessment} has no hectares of {format_list(classes)} in a known year. "
-            "Assess a sample of these maps, or add columns such as reference_2020."
+            f"assessment: {assessment} has no hectares of {format_list(class_names)} in a known "
+            "year. Assess a sample of these maps, or add columns such as reference_2020."
         )
     return pd.DataFrame(rows)
 
 
-def _against_truth(simulation: Simulation) -> list[PagePart]:
+def _draw_panel(panel: Panel, palettes: dict[str, dict[str, str]]) -> YearlyMap:
+    maps = panel.classes
+
+    def draw_years(layers: np.ndarray, colours: list[str]) -> dict[int, str]:
+        return {
+            year: map_image(layer, colours) for year, layer in zip(maps.years, layers, strict=True)
+        }
+
+    class_colours = [palettes["classes"][name] for name in maps.names]
+    images = {"classes": draw_years(maps.classes, class_colours)}
+    if panel.species is not None:
+        colours = [palettes["species"][name] for name in panel.species.names]
+        is_other_land = (panel.species.classes == MISSING) & (maps.classes != MISSING)
+        species = np.where(is_other_land, len(colours), panel.species.classes)
+        images["species"] = draw_years(species, [*colours, _NO_PLANTATION_COLOUR])
+    return YearlyMap(panel.title, images, scale_bar(maps.grid))
+
+
+def _describe_scores(simulation: Simulation) -> list[PagePart]:
     scores = pd.DataFrame(simulation.scores).T.rename_axis("After")
-    table = scores[list(_SCORES)].rename(columns=_SCORES).map(format_number, form="{:.1%}")
+    shares = scores[list(_SCORE_TITLES)].rename(columns=_SCORE_TITLES)
+    table = shares.map(format_number, form="{:.1%}")
     table["Error in their year"] = scores["conversion_year_error"].map("{:.2f}".format)
-    parts: list[PagePart] = [Heading("Accuracy against the simulated truth"), Table(table)]
-    if (right := simulation.species_accuracy) is not None:
-        parts.append(Text(f"{right:.1%} of the rightly mapped plantation has the right species."))
-    method = (
+    section: list[PagePart] = [Heading("Accuracy against the simulated truth"), Table(table)]
+    accuracy = simulation.species_accuracy
+    if accuracy is not None:
+        section.append(
+            Text(f"{accuracy:.1%} of the rightly mapped plantation has the right species.")
+        )
+    definitions = (
         "All land pixels in all years count, also mixed ones and those drawn for training. A "
         "pixel-year left without a class is an error. False changes are the share of truly "
         "unchanged year-to-year steps in which the map changes. The error in the year is the mean, "
         "in years, over the true conversions that a map shows at all. The sieve also removes real "
         "smallholdings."
     )
-    return [*parts, Text(method, "note")]
+    return [*section, Text(definitions, "note")]
 
 
-def _sieve_curve(path: Path) -> list[PagePart]:
+def _describe_areas(
+    class_areas: pd.DataFrame,
+    species_areas: pd.DataFrame,
+    palettes: dict[str, dict[str, str]],
+    truth: Panel | None,
+    estimates: pd.DataFrame | None,
+) -> list[PagePart]:
+    true_areas = _yearly_areas(truth.classes) if truth else None
+    chart = area_chart(class_areas, palettes["classes"], true_areas, estimates)
+    charts = [Picture("By class", chart)]
+    if not species_areas.empty:
+        true_areas = _yearly_areas(truth.species) if truth and truth.species else None
+        chart = area_chart(species_areas, palettes["species"], true_areas, estimates)
+        charts.append(Picture("Plantation by species", chart))
+
+    note = "Solid lines are sums of pixels, not adjusted for map error. "
+    if truth:
+        note += "Dashed lines are the truth. "
+    if estimates is None:
+        note += "For intervals, run palmap sample and palmap assess, and give that as assessment."
+    else:
+        note += "Bands are the 95 % intervals of the true areas, from a labelled sample."
+    hectares = pd.concat([class_areas, species_areas], axis=1).map(format_number)
+    return [
+        Heading("Area"),
+        Text(note, "note"),
+        Pictures(charts),
+        Table(hectares.rename_axis("Year"), "Hectares by year", folded=True),
+    ]
+
+
+def _yearly_areas(maps: Maps) -> pd.DataFrame:
+    _, area_ha = maps.areas()
+    return pd.DataFrame(area_ha, index=maps.years, columns=maps.names)
+
+
+def _describe_sieve_curve(path: Path) -> list[PagePart]:
     if not path.is_file():
         return []
     columns = "min_pixels", "omission", "commission"
-    errors = read_table(path, columns)
-    chart = sieve_chart(pd.DataFrame({name: errors.numbers(name) for name in columns}))
+    curve = read_table(path, columns)
+    chart = sieve_chart(pd.DataFrame({column: curve.numbers(column) for column in columns}))
     advice = (
         "Omission: plantation in both label maps that is not mapped. Commission: mapped plantation "
         "outside the high-recall map. Choose the threshold before omission starts to climb."
@@ -181,26 +267,3 @@ def _sieve_curve(path: Path) -> list[PagePart]:
         Text(advice, "note"),
         Pictures([Picture("Omission and commission", chart)]),
     ]
-
-
-def _areas(maps: Maps | None) -> pd.DataFrame | None:
-    if maps is None:
-        return None
-    return pd.DataFrame(maps.areas()[1], index=maps.years, columns=maps.names)
-
-
-def _drawn(panel: Panel, class_colours: dict[str, str], crop_colours: dict[str, str]) -> YearlyMap:
-    maps, grid = panel.classes, panel.classes.grid
-    layers = {"classes": (maps.classes, [class_colours[name] for name in maps.names])}
-    if panel.species is not None:
-        # Land that is no plantation becomes a pale background.
-        colours = [*(crop_colours[name] for name in panel.species.names), "#eeeeea"]
-        rest = (panel.species.classes == MISSING) & (maps.classes != MISSING)
-        layers["species"] = np.where(rest, len(colours) - 1, panel.species.classes), colours
-    images = {
-        view: {
-            year: map_image(layer, colours) for year, layer in zip(maps.years, stack, strict=True)
-        }
-        for view, (stack, colours) in layers.items()
-    }
-    return YearlyMap(panel.title, images, scale_bar(grid))

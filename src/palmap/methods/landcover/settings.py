@@ -7,15 +7,36 @@ from palmap.engine.command import JOB_KEYS, READING_KEYS, Command, ReportPage
 from palmap.engine.settings import JobSettings
 from palmap.training.settings import TrainingRunSettings
 
+# The threshold that the paper chose (section 3.1.5).
+_DEFAULT_MIN_PIXELS = 30
+
 
 @dataclass
 class EvidenceSettings:
+    """The `evidence` keys: where `predict` caches the networks' votes.
+
+    Attributes:
+        path: A folder that runs may share. By default, a hidden one in `out`.
+        keep: Whether the votes outlast the run, so that the next one classifies only new years.
+    """
+
     path: str | None = None
     keep: bool = True
 
 
 @dataclass
 class SieveSettings:
+    """The `sieve` keys: which small patches are removed from each year's map.
+
+    Attributes:
+        enabled: Whether any are.
+        min_pixels: The smallest patch that stays, in pixels; 30 by default.
+        min_ha: The same in hectares, in place of `min_pixels`.
+        classes: The names or codes of the classes to sieve. By default, the legend marks them.
+        connectivity: 8 if pixels that touch at a corner are of one patch, else 4.
+        keep_growing: A small patch stays if it overlaps one that stays in the next year.
+    """
+
     enabled: bool = True
     min_pixels: int | None = None
     min_ha: float | None = None
@@ -37,12 +58,19 @@ class SieveSettings:
             return 0
         if self.min_ha is not None:
             return self.min_ha
-        return 30 if self.min_pixels is None else self.min_pixels
+        return _DEFAULT_MIN_PIXELS if self.min_pixels is None else self.min_pixels
 
 
 @dataclass
 class LandCoverSettings(TrainingRunSettings, JobSettings):
-    """The keys of training and of mapping, which share those of PALM's stages."""
+    """The keys of training and of mapping, which share those of PALM's stages.
+
+    Attributes:
+        keep_stages: Whether `predict` also writes the maps before each step, in `stages/`.
+        precision: The floating-point type in which the networks classify imagery.
+        evidence: The cache of votes.
+        sieve: The removal of small patches.
+    """
 
     keep_stages: bool = False
     precision: str = "float32"

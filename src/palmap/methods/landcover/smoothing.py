@@ -1,30 +1,26 @@
-"""`palmap smooth`."""
+"""What `smooth` does before post-processing: it finds the maps' classes, and fits an HMM."""
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
+from typing import NamedTuple
 
 from palmap.core.errors import InputError, format_list
 from palmap.data.imagery.bad_files import tiles_of_bad_files
-from palmap.data.labels.legend_file import resolve_legend
 from palmap.data.labels.legends import plantation_class
 from palmap.data.maps.class_maps import find_maps
 from palmap.data.maps.map_sets import TileMaps, check_class_count, group_maps_by_tile
 from palmap.data.paths import existing_file, require_setting
-from palmap.engine.job import Job, SkippedTiles, open_job
-from palmap.engine.result import RunResult
-from palmap.engine.run_folder import run_folder
-from palmap.methods.landcover.decoding import Smoothing
-from palmap.methods.landcover.mosaics import Tile, distinct, sheets_of
-from palmap.methods.landcover.outputs.maps import Coding, product_names, write_maps
-from palmap.methods.landcover.settings import SMOOTH, LandCoverSettings
-from palmap.methods.landcover.sieve.curve import read_references
+from palmap.engine.job import Job, SkippedTiles
+from palmap.methods.landcover.mosaics import TileVotes
+from palmap.methods.landcover.outputs.coding import ClassCoding
+from palmap.methods.landcover.outputs.maps import output_names
+from palmap.methods.landcover.post_processing import PostProcessing
+from palmap.methods.landcover.settings import LandCoverSettings
 from palmap.methods.landcover.sieve.passes import classes_to_sieve
-from palmap.methods.landcover.votes.given_maps import as_evidence, codes_in
-from palmap.methods.landcover.votes.statistics import take_census
+from palmap.methods.landcover.sieve.references import ReferenceMaps, read_references
+from palmap.methods.landcover.votes.given_maps import scan_codes
+from palmap.methods.landcover.votes.statistics import vote_statistics
 from palmap.models.hmm import Hmm, prior_hmm
 from palmap.models.hmm_file import read_hmm, write_hmm
 from palmap.training.stages.hmm import tune_hmm
@@ -32,90 +28,184 @@ from palmap.training.stages.hmm import tune_hmm
 log = logging.getLogger(__name__)
 
 
-def smooth(config: LandCoverSettings) -> RunResult:
-    config = replace(config, legend=resolve_legend(config.legend))
-    location = require_setting(config.maps.path, "maps.path", "yearly class maps")
-    omissions, faults = SkippedTiles(config.on_error == "skip"), dict[Path, str]()
-    found = find_maps(location, "maps.path", faults if omissions.allowed else None)
-    maps = group_maps_by_tile(found, location, config.maps.first_year)
-    paths = {own.name: {str(layer.path) for layer in own.layers} for own in maps}
-    blamed = tiles_of_bad_files(paths, {str(path): fault for path, fault in faults.items()})
-    omissions.add_faults(list(faults.values()), blamed)
-    in_folders = len(maps) > 1 or bool(faults)
-    products = product_names(["", *paths] if in_folders else [""])
-    with (
-        run_folder(SMOOTH, config, products) as folder,
-        open_job(config, omissions, folder.parent) as job,
-    ):
-        _smooth(job, omissions.remaining(maps), found.names, config, folder, in_folders)
-    return RunResult(folder.parent, incomplete=omissions.message())
+class InputMaps(NamedTuple):
+    """The yearly class maps under `maps.path`.
+
+    Attributes:
+        maps: The maps of each tile.
+        class_names: The name of each code, if the files carry palmap's legend.
+        skipped: The files that cannot be read and their tiles, under `on_error=skip`.
+        in_tile_folders: Whether each tile's rasters go into a folder of their own.
+        output_names: Every file that smoothing them may write.
+    """
+
+    maps: list[TileMaps]
+    class_names: dict[int, str]
+    skipped: SkippedTiles
+    in_tile_folders: bool
+    output_names: list[str]
 
 
-def _smooth(
+class GivenHmm(NamedTuple):
+    """The HMM in `hmm.path`, and the raster code of each of its classes."""
+
+    hmm: Hmm
+    codes: list[int]
+
+
+def find_input_maps(settings: LandCoverSettings) -> InputMaps:
+    """Find the maps and sort them into tiles. Only the files' headers are read."""
+    location = require_setting(settings.maps.path, "maps.path", "yearly class maps")
+    skipped = SkippedTiles(settings.on_error == "skip")
+    faults: dict[Path, str] = {}
+    files = find_maps(location, "maps.path", faults if skipped.allowed else None)
+    maps = group_maps_by_tile(files, location, settings.maps.first_year)
+
+    paths_by_tile = {tile.name: {str(layer.path) for layer in tile.layers} for tile in maps}
+    fault_by_path = {str(path): fault for path, fault in faults.items()}
+    skipped.add_faults(list(faults.values()), tiles_of_bad_files(paths_by_tile, fault_by_path))
+
+    in_tile_folders = len(maps) > 1 or bool(faults)
+    folders = ["", *paths_by_tile] if in_tile_folders else [""]
+    return InputMaps(maps, files.names, skipped, in_tile_folders, output_names(folders))
+
+
+def read_given_hmm(settings: LandCoverSettings) -> GivenHmm | None:
+    """Return the HMM in `hmm.path`, or None if that is not set."""
+    if not settings.hmm.path:
+        return None
+    hmm, codes = read_hmm(existing_file(settings.hmm.path, "hmm.path"))
+    return GivenHmm(hmm, codes)
+
+
+def scan_classes(
     job: Job,
     maps: Sequence[TileMaps],
-    own_names: dict[int, str],
-    config: LandCoverSettings,
-    folder: Path,
-    in_folders: bool,
+    class_names: dict[int, str],
+    given_hmm: GivenHmm | None,
+    settings: LandCoverSettings,
+) -> tuple[list[TileMaps], ClassCoding]:
+    """Read all maps through, to learn which classes they have.
+
+    Args:
+        job: Runs the blocks, and notes the tiles that cannot be read.
+        maps: The maps of each tile.
+        class_names: The legend that the files carry. Its classes count even if no pixel has them.
+        given_hmm: If there is one, the classes are its own, and must include those of the maps.
+        settings: Its `legend` names the codes, and the plantation class.
+
+    Returns:
+        The tiles that could be read, and their classes.
+    """
+    codes = sorted({*scan_codes(job, maps), *class_names})
+    readable_maps = job.skipped.remaining(maps)
+    _check_codes(codes, given_hmm, settings)
+    if given_hmm:
+        codes = given_hmm.codes
+    name_by_code = class_names | settings.legend.codes
+    names = [name_by_code.get(code, str(code)) for code in codes]
+    plantation = plantation_class(names, settings.legend)
+    return readable_maps, ClassCoding(
+        legend=dict(zip(codes, names, strict=True)),
+        plantation=names.index(plantation) if plantation else None,
+        nodata=_choose_nodata(readable_maps[0].nodata, codes),
+    )
+
+
+def _check_codes(
+    codes: Sequence[int], given_hmm: GivenHmm | None, settings: LandCoverSettings
 ) -> None:
-    given = read_hmm(existing_file(config.hmm.path, "hmm.path")) if config.hmm.path else None
-    # A class of our own legend counts even where no pixel has it.
-    codes, legend = sorted({*codes_in(job, maps), *own_names}), config.legend
-    maps = job.skipped.remaining(maps)
-    _check_codes(codes, given[1] if given else codes, config)
-    codes = given[1] if given else codes
-    names = [(own_names | legend.codes).get(code, str(code)) for code in codes]
-    plantation = plantation_class(names, legend)
-    marked = legend.sieve if legend.sieve is not None else [plantation] if plantation else []
-    sieved = classes_to_sieve(codes, names, marked, config.sieve)
-    sheets = distinct(sheets_of([Tile(own.name, own.grid, own.years, ()) for own in maps]))
-    references = read_references(
-        job.runner, sheets, plantation, config.labels, legend, folder / ".references"
-    )
-
-    tiles = as_evidence(job, maps, codes)
-    hmm = (
-        given[0]
-        if given
-        else _fitted_hmm(take_census(job.runner, tiles, config.seed).symbols, len(codes), config)
-    )
-    if config.hmm.enabled:
-        write_hmm(folder / "hmm.json", hmm, codes)
-    # Without the HMM's maps, its posteriors still say which class a sieved pixel takes.
-    how = Smoothing(
-        len(codes), hmm, sieved, config.sieve, of_maps=True, keeps_votes=not config.hmm.enabled
-    )
-    index = names.index(plantation) if plantation else None
-    coding = Coding(dict(zip(codes, names, strict=True)), index, _nodata(maps[0].nodata, codes))
-    write_maps(job, tiles, how, coding, references, folder, in_folders)
-    job.write_summary(folder, [tile.name for tile in tiles], {})
-
-
-def _check_codes(codes: Sequence[int], allowed: Sequence[int], config: LandCoverSettings) -> None:
-    check_class_count(codes, config.maps.path)
+    check_class_count(codes, settings.maps.path)
     if not codes:
-        raise InputError(f"maps.path: every pixel of {config.maps.path} is nodata. Check the file.")
-    if unknown := sorted(set(codes) - set(allowed)):
         raise InputError(
-            f"The maps hold the codes {format_list(unknown)}, and {config.hmm.path} has only "
-            f"{format_list(allowed, 20)}. Add them to it, or leave hmm.path out to fit one."
+            f"maps.path: every pixel of {settings.maps.path} is nodata. Check the file."
+        )
+    if given_hmm and (unknown := sorted(set(codes) - set(given_hmm.codes))):
+        raise InputError(
+            f"The maps hold the codes {format_list(unknown)}, and {settings.hmm.path} has only "
+            f"{format_list(given_hmm.codes, 20)}. Add them to it, or leave hmm.path out to fit one."
         )
 
 
-def _nodata(own: float | None, codes: Sequence[int]) -> int:
-    """Keep the maps' own value, if it is a whole number and no code."""
-    if own is None or not abs(own) < 2**31 or own % 1 or own in codes:
-        return next(code for code in (0, 255, max(codes) + 1) if code not in codes)
-    return int(own)
+def _choose_nodata(input_nodata: float | None, codes: Sequence[int]) -> int:
+    """Return the maps' own nodata value if it is a 32-bit integer and no code, else a free one."""
+    if input_nodata is not None:
+        is_integer = abs(input_nodata) < 2**31 and input_nodata % 1 == 0
+        if is_integer and input_nodata not in codes:
+            return int(input_nodata)
+    return next(nodata for nodata in (0, 255, max(codes) + 1) if nodata not in codes)
 
 
-def _fitted_hmm(symbols: np.ndarray, classes: int, config: LandCoverSettings) -> Hmm:
-    settings = config.hmm
-    prior = prior_hmm(classes, settings.stay, settings.accuracy, unknown=False)
-    if settings.fit is False:
+def plan_post_processing(coding: ClassCoding, settings: LandCoverSettings) -> PostProcessing:
+    """Return the plan for given maps. It lacks its smoother, which may have to be fitted first."""
+    default_classes = settings.legend.sieve
+    if default_classes is None:
+        default_classes = [coding.plantation_name] if coding.plantation_name else []
+    return PostProcessing(
+        class_count=len(coding.codes),
+        smoother=None,
+        sieved_classes=classes_to_sieve(
+            coding.codes, coding.names, default_classes, settings.sieve
+        ),
+        sieve=settings.sieve,
+        from_given_maps=True,
+        # Without the HMM's maps, its posteriors still say which class a sieved pixel takes.
+        keeps_votes=not settings.hmm.enabled,
+    )
+
+
+def read_references_for(
+    job: Job,
+    maps: Sequence[TileMaps],
+    coding: ClassCoding,
+    settings: LandCoverSettings,
+    folder: Path,
+) -> list[ReferenceMaps]:
+    """Read the reference maps of the sieve's curve, if any are given, before the maps are copied.
+
+    Args:
+        job: Runs the blocks.
+        maps: The maps of each tile, on whose grids the references are read.
+        coding: Names the plantation class.
+        settings: Its `labels` name the reference maps.
+        folder: The run's staging folder.
+    """
+    tiles = [TileVotes(tile.name, tile.grid, tile.years) for tile in maps]
+    return read_references(job.runner, tiles, coding.plantation_name, settings, folder)
+
+
+def fit_and_save_hmm(
+    job: Job,
+    tiles: Sequence[TileVotes],
+    coding: ClassCoding,
+    given_hmm: GivenHmm | None,
+    settings: LandCoverSettings,
+    folder: Path,
+) -> Hmm:
+    """Return the HMM to decode with, and write it as hmm.json unless `hmm.enabled` is false.
+
+    Args:
+        job: Runs the blocks.
+        tiles: The maps as votes. The HMM is fitted on random pixels of them.
+        coding: The classes.
+        given_hmm: If there is one, it is used as it is.
+        settings: Its `hmm` states the prior, and how to fit.
+        folder: The run's staging folder.
+    """
+    hmm = given_hmm.hmm if given_hmm else _fit_hmm(job, tiles, len(coding.codes), settings)
+    if settings.hmm.enabled:
+        write_hmm(folder / "hmm.json", hmm, coding.codes)
+    return hmm
+
+
+def _fit_hmm(
+    job: Job, tiles: Sequence[TileVotes], class_count: int, settings: LandCoverSettings
+) -> Hmm:
+    symbols = vote_statistics(job.runner, tiles, settings.seed).symbols
+    prior = prior_hmm(class_count, settings.hmm.stay, settings.hmm.accuracy, unknown=False)
+    if settings.hmm.fit is False:
         return prior
-    tuned = tune_hmm(prior, symbols, settings, measured=False)
-    if tuned is None and settings.enabled:
+    tuned = tune_hmm(prior, symbols, settings.hmm, measured=False)
+    if tuned is None and settings.hmm.enabled:
         log.warning("Under three years are too few to fit an HMM: using hmm.stay and hmm.accuracy")
     return tuned or prior

@@ -1,58 +1,90 @@
-"""Species and conversion years, from a pixel's history of classes (PALM, section 3.1.6)."""
+"""Species (section 3.1.6) and conversion years, from each pixel's history of classes."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from palmap.core.maps import MISSING
 
 
-def carry_species_back(
-    planted: np.ndarray, observed: np.ndarray, at_end: np.ndarray, at_last_vote: np.ndarray
+def species_by_year(
+    planted: np.ndarray, class_votes: np.ndarray, species_votes: np.ndarray, plantation: int | None
 ) -> np.ndarray:
-    """Give every plantation year of a pixel one species: that seen in its last observed year.
-
-    Where the plantation is gone by then, the last year that was voted plantation speaks instead.
+    """Return the species of each pixel in each of its plantation years, from the yearly votes.
 
     Args:
-        planted: (year, ...) where the final maps show plantation.
-        observed: (year, ...) where a year has valid observations.
-        at_end: (...) the species in the last observed year.
-        at_last_vote: (...) the species in the last year voted plantation, or MISSING.
+        planted: (year, pixel) bool; where the final maps show plantation.
+        class_votes: (year, pixel) uint8 class indices; MISSING where a year is unobserved.
+        species_votes: (year, pixel) uint8 species indices; MISSING where none was named.
+        plantation: The index of the plantation class.
+
+    Returns:
+        (year, pixel) uint8 species indices; MISSING outside `planted`.
     """
-    standing = np.zeros(at_end.shape, dtype=bool)
-    for plantation, seen in zip(planted, observed, strict=True):
-        standing = np.where(seen, plantation, standing)
-    species = np.where(standing | (at_last_vote == MISSING), at_end, at_last_vote)
-    return np.where(planted, species, np.uint8(MISSING))
-
-
-def species_by_year(
-    planted: np.ndarray, voted: np.ndarray, seen: np.ndarray, plantation: int | None
-) -> np.ndarray:
-    """Carry species back, given the (year, pixel) votes and the species that each year showed."""
-    observed = voted != MISSING
+    observed = class_votes != MISSING
     return carry_species_back(
-        planted, observed, _latest(seen, observed), _latest(seen, voted == plantation)
+        planted,
+        observed,
+        last_observed_species=_last_value_where(species_votes, observed),
+        last_voted_species=_last_value_where(species_votes, class_votes == plantation),
     )
 
 
-def _latest(values: np.ndarray, where: np.ndarray) -> np.ndarray:
-    """Return each pixel's value in the last year that `where` marks, or MISSING."""
-    latest = np.full(values.shape[1], MISSING, dtype=np.uint8)
-    for year, marked in zip(values, where, strict=True):
-        np.copyto(latest, year, where=marked)
-    return latest
+def carry_species_back(
+    planted: np.ndarray,
+    observed: np.ndarray,
+    last_observed_species: np.ndarray,
+    last_voted_species: np.ndarray,
+) -> np.ndarray:
+    """Give all plantation years of a pixel one species: that of its last observed year.
 
-
-def conversion_year(classes: np.ndarray, years: tuple[int, ...], into: int | None) -> np.ndarray:
-    """Return the last year in which each pixel changed into the class `into`, or into any; else 0.
+    Where the plantation is gone by then, the last year that was voted plantation decides.
 
     Args:
-        classes: (year, ...) class indices. A change across MISSING years is dated when it is seen.
+        planted: (year, ...) bool; where the final maps show plantation.
+        observed: (year, ...) bool; where a year has valid observations.
+        last_observed_species: (...) uint8; the species in the last observed year.
+        last_voted_species: (...) uint8; the species in the last year voted plantation, or MISSING.
+
+    Returns:
+        (year, ...) uint8 species indices; MISSING outside `planted`.
     """
-    found = np.zeros(classes.shape[1:], dtype=np.uint16)
-    before = np.full(classes.shape[1:], MISSING, dtype=np.uint8)
-    for year, now in zip(years, classes, strict=True):
-        changed = (now != before) & (now != MISSING) & (before != MISSING)
-        found[changed if into is None else changed & (now == into)] = year
-        before = np.where(now == MISSING, before, now)
-    return found
+    still_standing = np.zeros(last_observed_species.shape, dtype=bool)
+    for planted_in_year, observed_in_year in zip(planted, observed, strict=True):
+        still_standing = np.where(observed_in_year, planted_in_year, still_standing)
+    never_voted = last_voted_species == MISSING
+    species = np.where(still_standing | never_voted, last_observed_species, last_voted_species)
+    return np.where(planted, species, np.uint8(MISSING))
+
+
+def _last_value_where(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Return each pixel's value in the last year that a (year, pixel) mask marks, or MISSING."""
+    last_values = np.full(values.shape[1], MISSING, dtype=np.uint8)
+    for values_in_year, mask_in_year in zip(values, mask, strict=True):
+        np.copyto(last_values, values_in_year, where=mask_in_year)
+    return last_values
+
+
+def conversion_year(
+    classes: np.ndarray, years: Sequence[int], target_class: int | None
+) -> np.ndarray:
+    """Return the last year in which each pixel changed into a class.
+
+    Args:
+        classes: (year, ...) uint8 class indices. A change across MISSING years is dated to the
+            year in which it is first seen.
+        years: The year of each layer.
+        target_class: The index of the class. With None, any change counts.
+
+    Returns:
+        (...) uint16 years; 0 where there is no such change.
+    """
+    conversions = np.zeros(classes.shape[1:], dtype=np.uint16)
+    previous = np.full(classes.shape[1:], MISSING, dtype=np.uint8)
+    for year, current in zip(years, classes, strict=True):
+        converted = (current != previous) & (current != MISSING) & (previous != MISSING)
+        if target_class is not None:
+            converted &= current == target_class
+        conversions[converted] = year
+        previous = np.where(current == MISSING, previous, current)
+    return conversions

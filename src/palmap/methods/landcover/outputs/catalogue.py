@@ -1,15 +1,13 @@
-"""The files that tie the tiles together: a VRT mosaic of each product, and STAC items."""
+"""Describes the maps as a static STAC catalogue, with an item for each tile."""
 
 import posixpath
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 import pystac
 import shapely
-from rasterio.dtypes import dtype_rev, typename_fwd
 from shapely.affinity import translate
 from shapely.geometry import mapping
 
@@ -17,95 +15,97 @@ from palmap.core.grid import Grid
 from palmap.data.json_files import write_json
 from palmap.data.rasters.footprints import WGS84, crosses_antimeridian, lattice_points
 from palmap.engine.products import OutputRaster
-from palmap.methods.landcover.mosaics import Sheet, Tile
+from palmap.methods.landcover.mosaics import TileVotes
+from palmap.methods.landcover.stores import CLASSES
 
 FORMAT_VERSION = 1
-_PROJECTION = "https://stac-extensions.github.io/projection/v2.0.0/schema.json"
-
-
-def write_mosaic(path: Path, sheet: Sheet, parts: Mapping[str, OutputRaster]) -> None:
-    """Write one product of a sheet's tiles as a VRT. Where tiles overlap, the first shows."""
-    grid, bands, add = sheet.grid, parts[sheet.name].bands, ElementTree.SubElement
-    root = ElementTree.Element(
-        "VRTDataset", rasterXSize=str(grid.width), rasterYSize=str(grid.height)
-    )
-    add(root, "SRS").text = grid.crs.to_wkt()
-    add(root, "GeoTransform").text = ", ".join(map(repr, map(float, grid.transform.to_gdal())))
-    names = dict.fromkeys(name for part in parts.values() for name in part.bands.descriptions)
-    kind = typename_fwd[dtype_rev[bands.dtype.name]]
-    for number, name in enumerate(sorted(names, key=lambda name: name.split()[0]), 1):
-        band = add(root, "VRTRasterBand", dataType=kind, band=str(number))
-        add(band, "Description").text, add(band, "NoDataValue").text = name, str(bands.nodata)
-        for tile, part in reversed(list(parts.items())):
-            if name not in part.bands.descriptions:
-                continue
-            source, place = add(band, "ComplexSource"), sheet.places[tile]
-            add(source, "SourceFilename", relativeToVRT="1").text = part.path
-            add(source, "SourceBand").text = str(part.bands.descriptions.index(name) + 1)
-            size = {"xSize": str(place.width), "ySize": str(place.height)}
-            add(source, "SrcRect", size, xOff="0", yOff="0")
-            add(source, "DstRect", size, xOff=str(place.col_off), yOff=str(place.row_off))
-            add(source, "NODATA").text = str(bands.nodata)
-    ElementTree.indent(root)
-    ElementTree.ElementTree(root).write(path, encoding="utf-8")
+_PROJECTION_EXTENSION = "https://stac-extensions.github.io/projection/v2.0.0/schema.json"
+_CATALOGUE_FILE = "catalog.json"
 
 
 def write_catalogue(
     folder: Path,
-    tiles: Sequence[Tile],
-    products: Mapping[str, Mapping[str, OutputRaster]],
+    tiles: Sequence[TileVotes],
+    rasters: Mapping[str, Mapping[str, OutputRaster]],
     year_start: int,
 ) -> None:
-    """Write an item beside each tile's rasters, and catalog.json, with relative links."""
-    catalogue = pystac.Catalog("palmap", "Yearly land cover maps made by palmap").to_dict(False)
-    catalogue["links"] = [_link("root", "catalog.json", "")]
+    """Write item.json beside each tile's rasters, and catalog.json. All links are relative.
+
+    Args:
+        folder: The folder to which the rasters' paths are relative.
+        tiles: The tiles that were mapped.
+        rasters: For each tile's name, its rasters by the name of the product or stage.
+        year_start: The month in which a mapping year starts, from 1.
+    """
+    links = [_link("root", _CATALOGUE_FILE)]
     for tile in tiles:
-        home = posixpath.dirname(products[tile.name]["classes"].path)
-        item = _item(tile, year_start)
-        for name, product in products[tile.name].items():
-            more: dict[str, object] = {"bands": [{"name": n} for n in product.bands.descriptions]}
-            if product.bands.legend:
-                more["palmap:legend"] = product.bands.legend
-            href = f"./{posixpath.relpath(product.path, home or '.')}"
-            item.add_asset(
-                name, pystac.Asset(href, name, None, pystac.MediaType.COG, ["data"], more)
-            )
-        links = [_link(relation, "catalog.json", home) for relation in ("root", "parent")]
-        write_json(folder / home / "item.json", item.to_dict(False, False) | {"links": links})
-        own = _link("item", posixpath.join(home, "item.json"), "")
-        catalogue["links"].append(own | {"type": "application/geo+json"})
-    write_json(folder / "catalog.json", catalogue)
+        tile_folder = posixpath.dirname(rasters[tile.name][CLASSES].path) or "."
+        stac_item = _stac_item(tile, year_start)
+        for name, raster in rasters[tile.name].items():
+            stac_item.add_asset(name, _asset(name, raster, tile_folder))
+        content = stac_item.to_dict(include_self_link=False, transform_hrefs=False)
+        content["links"] = [
+            _link(relation, _CATALOGUE_FILE, tile_folder) for relation in ("root", "parent")
+        ]
+        item_path = posixpath.join(tile_folder, "item.json")
+        write_json(folder / item_path, content)
+        links.append(_link("item", item_path, media_type="application/geo+json"))
+
+    catalogue = pystac.Catalog("palmap", "Yearly land cover maps made by palmap")
+    content = catalogue.to_dict(include_self_link=False)
+    content["links"] = links
+    write_json(folder / _CATALOGUE_FILE, content)
 
 
-def _link(relation: str, path: str, home: str) -> dict[str, str]:
-    href = posixpath.relpath(path, home or ".")
-    return {
-        "rel": relation,
-        "href": href if href[0] == "." else f"./{href}",
-        "type": "application/json",
+def _link(
+    relation: str, path: str, from_folder: str = ".", media_type: str = "application/json"
+) -> dict[str, str]:
+    href = posixpath.relpath(path, from_folder)
+    if not href.startswith("."):
+        href = f"./{href}"
+    return {"rel": relation, "href": href, "type": media_type}
+
+
+def _asset(name: str, raster: OutputRaster, tile_folder: str) -> pystac.Asset:
+    extra_fields: dict[str, object] = {
+        "bands": [{"name": description} for description in raster.bands.descriptions]
     }
-
-
-def _item(tile: Tile, year_start: int) -> pystac.Item:
-    grid, (outline, box) = tile.grid, _outline(tile.grid)
-    start, end = (
-        datetime(year, year_start, 1, tzinfo=UTC) for year in (tile.years[0], tile.years[-1] + 1)
+    if raster.bands.legend:
+        extra_fields["palmap:legend"] = raster.bands.legend
+    return pystac.Asset(
+        href=f"./{posixpath.relpath(raster.path, tile_folder)}",
+        title=name,
+        media_type=pystac.MediaType.COG,
+        roles=["data"],
+        extra_fields=extra_fields,
     )
+
+
+def _stac_item(tile: TileVotes, year_start: int) -> pystac.Item:
+    grid = tile.grid
+    geometry, bbox = _footprint(grid)
     authority = grid.crs.to_authority(confidence_threshold=100)
-    properties = {
-        "palmap:format_version": FORMAT_VERSION,
-        "proj:code": ":".join(authority) if authority else None,
-        "proj:wkt2": grid.crs.to_wkt(version="WKT2_2019"),
-        "proj:shape": list(grid.shape),
-        "proj:transform": list(grid.transform)[:6],
-    }
+    next_year_start = datetime(tile.years[-1] + 1, year_start, 1, tzinfo=UTC)
     return pystac.Item(
-        tile.name, outline, box, None, properties, start, end - timedelta(seconds=1), [_PROJECTION]
+        id=tile.name,
+        geometry=geometry,
+        bbox=bbox,
+        datetime=None,
+        properties={
+            "palmap:format_version": FORMAT_VERSION,
+            "proj:code": ":".join(authority) if authority else None,
+            "proj:wkt2": grid.crs.to_wkt(version="WKT2_2019"),
+            "proj:shape": list(grid.shape),
+            "proj:transform": list(grid.transform)[:6],
+        },
+        start_datetime=datetime(tile.years[0], year_start, 1, tzinfo=UTC),
+        end_datetime=next_year_start - timedelta(seconds=1),
+        stac_extensions=[_PROJECTION_EXTENSION],
     )
 
 
-def _outline(grid: Grid) -> tuple[dict[str, object] | None, list[float] | None]:
-    """Return GeoJSON and its box, cut in two at the antimeridian; or nothing for a local grid."""
+def _footprint(grid: Grid) -> tuple[dict[str, object] | None, list[float] | None]:
+    """Return a grid's outline as GeoJSON, and its box; None for both if it is not on the Earth."""
     if not (grid.crs.is_geographic or grid.crs.is_projected):
         return None, None
     longitude, latitude = lattice_points(grid, WGS84)
@@ -113,10 +113,21 @@ def _outline(grid: Grid) -> tuple[dict[str, object] | None, list[float] | None]:
         return None, None
     if crosses_antimeridian(longitude):
         longitude = longitude % 360
-    hull = shapely.multipoints(np.c_[longitude, latitude].round(6)).convex_hull.simplify(1e-6)
-    west, south, east, north = hull.bounds
+    points = shapely.multipoints(np.c_[longitude, latitude].round(6))
+    outline = points.convex_hull.simplify(1e-6)
+    west, south, east, north = outline.bounds
     if east > 180:
-        halves = (translate(hull & shapely.box(w, -90, w + 360, 90), -180 - w) for w in (-180, 180))
-        hull = shapely.union_all([half for half in halves if half.area])
-        west, east = west - 360 * (west >= 180), east - 360
-    return mapping(shapely.orient_polygons(hull)), [west, south, east, north]
+        outline = _cut_at_antimeridian(outline)
+        east -= 360
+        if west >= 180:
+            west -= 360
+    return mapping(shapely.orient_polygons(outline)), [west, south, east, north]
+
+
+def _cut_at_antimeridian(outline: shapely.Geometry) -> shapely.Geometry:
+    """Move what lies east of 180 degrees back by a full turn, as GeoJSON asks."""
+    halves = [
+        translate(outline & shapely.box(west, -90, west + 360, 90), xoff=-180 - west)
+        for west in (-180, 180)
+    ]
+    return shapely.union_all([half for half in halves if half.area])

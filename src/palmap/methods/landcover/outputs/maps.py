@@ -1,139 +1,98 @@
-"""From the evidence of all tiles to their products. `predict` and `smooth` share it."""
+"""Writes the finished stores of all tiles as rasters, with their VRT mosaics and STAC items."""
 
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
 
 from palmap.core.errors import format_list
-from palmap.data.rasters.geotiff import OutputBands
-from palmap.data.tables.table import write_table
-from palmap.methods.landcover.outputs.areas import Areas
-from palmap.methods.landcover.outputs.catalogue import write_catalogue, write_mosaic
-from palmap.methods.landcover.decoding import PROBABILITIES, STAGES, Smoothing, decode_tiles
-from palmap.methods.landcover.finishing import finish_tiles
 from palmap.engine.job import Job
 from palmap.engine.products import OutputRaster, write_rasters
-from palmap.methods.landcover.mosaics import Tile, distinct, sheets_of
-from palmap.methods.landcover.sieve.curve import Reference, curve_table
-from palmap.methods.landcover.sieve.passes import sieve_sheet
-from palmap.engine.store import BlockStore
+from palmap.methods.landcover.mosaics import TileVotes, group_into_mosaics
+from palmap.methods.landcover.outputs.catalogue import write_catalogue
+from palmap.methods.landcover.outputs.coding import ClassCoding
+from palmap.methods.landcover.outputs.vrt import write_vrt
+from palmap.methods.landcover.post_processing import PostProcessing
+from palmap.methods.landcover.stores import PRODUCTS, STAGES, TileStores
 
 log = logging.getLogger(__name__)
 
-_RASTERS = ("classes", PROBABILITIES, "conversion_year", "species")
+# The path of each store's raster, in its tile's folder.
+_PRODUCT_PATHS = {product: f"{product}.tif" for product in PRODUCTS}
+_STAGE_PATHS = {stage: f"stages/{stage}.tif" for stage in STAGES}
+_RUN_FILES = ("hmm.json", "areas.csv", "sieve_curve.csv", "catalog.json", "summary.json")
 
 
-class Coding(NamedTuple):
-    """How classes are written.
-
-    Attributes:
-        legend: The name of each code, in the order of the classes' indices.
-        species: Empty if none are mapped.
-    """
-
-    legend: dict[int, str]
-    plantation: int | None
-    nodata: int = 0
-    species: tuple[str, ...] = ()
-    year_start: int = 1
-
-    def bands(self, product: str, years: Sequence[int]) -> OutputBands:
-        if product == PROBABILITIES:
-            names = tuple(f"{year} {name}" for year in years for name in self.legend.values())
-            return OutputBands(names, np.dtype(np.float32), np.nan)
-        if product == "conversion_year":
-            return OutputBands(("conversion year",), np.dtype(np.uint16), 0)
-        if product == "species":
-            return OutputBands.of_classes(years, dict(enumerate(self.species, 1)), 0)
-        return OutputBands.of_classes(years, self.legend, self.nodata)
-
-
-def product_names(folders: Sequence[str]) -> list[str]:
-    """Return every file that `write_maps` may write, for tiles in these folders."""
-    own = [*(f"{name}.tif" for name in _RASTERS), *(f"stages/{s}.tif" for s in STAGES), "item.json"]
-    ends = "", *(f"-{folder}" for folder in folders)
-    shared = "hmm.json", "areas.csv", "sieve_curve.csv", "catalog.json", "summary.json"
-    mosaics = (f"{name}{end}.vrt" for name in _RASTERS for end in ends)
-    return [*(str(Path(folder, name)) for folder in folders for name in own), *shared, *mosaics]
+def output_names(tile_folders: Sequence[str]) -> list[str]:
+    """Return every file that both `predict` and `smooth` may write, for tiles in these folders."""
+    tile_files = [*_PRODUCT_PATHS.values(), *_STAGE_PATHS.values(), "item.json"]
+    tile_paths = [str(Path(folder, name)) for folder in tile_folders for name in tile_files]
+    vrt_suffixes = ["", *(f"-{folder}" for folder in tile_folders)]
+    vrt_names = [f"{product}{suffix}.vrt" for product in PRODUCTS for suffix in vrt_suffixes]
+    return [*tile_paths, *_RUN_FILES, *vrt_names]
 
 
 def write_maps(
     job: Job,
-    tiles: Sequence[Tile],
-    how: Smoothing,
-    coding: Coding,
-    references: Sequence[Reference],
+    tiles: Sequence[TileVotes],
+    stores: dict[str, TileStores],
+    plan: PostProcessing,
+    coding: ClassCoding,
+    scratch: Path,
     folder: Path,
-    in_folders: bool = True,
+    in_tile_folders: bool,
 ) -> None:
-    """Smooth and sieve, and write rasters, mosaics, STAC items and areas into `folder`."""
-    runner, sheets = job.runner, sheets_of(tiles)
-    identity = [tile.identity() for tile in tiles], how.identity(), repr(coding), in_folders
-    scratch = job.scratch_folder("maps", identity)
-    stores = decode_tiles(job, sheets, how, scratch / "decoded")
-    smoothed = {name: own["smoothed"] for name, own in stores.items()}
-    removed = {
-        sheet.name: sieve_sheet(
-            job, sheet, smoothed, how.sieved, how.sieve, scratch / "sieved" / sheet.name
-        )
-        for sheet in (distinct(sheets) if how.sieved else ())
-    }
-    if references and coding.plantation is not None:
-        curve = curve_table(runner, references, smoothed, coding.plantation, how.sieve.connectivity)
-        write_table(folder / "sieve_curve.csv", curve)
+    """Write each tile's Cloud Optimized GeoTIFFs, and the files that tie the tiles together.
 
-    areas = Areas(tiles, list(coding.legend.values()), coding.species, coding.plantation)
-    finals = [
-        "classes",
-        *["conversion_year"] * (not how.of_maps),
-        *["species"] * bool(coding.species),
-    ]
-    finish_tiles(runner, sheets, stores, removed, areas, finals, scratch / "finished")
-    write_table(folder / "areas.csv", areas.table())
-
-    products = {
-        tile.name: _products(tile, stores[tile.name], coding, how.keep_stages, in_folders)
-        for tile in tiles
-    }
-    listed = [product for own in products.values() for product in own.values()]
-    write_rasters(runner, listed, scratch / "rasters", folder)
-    for sheet in distinct(sheets):
-        end = f"-{sheet.name}" if len(distinct(sheets)) > 1 else ""
-        for name in products[sheet.name].keys() & _RASTERS:
-            write_mosaic(
-                folder / f"{name}{end}.vrt", sheet, {t: products[t][name] for t in sheet.tiles}
+    Args:
+        job: Runs the writers.
+        tiles: The tiles that were mapped.
+        stores: The stores of each tile, by its name.
+        plan: Tells whether the stages are written too, beside the products.
+        coding: The raster codes of the classes and species.
+        scratch: The job's folder for these maps. Finished rasters wait in it for the others.
+        folder: The run's staging folder.
+        in_tile_folders: Whether each tile gets a folder. If not, there must be only one.
+    """
+    paths = (_PRODUCT_PATHS | _STAGE_PATHS) if plan.keep_stages else _PRODUCT_PATHS
+    rasters: dict[str, dict[str, OutputRaster]] = {}
+    for tile in tiles:
+        prefix = f"{tile.name}/" if in_tile_folders else ""
+        tile_stores = stores[tile.name]
+        rasters[tile.name] = {
+            name: OutputRaster(
+                prefix + path, tile.grid, coding.output_bands(name, tile.years), tile_stores[name]
             )
-    write_catalogue(folder, tiles, products, coding.year_start)
-    _warn_of_other_tiles(job, tiles)
+            for name, path in paths.items()
+            if name in tile_stores
+        }
+    all_rasters = [raster for tile_rasters in rasters.values() for raster in tile_rasters.values()]
+    write_rasters(job.runner, all_rasters, scratch / "rasters", folder)
+    _write_vrts(tiles, rasters, folder)
+    write_catalogue(folder, tiles, rasters, coding.year_start)
+    _warn_of_leftover_tiles(job, tiles)
 
 
-def _warn_of_other_tiles(job: Job, tiles: Sequence[Tile]) -> None:
-    """Their imagery may be gone, so their maps are not removed."""
-    out, own = job.scratch_root.parent, {*(tile.name for tile in tiles), *job.skipped.tiles}
-    if others := sorted({item.parent.name for item in out.glob("[!.]*/item.json")} - own):
+def _write_vrts(
+    tiles: Sequence[TileVotes], rasters: dict[str, dict[str, OutputRaster]], folder: Path
+) -> None:
+    """Write a VRT for each product and mosaic. Of several mosaics, each adds its name."""
+    mosaics = group_into_mosaics(tiles)
+    for mosaic in mosaics:
+        suffix = f"-{mosaic.name}" if len(mosaics) > 1 else ""
+        for product in rasters[mosaic.name].keys() & PRODUCTS:
+            sources = {tile_name: rasters[tile_name][product] for tile_name in mosaic.tiles}
+            write_vrt(folder / f"{product}{suffix}.vrt", mosaic, sources)
+
+
+def _warn_of_leftover_tiles(job: Job, tiles: Sequence[TileVotes]) -> None:
+    """Name the tiles of earlier runs in `out`. Their imagery may be gone, so their maps stay."""
+    out = job.scratch_root.parent
+    tiles_in_out = {stac_item.parent.name for stac_item in out.glob("[!.]*/item.json")}
+    tiles_of_run = {*(tile.name for tile in tiles), *job.skipped.tiles}
+    if leftover_tiles := sorted(tiles_in_out - tiles_of_run):
         log.warning(
             "%s also holds the maps of %s, from an earlier run. The mosaics and areas leave them "
             "out. Move them away before another command reads the folder",
             out,
-            format_list(others),
+            format_list(leftover_tiles),
         )
-
-
-def _products(
-    tile: Tile, stores: dict[str, BlockStore], coding: Coding, with_stages: bool, in_folder: bool
-) -> dict[str, OutputRaster]:
-    paths = {name: f"{name}.tif" for name in _RASTERS}
-    paths |= {name: f"stages/{name}.tif" for name in STAGES if with_stages}
-    return {
-        name: OutputRaster(
-            f"{tile.name}/{path}" if in_folder else path,
-            tile.grid,
-            coding.bands(name, tile.years),
-            stores[name],
-        )
-        for name, path in paths.items()
-        if name in stores
-    }

@@ -1,1 +1,1 @@
-"""The classifiers' votes for each tile and year."""
+"""The votes for each tile and year: those of the networks, or the maps given to `smooth`."""

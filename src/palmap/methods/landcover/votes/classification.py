@@ -1,221 +1,117 @@
-"""Runs the networks over the blocks of every tile and year, and keeps their votes as evidence."""
+"""Directs the classification of all tiles and years: which blocks are left, and in what order."""
 
 import logging
-import math
-import shutil
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Iterable
 
-import numpy as np
-import torch
 from rasterio.windows import Window
 
 from palmap.core.blocks import overlap
-from palmap.core.errors import InputError
-from palmap.core.maps import MISSING
-from palmap.data.imagery.years import YearReader
-from palmap.data.rasters.hdf4 import keep_files_open
 from palmap.engine.imagery_blocks import group_into_runs, plan_year_blocks
 from palmap.engine.job import Job
-from palmap.engine.runner import Step
-from palmap.engine.store import BlockStore
-from palmap.methods.landcover.mosaics import CHANGED, ENSEMBLE, SYMBOL
-from palmap.models.palm import Palm, Votes
+from palmap.methods.landcover.votes.block_classifier import BlockClassifier, BlockRun
+from palmap.methods.landcover.votes.scale_check import refuse_small_scales
+from palmap.methods.landcover.votes.vote_cache import CacheEntry, TileYear
+from palmap.models.palm import Palm
 
 log = logging.getLogger(__name__)
 
-_SCALE_SAMPLE = 256  # pixels of each block that the scale check looks at
-_CHECKED = 2**16  # pixels of a tile, each year, that are classified at full precision too
-_BRIGHT, _DIM = "scale_fits", "scale_too_small.txt"
-
-
-@dataclass(frozen=True, eq=False)
-class TileYear:
-    """What is read, and where its evidence goes. `chances` is None if nothing needs them."""
-
-    reader: YearReader
-    votes: BlockStore
-    chances: BlockStore | None
-
-    @property
-    def stores(self) -> list[BlockStore]:
-        return [self.chances, self.votes] if self.chances else [self.votes]
-
-
-Year = tuple[str, int]
-
-
-class _Run(NamedTuple):
-    """Blocks to be read in order. `every_species` names one whatever the vote."""
-
-    year: Year
-    windows: Sequence[Window]
-    every_species: bool
-
-
-@dataclass
-class _Classify(Step[_Run, None]):
-    model: Palm
-    years: dict[Year, TileYear]
-    precision: str
-
-    # The memory of finished blocks, to use again: fresh memory is slow to touch, and slower to pin.
-    spare: list[torch.Tensor] = field(default_factory=list)
-
-    def __call__(self, run: _Run) -> None:
-        reader, largest = self.years[run.year].reader, max(w.height * w.width for w in run.windows)
-        layers, kind = (len(reader.days), len(reader.bands)), getattr(torch, reader.dtype.name)
-        with self._room(math.prod(layers) * largest * kind.itemsize) as room, keep_files_open():
-            for window in run.windows:
-                shape = *layers, window.height, window.width
-                stored = room[: math.prod(shape) * kind.itemsize].view(kind).view(shape)
-                reader.read(window, stored.numpy())
-                self._classify(run, window, stored)
-
-    @contextmanager
-    def _room(self, size: int) -> Iterator[torch.Tensor]:
-        room = None
-        with suppress(IndexError):
-            room = self.spare.pop()
-        if room is None or len(room) < size:
-            del room
-            pinned = self.device.type == "cuda"
-            room = (
-                torch.empty(size, dtype=torch.uint8, pin_memory=True)
-                if pinned
-                else torch.from_numpy(np.empty(max(8, size), np.uint8))
-            )
-        yield room
-        self.spare.append(room)
-
-    def _classify(self, run: _Run, window: Window, stored: torch.Tensor) -> None:
-        own = self.years[run.year]
-        reader, shape = own.reader, (window.height, window.width)
-        stored, later = stored.flatten(2), np.full(shape, MISSING, dtype=np.uint8)
-        if not run.every_species:
-            last = self.years[max(year for year in self.years if year[0] == run.year[0])]
-            (later,) = last.votes.read(window, slice(ENSEMBLE, ENSEMBLE + 1))
-
-        def classified(pixels: torch.Tensor, later: np.ndarray | None, soft: bool) -> Votes:
-            coding = None if reader.coding is None else torch.as_tensor(reader.coding)
-            likely = None if later is None else torch.as_tensor(later.ravel())
-            # A pixel's species comes from its last observed year, which may be this one.
-            needed = None if likely is None else likely == MISSING
-            votes = self.model(pixels, torch.as_tensor(reader.days), needed, coding, soft, likely)
-            return Votes(*(part.cpu() for part in votes))
-
-        reduced = self.precision != "float32"
-        with torch.autocast(
-            self.device.type, getattr(torch, self.precision) if reduced else None, reduced
-        ):
-            votes = classified(stored, later, own.chances is not None)
-        layers = [
-            votes.symbol.numpy(),
-            votes.best.numpy(),
-            votes.ensemble.numpy(),
-            votes.species.numpy(),
-        ]
-        observed = np.flatnonzero(layers[SYMBOL] != MISSING)
-        if len(observed):
-            sample = stored.numpy()[:, :, observed[:: 1 + len(observed) // _SCALE_SAMPLE]]
-            self._check_scale(reader.to_physical(sample), run.year, own.votes.folder)
-        if reduced:
-            checked = observed[_is_checked(reader, window).ravel()[observed]]
-            exact = classified(torch.from_numpy(stored.numpy().take(checked, axis=2)), None, False)
-            layers.append(np.full_like(layers[SYMBOL], MISSING))
-            layers[CHANGED][checked] = exact.best.numpy() != votes.best.numpy()[checked]
-        if own.chances:
-            own.chances.write(window, votes.probabilities.numpy())
-        own.votes.write(window, np.stack(layers))
-
-    def _check_scale(self, values: np.ndarray, year: Year, folder: Path) -> None:
-        """Refuse values that are too large. Small ones may be water, so they are only noted."""
-        source = f"{year[0]} in {year[1]}"
-        folder.mkdir(parents=True, exist_ok=True)
-        try:
-            self.model.features.check_scale(values, source)
-            (folder / _BRIGHT).touch()
-        except InputError as error:
-            self.model.features.check_scale(values, source, whole=False)
-            (folder / _DIM).write_text(str(error), encoding="utf-8")
-
-
-def _is_checked(reader: YearReader, window: Window) -> np.ndarray:
-    """Mark the pixels of a lattice that spans the tile."""
-    grid = reader.cube.grid
-    step = max(1, int((grid.height * grid.width / _CHECKED) ** 0.5))
-    rows, cols = (np.arange(*span) % step == 0 for span in window.toranges())
-    return np.outer(rows, cols)
+_FEW_RUNS_PER_WORKER = 4
 
 
 class Classification:
-    """Fills the stores of some tiles' years. Making one plans the blocks, or refuses `memory`."""
+    """Fills entries of the vote cache. Making one plans the blocks, or refuses too little `memory`.
 
-    def __init__(self, job: Job, model: Palm, years: dict[Year, TileYear], precision: str) -> None:
-        self.job, self.years, self.step = job, years, _Classify(model, years, precision)
-        self.windows = {
-            year: plan_year_blocks(job.runner, own.reader, *model.memory_needs())
-            for year, own in years.items()
+    Args:
+        job: Runs the blocks, and notes the tiles that cannot be read.
+        model: The networks.
+        entries: The imagery and the stores of each tile and year.
+        precision: The floating-point type in which the networks run.
+    """
+
+    def __init__(
+        self, job: Job, model: Palm, entries: dict[TileYear, CacheEntry], precision: str
+    ) -> None:
+        self._job = job
+        self._entries = entries
+        self._classifier = BlockClassifier(model, entries, precision)
+        fixed_bytes, pixel_bytes = model.memory_needs()
+        self._windows = {
+            tile_year: plan_year_blocks(job.runner, entry.reader, fixed_bytes, pixel_bytes)
+            for tile_year, entry in entries.items()
         }
 
-    def run(self) -> None:
-        """Classify what is not yet known: first each tile's last year, on which the others lean."""
-        waves: tuple[list[_Run], list[_Run]] = [], []
-        last = dict(sorted(self.years))
-        for year in sorted(self.years, key=lambda year: year[1] - last[year[0]], reverse=True):
-            windows = self.job.pending_windows("votes", self.windows[year], self.years[year].stores)
-            # Further years join the first wave, so that no worker waits for it.
-            first = year[1] == last[year[0]] or 0 < len(waves[0]) < self.job.runner.workers
-            waves[not first].extend(self._runs(year, windows, first))
-        count = self.job.block_counts["votes"]
-        if count["reused"]:
-            log.info("%d of %d blocks are classified already", count["reused"], count.total())
-        self._classify("Classifying the last year", waves[0])
-        self._check_scale(last.items())
-        self._classify("Classifying the earlier years", waves[1])
-        self.step.spare.clear()
-        self._check_scale(self.years)
+    def classify_pending_blocks(self) -> None:
+        """Classify the blocks that the cache lacks, in two waves.
 
-    def name_species(self, lacking: Iterable[tuple[Year, Window]]) -> None:
-        """Classify blocks again that have become some pixels' last observed year."""
-        again: dict[Year, dict[Window, None]] = {}
-        for year, part in lacking:
-            again.setdefault(year, {}).update(
-                {w: None for w in self.windows[year] if overlap(w, part)}
+        Each tile's last year is in the first. Its votes speed up the earlier years, and tell them
+        which pixels still need a species.
+        """
+        last_years = {tile_year.tile: tile_year for tile_year in sorted(self._entries)}
+        first_wave, second_wave = self._plan_waves(last_years)
+        block_counts = self._job.block_counts["votes"]
+        if reused := block_counts["reused"]:
+            log.info("%d of %d blocks are classified already", reused, block_counts.total())
+
+        self._classify("Classifying the last year", first_wave)
+        refuse_small_scales(last_years.values(), self._entries, self._job.skipped)
+        self._classify("Classifying the earlier years", second_wave)
+        self._classifier.spare_buffers.clear()
+        refuse_small_scales(self._entries, self._entries, self._job.skipped)
+
+    def add_missing_species(self, lacking_species: Iterable[tuple[TileYear, Window]]) -> None:
+        """Classify cached blocks again where they have become some pixels' last observed year."""
+        blocks: dict[TileYear, list[Window]] = {}
+        for tile_year, lacking_window in lacking_species:
+            blocks.setdefault(tile_year, []).extend(
+                window for window in self._windows[tile_year] if overlap(window, lacking_window)
             )
-        runs = [run for year, own in again.items() for run in self._runs(year, list(own), True)]
+        runs: list[BlockRun] = []
+        for tile_year, windows in blocks.items():
+            distinct_windows = list(dict.fromkeys(windows))
+            runs += self._plan_runs(tile_year, distinct_windows, species_everywhere=True)
         self._classify("Naming species", runs)
-        self.step.spare.clear()
+        self._classifier.spare_buffers.clear()
 
-    def _runs(self, year: Year, windows: list[Window], every_species: bool) -> list[_Run]:
-        runs = group_into_runs(self.years[year].reader, windows)
+    def _plan_waves(self, last_years: dict[str, TileYear]) -> tuple[list[BlockRun], list[BlockRun]]:
+        def years_before_last(tile_year: TileYear) -> int:
+            return last_years[tile_year.tile].year - tile_year.year
+
+        first_wave: list[BlockRun] = []
+        second_wave: list[BlockRun] = []
+        for tile_year in sorted(self._entries, key=years_before_last):
+            stores = self._entries[tile_year].stores
+            windows = self._job.pending_windows("votes", self._windows[tile_year], stores)
+            # Earlier years join a first wave that would leave some workers waiting.
+            has_idle_workers = 0 < len(first_wave) < self._job.runner.workers
+            if years_before_last(tile_year) == 0 or has_idle_workers:
+                first_wave += self._plan_runs(tile_year, windows, species_everywhere=True)
+            else:
+                second_wave += self._plan_runs(tile_year, windows, species_everywhere=False)
+        return first_wave, second_wave
+
+    def _plan_runs(
+        self, tile_year: TileYear, windows: list[Window], species_everywhere: bool
+    ) -> list[BlockRun]:
+        runs = group_into_runs(self._entries[tile_year].reader, windows)
         # Of a few blocks the largest go first, so that the workers end together. Many keep their
         # order: what a stopped job leaves is then one piece, which blocks of any size can reuse.
-        if len(runs) <= 4 * self.job.runner.workers:
-            runs.sort(key=lambda run: -run[0].height * run[0].width)
-        return [_Run(year, run, every_species) for run in runs]
+        if len(runs) <= _FEW_RUNS_PER_WORKER * self._job.runner.workers:
+            runs.sort(key=lambda run: run[0].height * run[0].width, reverse=True)
+        return [BlockRun(tile_year, run, species_everywhere) for run in runs]
 
-    def _classify(self, title: str, runs: list[_Run]) -> None:
-        omitted = self.job.skipped.tiles
-        for run, error in self.job.runner.run_catching_errors(
-            title, self.step, runs, lambda r: r.year[0] not in omitted
+    def _classify(self, title: str, runs: list[BlockRun]) -> None:
+        skipped = self._job.skipped
+
+        def is_still_wanted(run: BlockRun) -> bool:
+            return run.tile_year.tile not in skipped.tiles
+
+        runner = self._job.runner
+        for run, error in runner.run_catching_errors(
+            title, self._classifier, runs, is_still_wanted
         ):
             if error:
-                self.job.skipped.skip(run.year[0], error)
-            for window in () if error else run.windows:
-                for store in self.years[run.year].stores:
+                skipped.skip(run.tile_year.tile, error)
+                continue
+            for window in run.windows:
+                for store in self._entries[run.tile_year].stores:
                     store.mark_written(window)
-
-    def _check_scale(self, years: Iterable[Year]) -> None:
-        def is_dim(year: Year) -> bool:
-            folder = self.years[year].votes.folder
-            return (folder / _DIM).exists() and not (folder / _BRIGHT).exists()
-
-        for year in filter(is_dim, years):
-            message = (self.years[year].votes.folder / _DIM).read_text(encoding="utf-8")
-            for other in [y for y in self.years if y[0] == year[0] and is_dim(y)]:
-                shutil.rmtree(self.years[other].votes.folder.parent)
-            self.job.skipped.skip(year[0], message)

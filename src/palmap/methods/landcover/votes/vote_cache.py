@@ -1,9 +1,14 @@
-"""Where the votes of each tile and year are kept, under a fingerprint of all that made them."""
+"""The cache of votes: a folder for each tile and year, named after all that its votes depend on.
+
+The manual and the config keys call it the evidence.
+"""
 
 import re
 import shutil
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from palmap.data.bands import require_model_bands
 from palmap.data.fingerprint import code_version, digest_of
@@ -12,48 +17,112 @@ from palmap.data.imagery.years import YearReader
 from palmap.data.settings import DataSettings
 from palmap.data.sources import mappable_years
 from palmap.engine.store import BlockStore
-from palmap.methods.landcover.mosaics import CHANGED, Tile
-from palmap.methods.landcover.votes.classification import TileYear, Year
+from palmap.methods.landcover.mosaics import TileVotes
+from palmap.methods.landcover.votes.layers import CHANGED_LAYER, SPECIES_LAYER
 from palmap.models.palm import Palm
 
 
-class Evidence:
-    """The years of all tiles. Nothing is written until they are classified."""
+class TileYear(NamedTuple):
+    """One mapping year of the tile that has this name."""
+
+    tile: str
+    year: int
+
+
+@dataclass(frozen=True, eq=False)
+class CacheEntry:
+    """The imagery of one tile and year, and the stores for what the networks make of it.
+
+    Attributes:
+        reader: Reads the imagery.
+        votes: Has the layers that `votes.layers` lists.
+        probabilities: Has a layer a class; None if nothing needs them.
+    """
+
+    reader: YearReader
+    votes: BlockStore
+    probabilities: BlockStore | None
+
+    @property
+    def folder(self) -> Path:
+        """The folder that holds both stores."""
+        return self.votes.folder.parent
+
+    @property
+    def stores(self) -> list[BlockStore]:
+        """The stores that a block must be in to count as classified."""
+        return [self.probabilities, self.votes] if self.probabilities else [self.votes]
+
+
+class VoteCache:
+    """The entries that one run uses. Nothing is written until they are classified.
+
+    Args:
+        folder: Holds a folder for each tile.
+        model: The model that votes.
+        precision: The floating-point type in which it runs.
+
+    Attributes:
+        entries: The entry of each tile and year that was added.
+        tiles: The same stores, by tile.
+    """
 
     def __init__(self, folder: Path, model: Palm, precision: str) -> None:
-        self.folder, self.model, self.reduced = folder, model, precision != "float32"
-        self.years: dict[Year, TileYear] = {}
-        self.tiles: list[Tile] = []
-        self._made_by = code_version(), model.fingerprint(), precision
+        self.entries: dict[TileYear, CacheEntry] = {}
+        self.tiles: list[TileVotes] = []
+        self._folder = folder
+        self._model = model
+        self._classifier_identity = code_version(), model.fingerprint(), precision
+        last_layer = SPECIES_LAYER if precision == "float32" else CHANGED_LAYER
+        self._layer_count = last_layer + 1
 
-    def add(self, cube: SceneCube, settings: DataSettings, is_soft: Callable[[int], bool]) -> None:
-        """Add a tile. `is_soft` tells whether a record of so many years needs probabilities."""
-        features, classes = self.model.features, len(self.model.legend.classes)
+    def add_tile(
+        self, cube: SceneCube, settings: DataSettings, needs_probabilities: Callable[[int], bool]
+    ) -> None:
+        """Add an entry for each year of a tile that can be mapped.
+
+        Args:
+            cube: The tile's imagery. It must have the model's bands.
+            settings: Its `min_coverage` says which years can be mapped.
+            needs_probabilities: Tells whether a record of so many years needs them stored.
+        """
+        features = self._model.features
         require_model_bands(cube, features.bands, settings.path)
-        years, found = mappable_years(cube, features.calendar, settings.min_coverage), []
-        for year in years:
-            reader = YearReader(cube, year, features.calendar.year_start, features.bands)
-            folder = (
-                self.folder / cube.name / f"{year}-{digest_of([self._made_by, reader.identity()])}"
-            )
-            votes = BlockStore(folder / "votes", CHANGED + self.reduced, durable=True)
-            chances = BlockStore(folder / "chances", classes, "float32", durable=True)
-            found.append(TileYear(reader, votes, chances if is_soft(len(years)) else None))
-        self.years |= {(cube.name, year): own for year, own in zip(years, found, strict=True)}
-        soft = tuple(own.chances for own in found if own.chances)
-        self.tiles.append(
-            Tile(cube.name, cube.grid, tuple(years), tuple(y.votes for y in found), soft)
+        years = tuple(mappable_years(cube, features.calendar, settings.min_coverage))
+        with_probabilities = needs_probabilities(len(years))
+        entries = {
+            TileYear(cube.name, year): self._open_entry(cube, year, with_probabilities)
+            for year in years
+        }
+        self.entries |= entries
+        votes = tuple(entry.votes for entry in entries.values())
+        probabilities = tuple(
+            entry.probabilities for entry in entries.values() if entry.probabilities
         )
+        self.tiles.append(TileVotes(cube.name, cube.grid, years, votes, probabilities))
 
-    def remove_replaced(self, tiles: Sequence[Tile]) -> None:
+    def _open_entry(self, cube: SceneCube, year: int, with_probabilities: bool) -> CacheEntry:
+        features = self._model.features
+        reader = YearReader(cube, year, features.calendar.year_start, features.bands)
+        fingerprint = digest_of([self._classifier_identity, reader.identity()])
+        folder = self._folder / cube.name / f"{year}-{fingerprint}"
+        votes = BlockStore(folder / "votes", self._layer_count, durable=True)
+        class_count = len(self._model.legend.classes)
+        # Opening a store also clears it of abandoned drafts, so this is done in any case.
+        probabilities = BlockStore(folder / "chances", class_count, "float32", durable=True)
+        return CacheEntry(reader, votes, probabilities if with_probabilities else None)
+
+    def remove_entries(self) -> None:
+        """Remove this run's entries from the disk."""
+        for entry in self.entries.values():
+            shutil.rmtree(entry.folder, ignore_errors=True)
+
+    def remove_outdated_entries(self, tiles: Sequence[TileVotes]) -> None:
         """Remove what other models or older files gave for the same years of these tiles."""
         for tile in tiles:
-            for year, store in zip(tile.years, tile.votes, strict=True):
-                own = store.folder.parent
-                for other in own.parent.glob("*"):
-                    if other != own and re.fullmatch(rf"{year}-[0-9a-f]{{32}}", other.name):
-                        shutil.rmtree(other, ignore_errors=True)
-
-    def remove(self) -> None:
-        for own in self.years.values():
-            shutil.rmtree(own.votes.folder.parent, ignore_errors=True)
+            for year in tile.years:
+                current_folder = self.entries[TileYear(tile.name, year)].folder
+                for folder in current_folder.parent.glob("*"):
+                    is_same_year = re.fullmatch(rf"{year}-[0-9a-f]{{32}}", folder.name)
+                    if is_same_year and folder != current_folder:
+                        shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,125 @@
+"""The trained model as the keys of `predict` set it up, and its choice between HMM and CRF."""
+
+from pathlib import Path
+
+import numpy as np
+
+from palmap.core.errors import InputError
+from palmap.data.paths import existing_file, require_setting
+from palmap.methods.landcover.outputs.coding import ClassCoding
+from palmap.methods.landcover.post_processing import PostProcessing, Smoother
+from palmap.methods.landcover.settings import LandCoverSettings
+from palmap.methods.landcover.sieve.passes import classes_to_sieve
+from palmap.models.checkpoint import load_model
+from palmap.models.hmm import Hmm
+from palmap.models.hmm_file import read_hmm_for_codes, write_hmm
+from palmap.models.palm import Palm
+
+
+def load_configured_model(settings: LandCoverSettings) -> Palm:
+    """Load `checkpoint` without the stages that are switched off, and with any given HMM."""
+    location = require_setting(settings.checkpoint, "checkpoint", "a trained model/ folder")
+    model = load_model(location)
+    year_start = model.features.calendar.year_start
+    if settings.data.year_start not in (None, year_start):
+        raise InputError(
+            f"data.year_start={settings.data.year_start}, but the model's years start in month "
+            f"{year_start}. Leave it out, or train a model with that start."
+        )
+    model.features.checks_scale = settings.data.check_scale
+    if not settings.filter.enabled:
+        model.filter = None
+    if not settings.species.enabled:
+        model.species = None
+    if not settings.hmm.enabled:
+        model.hmm = None
+    if settings.hmm.path:
+        hmm_path = existing_file(settings.hmm.path, "hmm.path")
+        model.hmm = read_hmm_for_codes(hmm_path, model.legend.codes)
+        model.hmm_tuned = True
+    if settings.crf.in_use and (model.crf is None or settings.hmm.path):
+        problem = "hmm.path asks for an HMM" if model.crf else f"{settings.checkpoint} has none"
+        raise InputError(
+            f"The crf keys ask for a CRF, but {problem}. Leave them out, or use a model that was "
+            "trained with crf.enabled=true, without hmm.path."
+        )
+    if model.crf is not None:
+        model.crf.forbid(settings.crf.forbidden, model.legend.classes)
+    return model
+
+
+def uses_crf(model: Palm, settings: LandCoverSettings) -> bool:
+    """Tell whether the model's CRF decodes the years, in place of its HMM."""
+    return model.crf is not None and settings.crf.enabled is not False and not settings.hmm.path
+
+
+def tunes_hmm(model: Palm, settings: LandCoverSettings) -> bool:
+    """Tell whether the HMM is tuned on the input: by default, only if training could not."""
+    if settings.hmm.fit is None:
+        return not model.hmm_tuned
+    return settings.hmm.fit
+
+
+def tune_and_save_hmm(
+    model: Palm, symbols: np.ndarray, settings: LandCoverSettings, folder: Path
+) -> Hmm | None:
+    """Return the HMM to decode with, tuned first if it needs that, and write it as hmm.json.
+
+    Args:
+        model: Has the HMM to start from.
+        symbols: (year, pixel) uint8 votes of the input; MISSING where a year is unobserved.
+        settings: Its `hmm` says whether and how to tune.
+        folder: The run's staging folder.
+
+    Returns:
+        None if no HMM is used, not even for a stage beside the CRF's maps.
+    """
+    hmm = model.hmm
+    if hmm is None or (uses_crf(model, settings) and not settings.keep_stages):
+        return None
+    if tunes_hmm(model, settings):
+        from palmap.training.stages.hmm import tune_hmm  # it brings Lightning
+
+        hmm = tune_hmm(hmm, symbols, settings.hmm) or hmm
+    write_hmm(folder / "hmm.json", hmm, model.legend.codes)
+    return hmm
+
+
+def plan_post_processing(model: Palm, settings: LandCoverSettings) -> PostProcessing:
+    """Return what is to follow a model's votes. The HMM in the plan is not yet tuned."""
+    legend = model.legend
+    smoother: Smoother | None = model.hmm
+    unused_smoother: Smoother | None = model.crf
+    if uses_crf(model, settings):
+        smoother = model.crf
+        unused_smoother = model.hmm
+    return PostProcessing(
+        class_count=len(legend.classes),
+        smoother=smoother,
+        sieved_classes=classes_to_sieve(
+            legend.codes, legend.classes, legend.sieved, settings.sieve
+        ),
+        sieve=settings.sieve,
+        crf=settings.crf,
+        compared_smoother=unused_smoother if settings.keep_stages else None,
+        keep_stages=settings.keep_stages,
+    )
+
+
+def model_coding(model: Palm) -> ClassCoding:
+    """Return how a model's classes are written: as codes from 1, with 0 for nodata."""
+    legend = model.legend
+    return ClassCoding(
+        legend=dict(enumerate(legend.classes, 1)),
+        plantation=legend.plantation_index,
+        species=legend.species if model.species else (),
+        year_start=model.features.calendar.year_start,
+    )
+
+
+def nothing_observed_error(settings: LandCoverSettings) -> InputError:
+    """Return the error for an input in which the model finds nothing to classify."""
+    return InputError(
+        f"data.path: {settings.data.path} has no pixel with a valid observation in every band. "
+        "Look at it with `palmap inspect`."
+    )

@@ -1,0 +1,87 @@
+"""The work that every process of a training run does, as one object that can be sent to it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+import torch
+
+from palmap.data.samples.cache import load_samples
+from palmap.data.samples.training_set import SampleRequest, TrainingSet
+from palmap.kernels.devices import choose_precision
+from palmap.methods.landcover.settings import LandCoverSettings
+from palmap.models.checkpoint import load_model
+from palmap.models.palm import Palm
+from palmap.training.distributed import ProcessGroup
+from palmap.training.evaluation import cross_validate
+from palmap.training.fitter import StageTrainer
+from palmap.training.model_training import TrainedModel, train_model
+
+
+def sample_request(settings: LandCoverSettings) -> SampleRequest:
+    """Return the settings that decide which samples are drawn."""
+    return SampleRequest(
+        settings.data,
+        settings.labels,
+        settings.legend,
+        settings.block.sampling_edge,
+        settings.crf.in_use,
+    )
+
+
+@dataclass(frozen=True)
+class TrainingJob:
+    """All that a process needs for its share of the training.
+
+    Attributes:
+        settings: The run's final settings.
+        device: The kind of device to train on.
+        samples_path: The extracted samples.
+        stages_folder: Where the stages save their states.
+    """
+
+    settings: LandCoverSettings
+    device: torch.device
+    samples_path: Path
+    stages_folder: Path
+
+    def load_inputs(self) -> tuple[TrainingSet, Palm | None]:
+        """Return the samples, and the `checkpoint` to start from if there is one."""
+        location = self.settings.checkpoint
+        initial_model = load_model(location) if location else None
+        training_set = load_samples(self.samples_path).with_classes(sample_request(self.settings))
+        return training_set, initial_model
+
+    def make_stage_trainer(self, group: ProcessGroup) -> StageTrainer:
+        """Return the trainer of the stages, for one process of a group."""
+        precision = choose_precision(self.settings.trainer.mixed_precision, self.device)
+        return StageTrainer(
+            group.device(self.device), self.settings.seed, precision, group, self.stages_folder
+        )
+
+    def train(
+        self, training_set: TrainingSet, initial_model: Palm | None, stage_trainer: StageTrainer
+    ) -> tuple[TrainedModel, pd.DataFrame | None]:
+        """Train all stages of the model, and then again for each fold of `data.folds`.
+
+        Args:
+            training_set: The labelled and unlabelled samples.
+            initial_model: The model whose encoders to start from; None to start from nothing.
+            stage_trainer: Fits each stage, together with the other processes.
+
+        Returns:
+            The model, and the predictions of the cross-validation if there is one.
+        """
+        settings = self.settings
+        trained = train_model(training_set, settings.legend, settings, stage_trainer, initial_model)
+        if not settings.data.folds:
+            return trained, None
+        fold_predictions = cross_validate(
+            training_set, settings.legend, settings, stage_trainer, initial_model
+        )
+        return trained, fold_predictions
+
+    def assist(self, group: ProcessGroup) -> None:
+        """Train as one of the processes after the first, which alone keeps the result."""
+        training_set, initial_model = self.load_inputs()
+        self.train(training_set, initial_model, self.make_stage_trainer(group))

@@ -1,0 +1,58 @@
+"""Gathers the processes that train together: those of torchrun, or ones that the run spawns."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from palmap.methods.landcover.training.job import TrainingJob
+from palmap.methods.landcover.training.run import TrainingRun
+from palmap.training.distributed import ProcessGroup, join_group, spawn_group, torchrun_group
+from palmap.training.fitter import StageTrainer
+
+
+@contextmanager
+def join_torchrun(device: torch.device) -> Iterator[ProcessGroup | None]:
+    """Join the processes that torchrun started, and yield this one's place; None without any."""
+    group = torchrun_group()
+    if group is None:
+        yield None
+        return
+    with join_group(group, device):
+        yield group
+
+
+def assist_first_process(torchrun: ProcessGroup) -> None:
+    """Wait for the job of torchrun's first process, and train with it."""
+    logging.disable(logging.WARNING)  # the first process speaks for all
+    _broadcast_job(None).assist(torchrun)
+
+
+@contextmanager
+def start_training(
+    job: TrainingJob, run: TrainingRun, torchrun: ProcessGroup | None
+) -> Iterator[StageTrainer]:
+    """Set the other processes to work on a job, and yield the first one's trainer.
+
+    Args:
+        job: What each process is to do.
+        run: Says how many processes to spawn, and has the tracker that logs the epochs.
+        torchrun: This process's place, if torchrun has started the others already.
+    """
+    with ExitStack() as stack:
+        if torchrun:
+            _broadcast_job(job)
+            group = torchrun
+        else:
+            group = stack.enter_context(spawn_group(run.process_count, run.device, job.assist))
+        yield replace(job.make_stage_trainer(group), on_epoch_end=run.tracker.log_epoch)
+
+
+def _broadcast_job(job: TrainingJob | None) -> TrainingJob:
+    """Return the first process's job in every process. The others pass None."""
+    message: list[Any] = [job]
+    torch.distributed.broadcast_object_list(message)
+    return message[0]

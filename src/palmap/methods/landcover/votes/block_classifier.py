@@ -1,0 +1,158 @@
+"""A worker's part in classifying: it reads a block of one year, and stores the networks' votes."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from rasterio.windows import Window
+from torch import Tensor
+
+from palmap.core.grid import Grid
+from palmap.core.maps import MISSING
+from palmap.data.imagery.years import YearReader
+from palmap.data.rasters.hdf4 import keep_files_open
+from palmap.engine.runner import Step
+from palmap.methods.landcover.votes.layers import ENSEMBLE_LAYER
+from palmap.methods.landcover.votes.scale_check import check_block_scale
+from palmap.methods.landcover.votes.vote_cache import CacheEntry, TileYear
+from palmap.models.palm import Palm, Votes
+
+_SCALE_CHECK_PIXELS = 256  # of each block
+_PRECISION_CHECK_PIXELS = 2**16  # of each tile and year, which are classified in float32 too
+
+
+class BlockRun(NamedTuple):
+    """Blocks of one tile and year, which one worker reads in order.
+
+    Attributes:
+        tile_year: The tile and the year.
+        windows: The blocks, on the tile's grid.
+        species_everywhere: Whether every observed pixel gets a species, whatever its vote. If not,
+            the tile's last year must be classified already.
+    """
+
+    tile_year: TileYear
+    windows: Sequence[Window]
+    species_everywhere: bool
+
+
+@dataclass
+class BlockClassifier(Step[BlockRun, None]):
+    """Runs the ensemble (section 3.1.1), the filter (3.1.4) and the species network (3.1.6).
+
+    Attributes:
+        model: The networks.
+        entries: The imagery and the stores of each tile and year.
+        precision: The floating-point type in which the networks run.
+        spare_buffers: The memory of finished blocks, to use again. Fresh memory is slow to touch,
+            and slower to pin.
+    """
+
+    model: Palm
+    entries: dict[TileYear, CacheEntry]
+    precision: str
+    spare_buffers: list[Tensor] = field(default_factory=list)
+
+    def __call__(self, run: BlockRun) -> None:
+        reader = self.entries[run.tile_year].reader
+        dtype = getattr(torch, reader.dtype.name)
+        layer_shape = len(reader.days), len(reader.bands)
+        pixel_bytes = math.prod(layer_shape) * dtype.itemsize
+        most_pixels = max(window.height * window.width for window in run.windows)
+        with self._borrow_buffer(most_pixels * pixel_bytes) as buffer, keep_files_open():
+            for window in run.windows:
+                block_bytes = window.height * window.width * pixel_bytes
+                values = buffer[:block_bytes].view(dtype)
+                values = values.view(*layer_shape, window.height, window.width)
+                reader.read(window, values.numpy())
+                self._classify_block(run, window, values.flatten(2))
+
+    @contextmanager
+    def _borrow_buffer(self, size_bytes: int) -> Iterator[Tensor]:
+        buffer = None
+        with suppress(IndexError):  # the threads share the list, so it is not tested first
+            buffer = self.spare_buffers.pop()
+        if buffer is None or len(buffer) < size_bytes:
+            del buffer  # before the larger one is allocated
+            if self.device.type == "cuda":
+                buffer = torch.empty(size_bytes, dtype=torch.uint8, pin_memory=True)
+            else:
+                buffer = torch.from_numpy(np.empty(max(8, size_bytes), np.uint8))
+        yield buffer
+        self.spare_buffers.append(buffer)
+
+    def _classify_block(self, run: BlockRun, window: Window, values: Tensor) -> None:
+        """Store the votes for a block's (date, band, pixel) values, as the files hold them."""
+        entry = self.entries[run.tile_year]
+        reader = entry.reader
+        last_classes = self._read_last_classes(run, window)
+        is_reduced = self.precision != "float32"
+        reduced_dtype = getattr(torch, self.precision) if is_reduced else None
+        with torch.autocast(self.device.type, reduced_dtype, enabled=is_reduced):
+            votes = self._vote(reader, values, last_classes, entry.probabilities is not None)
+
+        observed = np.flatnonzero(votes.symbol.numpy() != MISSING)
+        if len(observed):
+            stride = 1 + len(observed) // _SCALE_CHECK_PIXELS
+            sample = reader.to_physical(values.numpy()[:, :, observed[::stride]])
+            check_block_scale(self.model, sample, run.tile_year, entry)
+
+        # In the order of `votes.layers`.
+        layers = [
+            votes.symbol.numpy(),
+            votes.best.numpy(),
+            votes.ensemble.numpy(),
+            votes.species.numpy(),
+        ]
+        if is_reduced:
+            checked = observed[_on_check_lattice(reader.cube.grid, window).ravel()[observed]]
+            layers.append(self._compare_with_float32(reader, values, votes, checked))
+        if entry.probabilities:
+            entry.probabilities.write(window, votes.probabilities.numpy())
+        entry.votes.write(window, np.stack(layers))
+
+    def _read_last_classes(self, run: BlockRun, window: Window) -> Tensor:
+        """Return the ensemble's (pixel,) classes in the tile's last year.
+
+        They are all MISSING if every pixel is to get a species.
+        """
+        if run.species_everywhere:
+            return torch.as_tensor(np.full(window.height * window.width, MISSING, dtype=np.uint8))
+        last_year = max(key for key in self.entries if key.tile == run.tile_year.tile)
+        layers = slice(ENSEMBLE_LAYER, ENSEMBLE_LAYER + 1)
+        return torch.as_tensor(self.entries[last_year].votes.read(window, layers).ravel())
+
+    def _vote(
+        self,
+        reader: YearReader,
+        values: Tensor,
+        last_classes: Tensor | None = None,
+        with_probabilities: bool = False,
+    ) -> Votes:
+        """Run the model, and return its votes on the CPU. The last year's classes speed it up."""
+        days = torch.as_tensor(reader.days)
+        coding = None if reader.coding is None else torch.as_tensor(reader.coding)
+        # A pixel's species comes from its last observed year, which may be this one.
+        needs_species = None if last_classes is None else last_classes == MISSING
+        votes = self.model(values, days, needs_species, coding, with_probabilities, last_classes)
+        return Votes(*(tensor.cpu() for tensor in votes))
+
+    def _compare_with_float32(
+        self, reader: YearReader, values: Tensor, votes: Votes, checked: np.ndarray
+    ) -> np.ndarray:
+        """Classify the pixels at the `checked` positions again, and return the CHANGED_LAYER."""
+        exact_votes = self._vote(reader, torch.from_numpy(values.numpy().take(checked, axis=2)))
+        changed = np.full(len(votes.best), MISSING, dtype=np.uint8)
+        changed[checked] = exact_votes.best.numpy() != votes.best.numpy()[checked]
+        return changed
+
+
+def _on_check_lattice(grid: Grid, window: Window) -> np.ndarray:
+    """Mark the (y, x) pixels of a window that lie on a lattice which spans the whole tile."""
+    spacing = max(1, int((grid.height * grid.width / _PRECISION_CHECK_PIXELS) ** 0.5))
+    row_range, col_range = window.toranges()
+    return np.outer(np.arange(*row_range) % spacing == 0, np.arange(*col_range) % spacing == 0)

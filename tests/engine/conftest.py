@@ -1,4 +1,4 @@
-"""A job in which little is plain: classes mix, patches are ragged, and whole years are cloudy."""
+"""A hard job for `predict`: classes mix, patches are ragged, and whole years are cloudy."""
 
 import hashlib
 import json
@@ -12,27 +12,38 @@ from tests.builders import ORIGIN, dates_of, palmap, write_tif
 
 
 class Ragged:
+    """The job's imagery, and the output of a plain run on it that others are compared with.
+
+    Attributes:
+        model: The trained model's folder.
+        values: (band, year, date, y, x) int16 red and near infrared; -1 under cloud.
+        whole: The imagery as one tile.
+        reference: The output folder of the plain run.
+    """
+
     YEARS = range(2001, 2005)
 
     def __init__(self, folder, model):
-        rng, self.model = np.random.default_rng(0), model
+        self.model = model
+        rng = np.random.default_rng(0)
         fields = ndimage.gaussian_filter(rng.normal(size=(2, 4, 30, 44)), (0, 2, 1.2, 1.2))
         means = fields / fields.std() * np.array([600, 1200])[:, None, None, None]
         means += np.array([900, 3600])[:, None, None, None] + rng.normal(0, 200, means.shape)
         values = (means[:, :, None] + rng.normal(0, 60, (2, 4, 23, 30, 44))).clip(1)
-        cloudy = (rng.random((4, 23, 30, 44)) < 0.4) | (rng.random((4, 1, 30, 44)) < 0.15)
-        self.values = np.where(cloudy, -1, values).astype("int16")
+        cloudy_dates = rng.random((4, 23, 30, 44)) < 0.4
+        cloudy_years = rng.random((4, 1, 30, 44)) < 0.15
+        self.values = np.where(cloudy_dates | cloudy_years, -1, values).astype("int16")
         self.whole = self.write(folder / "whole")
         self.reference = self.run(folder / "reference")
 
     def write(self, folder, years=YEARS, rows=(0, 30), cols=(0, 44)):
-        place, tiling = ORIGIN @ Affine.translation(cols[0], rows[0]), {"compress": "deflate"}
+        """Write some years of a window as a tile, with a file for each band and year."""
+        transform = ORIGIN @ Affine.translation(cols[0], rows[0])
         for band, values in zip(("red", "nir"), self.values, strict=True):
             for year in years:
-                part = values[year - 2001, :, slice(*rows), slice(*cols)]
-                write_tif(
-                    folder / f"{band}_{year}.tif", part, dates_of([year]), -1, place, **tiling
-                )
+                images = values[year - 2001, :, slice(*rows), slice(*cols)]
+                path = folder / f"{band}_{year}.tif"
+                write_tif(path, images, dates_of([year]), -1, transform, compress="deflate")
         return folder
 
     def command(self, out, *settings, data=None):
@@ -46,14 +57,17 @@ class Ragged:
     @staticmethod
     def products(out):
         """Digest every result, byte for byte."""
-        files = (
-            p for p in out.rglob("[!.]*") if p.is_file() and "/." not in f"/{p.relative_to(out)}"
-        )
-        return {
-            str(path.relative_to(out)): hashlib.sha256(path.read_bytes()).hexdigest()
-            for path in files
-            if path.name not in ("config.yaml", "summary.json")
-        }
+        digests = {}
+        for path in out.rglob("*"):
+            name = path.relative_to(out)
+            is_hidden = any(component.startswith(".") for component in name.parts)
+            if (
+                path.is_file()
+                and not is_hidden
+                and path.name not in ("config.yaml", "summary.json")
+            ):
+                digests[str(name)] = hashlib.sha256(path.read_bytes()).hexdigest()
+        return digests
 
     @staticmethod
     def summary(out):

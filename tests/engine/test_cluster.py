@@ -18,8 +18,8 @@ from palmap.engine.settings import JobSettings
 @pytest.fixture
 def scheduler():
     options = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with SpecCluster({}, {"cls": Scheduler, "options": options}) as own:
-        yield own.scheduler_address
+    with SpecCluster({}, {"cls": Scheduler, "options": options}) as running:
+        yield running.scheduler_address
 
 
 def test_a_local_cluster_gives_the_same_files(ragged, tmp_path):
@@ -28,36 +28,31 @@ def test_a_local_cluster_gives_the_same_files(ragged, tmp_path):
 
 def test_a_job_outlives_a_worker_that_is_killed(ragged, scheduler, tmp_path):
     private = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
-    line = [
-        sys.executable,
-        "-m",
-        "dask",
-        "worker",
-        scheduler,
-        "--no-nanny",
-        "--nthreads",
-        "2",
-        *private,
-    ]
+    dask = sys.executable, "-m", "dask"
+    command = [*dask, "worker", scheduler, "--no-nanny", "--nthreads", "2", *private]
     with ExitStack() as stack, Client(scheduler, set_as_default=False) as client:
         workers = [
-            stack.enter_context(subprocess.Popen(line, stderr=subprocess.DEVNULL)) for _ in "ab"
+            stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+            for _ in range(2)
         ]
         for worker in workers:
             stack.callback(worker.kill)
         client.wait_for_workers(2, 120)
 
+        def count_stored_blocks():
+            return len(list(tmp_path.glob(".evidence/*/*/votes/[!.]*")))
+
         def kill_one():
             deadline = time.monotonic() + 300
-            while len(list(tmp_path.glob(".evidence/*/*/votes/[!.]*"))) < 20:
+            while count_stored_blocks() < 20:
                 assert time.monotonic() < deadline
                 time.sleep(0.01)
             workers[0].kill()
-            return len(list(tmp_path.glob(".evidence/*/*/votes/[!.]*")))
+            return count_stored_blocks()
 
-        killed = stack.enter_context(ThreadPoolExecutor(1)).submit(kill_one)
+        blocks_at_kill = stack.enter_context(ThreadPoolExecutor(1)).submit(kill_one)
         ragged.run(tmp_path, "executor=dask", f"dask.scheduler={scheduler}", "block.size=8")
-        assert killed.result() < ragged.summary(tmp_path)["blocks"]["votes"]["computed"]
+        assert blocks_at_kill.result() < ragged.summary(tmp_path)["blocks"]["votes"]["computed"]
     ragged.assert_as_reference(tmp_path)
 
 

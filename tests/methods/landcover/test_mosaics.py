@@ -15,13 +15,14 @@ WEST = Affine(463.3127, 0, 12e6, 0, -463.3127, -1e5)
 
 
 def test_two_tiles_under_one_label_map(tmp_path):
-    rng, folder = np.random.default_rng(0), tmp_path / "módis"
+    rng = np.random.default_rng(0)
+    folder = tmp_path / "módis"
     folder.mkdir()
     # Bands of oil palm, forest and upland grass, by their codes in the shipped legend.
     codes = np.repeat([1, 18, 10], 6)[:, None] * np.ones((18, 24), "uint8")
     spectra = rng.integers(500, 4000, (19, 7))
-    for tile, left in (("h28v09", 0), ("h29v09", 12)):
-        grid = Grid(SINUSOIDAL, WEST @ Affine.translation(left, 0), 18, 12)
+    for tile, first_col in (("h28v09", 0), ("h29v09", 12)):
+        grid = Grid(SINUSOIDAL, WEST @ Affine.translation(first_col, 0), 18, 12)
         for year in (2001, 2002, 2003):
             for day in (1, 121, 241):
                 counts = spectra[codes[:, :12]].transpose(2, 0, 1) + rng.normal(0, 30, (7, 18, 12))
@@ -35,9 +36,8 @@ def test_two_tiles_under_one_label_map(tmp_path):
     assert palmap("train", *inputs, *QUICK, f"out={tmp_path}/A") == 0
     assert palmap("predict", data, f"checkpoint={tmp_path}/A", f"out={tmp_path}/B") == 0
 
-    assert (
-        json.loads((tmp_path / "A/model/model.json").read_text())["legend"]["bare_soil"] == "other"
-    )
+    legend = json.loads((tmp_path / "A/model/model.json").read_text())["legend"]
+    assert legend["bare_soil"] == "other"
     held_out = pd.read_csv(tmp_path / "A/predictions.csv")
     assert set(held_out["sample_id"].str[:6]) == {"h28v09", "h29v09"}
     for tile in ("h28v09", "h29v09"):
@@ -49,15 +49,19 @@ def test_two_tiles_under_one_label_map(tmp_path):
 
 
 def test_ground_that_two_tiles_share_counts_once(estate, model, tmp_path):
-    for site, left, right in (("west", 0, 14), ("east", 10, 24)):
+    for site, first_col, end_col in (("west", 0, 14), ("east", 10, 24)):
         for band, values in estate.bands.items():
-            place = ORIGIN @ Affine.translation(left, 0)
+            transform = ORIGIN @ Affine.translation(first_col, 0)
             write_tif(
-                tmp_path / site / f"{band}.tif", values[..., left:right], estate.dates, -1, place
+                tmp_path / site / f"{band}.tif",
+                values[..., first_col:end_col],
+                estate.dates,
+                -1,
+                transform,
             )
     keys = f"checkpoint={model}", "sieve.enabled=false", "hmm.fit=false"
     assert palmap("predict", f"data.path={tmp_path}/*st/*.tif", *keys, f"out={tmp_path}/two") == 0
     assert palmap("predict", f"data.path={estate.cube}", *keys, f"out={tmp_path}/one") == 0
     assert read_tif(tmp_path / "two/east/classes.tif").shape == (6, 24, 14)
-    two, one = (pd.read_csv(tmp_path / run / "areas.csv") for run in ("two", "one"))
-    pd.testing.assert_frame_equal(two, one)
+    two_tiles, one_tile = (pd.read_csv(tmp_path / run / "areas.csv") for run in ("two", "one"))
+    pd.testing.assert_frame_equal(two_tiles, one_tile)

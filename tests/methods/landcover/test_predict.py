@@ -1,3 +1,5 @@
+"""`palmap predict`: its products from imagery and from a table, and the input that it refuses."""
+
 import json
 import shutil
 
@@ -29,11 +31,8 @@ def test_the_products_show_the_estate(estate, predict):
     assert (classes[:, 20, 20] != 1).all()  # the lone oil palm pixel is sieved
     expected[:, 20, 20] = classes[:, 20, 20]
     np.testing.assert_array_equal(classes, expected)
-    assert json.loads((out / "legend.json").read_text()) == {
-        "1": "plantation",
-        "2": "forest",
-        "3": "other",
-    }
+    legend = json.loads((out / "legend.json").read_text())
+    assert legend == {"1": "plantation", "2": "forest", "3": "other"}
     assert json.loads((out / "species.json").read_text()) == {"1": "oil palm", "2": "rubber"}
     np.testing.assert_array_equal(
         read_tif(out / "cube/species.tif"), (estate.types - 1) * (expected == 1)
@@ -64,17 +63,20 @@ def test_without_the_hmm_and_sieve_the_votes_stand(predict):
 
 
 def test_the_block_size_does_not_matter(predict):
-    whole, cut = predict(out="a"), predict("block.size=7", out="b")
+    runs = predict(out="a"), predict("block.size=7", out="b")
     for name in ("classes", "species", "probabilities", "conversion_year"):
-        np.testing.assert_array_equal(*(read_tif(out / f"cube/{name}.tif") for out in (whole, cut)))
+        np.testing.assert_array_equal(*(read_tif(out / f"cube/{name}.tif") for out in runs))
 
 
 def test_a_year_without_dates_is_inferred_and_four_years_are_not_a_picture(
     estate, predict, tmp_path
 ):
-    kept = np.isin(estate.dates.astype("datetime64[Y]").astype(int) + 1970, (2001, 2003, 2004))
+    years = estate.dates.astype("datetime64[Y]").astype(int) + 1970
+    selected = np.isin(years, (2001, 2003, 2004))
     for band, values in estate.bands.items():
-        write_tif(tmp_path / f"holes/{band}.tif", values[kept], estate.dates[kept], nodata=-1)
+        write_tif(
+            tmp_path / f"holes/{band}.tif", values[selected], estate.dates[selected], nodata=-1
+        )
     with rasterio.open(predict(data=tmp_path / "holes") / "holes/classes.tif") as raster:
         assert raster.descriptions == ("2001", "2002", "2003", "2004")
         assert ColorInterp.alpha not in raster.colorinterp
@@ -84,24 +86,15 @@ def test_a_year_without_dates_is_inferred_and_four_years_are_not_a_picture(
 def test_a_given_hmm_is_used_as_it_is_in_any_order(predict, tmp_path):
     frozen = {"classes": [3, 1, 2], "initial": [0, 0, 1], "transition": np.eye(3).tolist()}
     (tmp_path / "h.json").write_text(json.dumps(frozen | {"emission": np.eye(3).tolist()}))
-    assert set(read_tif(predict(f"hmm.path={tmp_path}/h.json") / "cube/classes.tif").ravel()) == {
-        0,
-        2,
-    }
+    classes = read_tif(predict(f"hmm.path={tmp_path}/h.json") / "cube/classes.tif")
+    assert set(classes.ravel()) == {0, 2}
 
 
 def test_a_table_gets_a_row_for_each_sample_and_year(estate, predict, tmp_path):
     longitude, latitude = estate.grid.centres(np.array([20, 16, 0]), np.array([2, 8, 0]))
     pd.DataFrame({"lon": longitude, "lat": latitude}).to_csv(tmp_path / "p.csv", index=False)
-    assert (
-        palmap(
-            "extract",
-            f"data.path={estate.cube}",
-            f"labels.path={tmp_path}/p.csv",
-            f"out={tmp_path}/s",
-        )
-        == 0
-    )
+    inputs = f"data.path={estate.cube}", f"labels.path={tmp_path}/p.csv"
+    assert palmap("extract", *inputs, f"out={tmp_path}/s") == 0
     rows = pd.read_csv(
         predict(data=tmp_path / "s/series.csv") / "predictions.csv", keep_default_na=False
     )
@@ -122,8 +115,11 @@ def test_another_scale_is_refused_with_the_factor_that_mends_it(
     np.testing.assert_array_equal(classes[:, 1:12], estate.classes[:, 1:12])
 
 
-def test_the_scale_check_can_be_turned_off(predict):
-    assert (predict("data.scale=0.01", "data.check_scale=false") / "cube/classes.tif").is_file()
+def test_the_scale_check_can_be_turned_off(estate, model, refused, predict):
+    inputs = f"checkpoint={model}", f"data.path={estate.cube}"
+    assert "another scale" in refused("predict", *inputs, "data.scale=0.01")
+    classes = read_tif(predict("data.scale=0.01", "data.check_scale=false") / "cube/classes.tif")
+    assert (classes == 0).sum() == (classes[:, 0, 0] == 0).sum() == 6  # the pixel never observed
 
 
 def test_one_year_on_another_scale_is_named(estate, model, capsys, tmp_path):
@@ -141,7 +137,7 @@ def test_bad_data_are_refused(estate, model, series, refused, tmp_path):
     assert "nowhere does not exist" in message(tmp_path / "nowhere")
     assert "needs the bands nir" in message(estate.write_cube(tmp_path / "red", bands=["red"]))
     assert "no pixel with a valid" in message(
-        estate.write_cube(tmp_path / "dark", lambda v: v * np.nan)
+        estate.write_cube(tmp_path / "dark", lambda values: values * np.nan)
     )
     assert "no column sample_id" in message(estate.points)
     assert "start in month 1" in message(estate.cube, "data.year_start=9")
@@ -169,15 +165,18 @@ def test_damage_that_shows_only_on_reading_is_found_first_by_verify(
     [
         ("weights.safetensors", lambda content: content[:-9], "weights.safetensors is truncated"),
         ("model.json", lambda content: content[:50], "model.json is truncated"),
-        ("model.json", lambda c: c.replace(b'version": 1', b'version": 2'), "Upgrade palmap"),
-        ("model.json", lambda c: c.replace(b'"red",', b""), "does not describe its weights"),
+        ("model.json", lambda text: text.replace(b'version": 1', b'version": 2'), "Upgrade palmap"),
+        ("model.json", lambda text: text.replace(b'"red",', b""), "does not describe its weights"),
         ("hmm.json", None, "hmm.json does not exist"),
         ("model.json", None, "has no model.json"),
     ],
 )
 def test_a_damaged_model_is_refused(estate, model, refused, tmp_path, name, change, message):
     path = shutil.copytree(model, tmp_path / "model") / name
-    path.write_bytes(change(path.read_bytes())) if change else path.unlink()
+    if change:
+        path.write_bytes(change(path.read_bytes()))
+    else:
+        path.unlink()
     assert message in refused("predict", f"checkpoint={path.parent}", f"data.path={estate.cube}")
 
 

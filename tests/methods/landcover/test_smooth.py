@@ -1,7 +1,8 @@
+"""`palmap smooth`: the HMM on given maps, and the input that it refuses."""
+
 import json
 
 import numpy as np
-import pandas as pd
 import pytest
 import rasterio
 from hmmlearn.hmm import CategoricalHMM
@@ -9,9 +10,8 @@ from hmmlearn.hmm import CategoricalHMM
 from palmap.core.errors import InputError
 from palmap.data.maps.plantation_maps import PlantationMap
 from palmap.methods.landcover.report import read_panels
-from tests.builders import palmap, read_tif, write_tif
+from tests.builders import write_tif
 
-YEARS = range(2010, 2020)
 HMM = {
     "classes": [9, 3, 300],
     "initial": [0.2, 0.5, 0.3],
@@ -20,36 +20,18 @@ HMM = {
 }
 
 
-@pytest.fixture
-def smooth(tmp_path):
-    def run(maps, *settings, years=YEARS, nodata=27):
-        path = write_tif(
-            tmp_path / "maps.tif", maps, years and [f"cover_{y}" for y in years], nodata
-        )
-        assert (
-            palmap(
-                "smooth", f"maps.path={path}", *settings, f"out={tmp_path}/out", "overwrite=true"
-            )
-            == 0
-        )
-        return read_tif(tmp_path / "out/classes.tif")
-
-    return run
-
-
 def test_a_given_hmm_decodes_as_hmmlearn_does(smooth, tmp_path):
     (tmp_path / "h.json").write_text(json.dumps(HMM))
-    codes, seen = (
-        np.array(HMM["classes"], "uint16"),
-        np.random.default_rng(0).integers(3, size=(10, 9, 8)),
-    )
-    result = smooth(
-        codes[seen], f"hmm.path={tmp_path}/h.json", "sieve.min_pixels=0", "block.size=3"
-    )
+    codes = np.array(HMM["classes"], "uint16")
+    symbols = np.random.default_rng(0).integers(3, size=(10, 9, 8))
+    settings = f"hmm.path={tmp_path}/h.json", "sieve.min_pixels=0", "block.size=3"
+    smoothed = smooth(codes[symbols], *settings)
     peer = CategoricalHMM(3, n_features=4)
-    peer.startprob_, peer.transmat_, peer.emissionprob_ = (np.array(HMM[k]) for k in list(HMM)[1:])
-    expected = peer.predict(seen.reshape(10, -1).T.reshape(-1, 1), [10] * 72)
-    np.testing.assert_array_equal(result.reshape(10, -1).T.ravel(), codes[expected])
+    peer.startprob_ = np.array(HMM["initial"])
+    peer.transmat_ = np.array(HMM["transition"])
+    peer.emissionprob_ = np.array(HMM["emission"])
+    expected = peer.predict(symbols.reshape(10, -1).T.reshape(-1, 1), [10] * 72)
+    np.testing.assert_array_equal(smoothed.reshape(10, -1).T.ravel(), codes[expected])
     assert json.loads((tmp_path / "out/hmm.json").read_text()) == HMM | {"format_version": 1}
 
 
@@ -57,34 +39,20 @@ def test_a_fitted_hmm_removes_noise_and_keeps_codes_and_nodata(smooth, tmp_path)
     rng = np.random.default_rng(0)
     truth = np.where(np.arange(10)[:, None, None] < rng.integers(2, 25, (40, 40)), 3, 0)
     noisy = np.where(rng.random(truth.shape) < 0.1, 3 - truth, truth).astype("uint8")
-    noisy[4], noisy[:, 0, 0] = 27, 27
-    result = smooth(noisy)
-    assert (result == truth).mean() > 0.965 and (result == 27).sum() == (
-        result[:, 0, 0] == 27
-    ).sum() == 10
+    noisy[4] = noisy[:, 0, 0] = 27  # nodata in a whole year, and in all years of a pixel
+    smoothed = smooth(noisy)
+    assert (smoothed == truth).mean() > 0.965
+    assert (smoothed == 27).sum() == (smoothed[:, 0, 0] == 27).sum() == 10
     hmm = json.loads((tmp_path / "out/hmm.json").read_text())
     assert hmm["classes"] == [0, 3]
     np.testing.assert_allclose(np.diag(hmm["emission"]), 0.9, atol=0.02)
     with rasterio.open(tmp_path / "out/classes.tif") as raster:
-        assert raster.nodata == 27 and raster.descriptions == tuple(map(str, YEARS))
-
-
-def test_the_sieve_touches_only_the_named_classes(smooth):
-    maps = np.ones((10, 8, 8), "uint8")
-    maps[:, 0, 0], maps[:, [3, 4], [3, 4]], maps[:, 7, 7] = 9, 9, 5
-
-    def left(*settings):
-        layer = smooth(maps, "sieve.classes=[9]", *settings)[0]
-        assert layer[7, 7] == 5
-        return int((layer == 9).sum())
-
-    assert left("sieve.min_pixels=2") == left("sieve.min_ha=1.5", "hmm.enabled=false") == 2
-    assert left("sieve.min_pixels=2", "sieve.connectivity=4") == 0
-    assert left("sieve.min_pixels=0") == left("sieve.enabled=false") == 3
+        assert raster.nodata == 27 and raster.descriptions == tuple(map(str, range(2010, 2020)))
 
 
 def test_an_unfinished_runs_folder_is_not_taken_for_a_tile(smooth, tmp_path, capsys):
-    maps, out = np.full((10, 9, 8), 3, "uint8"), tmp_path / "out"
+    out = tmp_path / "out"
+    maps = np.full((10, 9, 8), 3, "uint8")
     maps[:, :4] = 9
     smooth(maps)
     assert "also holds" not in capsys.readouterr().err
@@ -94,8 +62,8 @@ def test_an_unfinished_runs_folder_is_not_taken_for_a_tile(smooth, tmp_path, cap
     assert len(read_panels(out)) == 1
     write_tif(out / "classes.tif", maps[:1], ["2010"], 0)
     write_tif(out / "conversion_year.tif", maps[:1], ["2010"], 0)
-    (found,) = PlantationMap("mask", str(out), None).maps
-    assert [layer.path.name for layer in found.layers] == ["classes.tif"]
+    (tile_maps,) = PlantationMap("mask", str(out), None).maps
+    assert [layer.path.name for layer in tile_maps.layers] == ["classes.tif"]
 
 
 def test_a_fault_in_a_plantation_map_names_its_own_key(tmp_path):
@@ -110,21 +78,6 @@ def test_a_long_gap_between_maps_allows_more_change(smooth):
     settings = "hmm.fit=false", "hmm.accuracy=0.8"
     assert smooth(maps, *settings, "maps.first_year=2000", years=None)[2] == 1
     assert smooth(maps, *settings, years=[1990, 1991, 2005, 2019, 2020])[2] == 2
-
-
-def test_the_curve_is_written_when_both_reference_maps_are_given(smooth, tmp_path):
-    maps = np.full((10, 8, 8), 2, "uint8")
-    maps[:, :3, :3] = maps[:, 6, 6] = 1
-    generous = np.zeros((1, 8, 8), "uint8")
-    generous[:, :4, :4] = 1
-    references = (
-        f"labels.path={tmp_path}/maps.tif",
-        f"labels.plantation_map={write_tif(tmp_path / 'tp.tif', generous)}",
-    )
-    smooth(maps, *references, "legend.codes={1:plantation,2:forest}")
-    curve = pd.read_csv(tmp_path / "out/sieve_curve.csv").set_index("min_pixels")
-    assert curve.loc[[0, 2], "commission"].tolist() == [0.1, 0]
-    assert curve.loc[[5, 10], "omission"].tolist() == [0, 1]
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+"""Species and conversion years, from histories of classes."""
+
 import numpy as np
 
 from palmap.core.maps import MISSING as M
@@ -8,8 +10,9 @@ def test_species_go_back_to_the_conversion():
     # Standing; felled in the last year; standing, but unseen at the end; never voted plantation.
     planted = np.array([[0, 1, 1], [1, 1, 0], [1, 1, 1], [1, 0, 0]], dtype=bool).T
     observed = np.array([[1, 1, 1], [1, 1, 1], [1, 1, 0], [0, 1, 1]], dtype=bool).T
-    at_end, at_last_vote = np.array([[1, 1, 1, 1], [2, 2, 2, M]], dtype=np.uint8)
-    species = carry_species_back(planted, observed, at_end, at_last_vote)
+    last_observed_species = np.array([1, 1, 1, 1], dtype=np.uint8)
+    last_voted_species = np.array([2, 2, 2, M], dtype=np.uint8)
+    species = carry_species_back(planted, observed, last_observed_species, last_voted_species)
     assert species.T.tolist() == [[M, 1, 1], [2, 2, M], [1, 1, 1], [1, M, M]]
 
 

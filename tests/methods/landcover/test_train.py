@@ -1,3 +1,5 @@
+"""`palmap train`: its files, its cross-validation, and the input that it refuses."""
+
 import json
 
 import numpy as np
@@ -17,10 +19,8 @@ def test_a_run_writes_a_model_and_held_out_figures(model):
         "config.yaml", "metrics.json", "predictions.csv", "logs/metrics.csv",
         "model/model.json", "model/weights.safetensors", "model/hmm.json",
     }  # fmt: skip
-    held_out, metrics = (
-        pd.read_csv(run / "predictions.csv"),
-        json.loads((run / "metrics.json").read_text()),
-    )
+    held_out = pd.read_csv(run / "predictions.csv")
+    metrics = json.loads((run / "metrics.json").read_text())
     assert 10 < len(held_out) == metrics["samples"] < 40
     assert (held_out["label"] == held_out["predicted"]).all() and metrics["overall_accuracy"] == 1
     np.testing.assert_allclose(held_out.filter(like="probability_").sum(axis=1), 1, atol=1e-5)
@@ -47,25 +47,25 @@ def test_cross_validation_uses_exactly_the_given_samples_folds_and_classes(
     folds["fold"] = np.where(folds["label"] == "rubber", 0, folds["sample_id"] % 2)
     folds["class"] = "=" + folds["label"]
     folds.drop(columns="label").to_csv(tmp_path / "folds.csv", index=False)
-    seen, train = [], evaluation.train_model
+    trained_folds = []
+    train_model = evaluation.train_model
 
-    def spy(data, *rest):
-        seen.append(set(data.labelled.column("fold")))
-        return train(data, *rest)
+    def spy(training_set, *arguments):
+        trained_folds.append(set(training_set.labelled.column("fold")))
+        return train_model(training_set, *arguments)
 
     monkeypatch.setattr(evaluation, "train_model", spy)
     inputs = f"data.path={series}", f"data.folds={tmp_path}/folds.csv"
     assert palmap("train", *inputs, *QUICK, f"out={tmp_path}") == 0
 
-    result = pd.read_csv(tmp_path / "predictions.csv")
-    assert seen == [{"1"}, {"0"}]
-    assert (
-        result[["sample_id", "fold"]].to_numpy().tolist()
-        == folds[["sample_id", "fold"]].to_numpy().tolist()
-    )
-    assert result["label"].tolist() == ("'" + folds["class"]).tolist()
+    predictions = pd.read_csv(tmp_path / "predictions.csv")
+    assert trained_folds == [{"1"}, {"0"}]
+    columns = ["sample_id", "fold"]
+    assert predictions[columns].to_numpy().tolist() == folds[columns].to_numpy().tolist()
+    assert predictions["label"].tolist() == ("'" + folds["class"]).tolist()
     # Rubber lies wholly in one fold, so its own model has never seen it.
-    assert ((result["label"] == result["predicted"]) == (result["label"] != "'=rubber")).all()
+    is_right = predictions["label"] == predictions["predicted"]
+    assert (is_right == (predictions["label"] != "'=rubber")).all()
     assert json.loads((tmp_path / "metrics.json").read_text())["classes"]["=rubber"]["f1"] == 0
 
 
@@ -103,12 +103,21 @@ def test_too_many_species_are_refused(series, refused, tmp_path):
 
 
 def test_normalisation_and_pretraining_see_no_test_fold(estate, tmp_path, monkeypatch):
-    seen, fit = [], Preprocessor.fit
-    monkeypatch.setattr(Preprocessor, "fit", lambda *args: seen.append(args[1].info) or fit(*args))
-    pretrained, pretrain = [], model_training.pretrain
-    monkeypatch.setattr(
-        model_training, "pretrain", lambda *a: pretrained.append(len(a[1])) or pretrain(*a)
-    )
+    normalised = []
+    pretrained_counts = []
+    fit = Preprocessor.fit
+    pretrain = model_training.pretrain
+
+    def spy_on_fit(preprocessor, samples, *arguments):
+        normalised.append(samples.info)
+        return fit(preprocessor, samples, *arguments)
+
+    def spy_on_pretrain(model, series, *arguments):
+        pretrained_counts.append(len(series))
+        return pretrain(model, series, *arguments)
+
+    monkeypatch.setattr(Preprocessor, "fit", spy_on_fit)
+    monkeypatch.setattr(model_training, "pretrain", spy_on_pretrain)
     ids = np.arange(1, 145)
     pd.DataFrame({"sample_id": ids, "fold": ids % 2}).to_csv(tmp_path / "folds.csv", index=False)
     inputs = (
@@ -117,23 +126,24 @@ def test_normalisation_and_pretraining_see_no_test_fold(estate, tmp_path, monkey
         f"data.folds={tmp_path}/folds.csv",
     )
     assert palmap("train", *inputs, *QUICK, f"out={tmp_path}") == 0
-    assert pretrained == [len(info) for info in seen]
+    assert pretrained_counts == [len(info) for info in normalised]
     # Points lie in the odd rows and columns, and fold 0 in the columns 3, 7, 11 and so on.
-    columns = [set(info["col"][info["row"] % 2 == 1] % 4) for info in seen]
+    columns = [set(info["col"][info["row"] % 2 == 1] % 4) for info in normalised]
     assert columns == [{0, 1, 2, 3}, {0, 1, 2}, {0, 2, 3}]
 
 
 def test_calibration_changes_the_probabilities_and_no_decision(series, tmp_path):
-    for on in ("true", "false"):
+    for calibrate in ("true", "false"):
         settings = (
             f"data.path={series}",
             "model=forest",
             "model.options.trees=3",
-            f"trainer.calibrate={on}",
+            f"trainer.calibrate={calibrate}",
         )
-        assert palmap("train", *settings, f"out={tmp_path}/{on}") == 0
+        assert palmap("train", *settings, f"out={tmp_path}/{calibrate}") == 0
     after, before = (
-        json.loads((tmp_path / on / "metrics.json").read_text()) for on in ("true", "false")
+        json.loads((tmp_path / calibrate / "metrics.json").read_text())
+        for calibrate in ("true", "false")
     )
     assert after["confusion_matrix"] == before["confusion_matrix"]
     assert after["calibration_error"] < 0.07 < 0.2 < before["calibration_error"]
@@ -172,7 +182,7 @@ def test_folds_of_other_samples_are_refused(series, refused, tmp_path):
         (lambda points: points.assign(year=1999), "outside the imagery's 2001 to 2006"),
         (lambda points: points.drop(columns="label"), "no label column"),
         (
-            lambda points: points.drop_duplicates("label").loc[lambda p: p.index.repeat(3)],
+            lambda points: points.drop_duplicates("label").loc[lambda rows: rows.index.repeat(3)],
             "too few to set any aside",
         ),
         (lambda points: points.assign(label=["rare"] * 2 + ["a", "b"] * 71), "too few: rare (2)"),

@@ -35,52 +35,68 @@ from palmap.engine.settings import JobSettings
 from palmap.kernels.devices import choose_device
 
 _LOOPBACK = "127.0.0.1"
-_SECONDS_BETWEEN_LOOKS = 5
-_LOCK = threading.Lock()
-_steps: dict[str, Step[Any, Any]] = {}  # in a worker: the newest that it was sent
+_SECONDS_BETWEEN_CHECKS = 5
+_POLL_SECONDS = 0.2
+
+# In a worker: the newest step that it was sent, by its id.
+_loaded_steps: dict[str, Step[Any, Any]] = {}
+_loading_lock = threading.Lock()
 
 
-class _Terms(NamedTuple):
+class _WorkerRequirements(NamedTuple):
     """What a worker must have in common with the process that directs it."""
 
-    version: str
-    folder: Path
+    code_version: str
+    shared_folder: Path
     device: str
 
 
-class _Cluster(Runner):
-    def __init__(self, settings: JobSettings, client: Client, folder: Path) -> None:
+class _DaskRunner(Runner):
+    """Workers as the threads of a Dask cluster."""
+
+    def __init__(self, settings: JobSettings, client: Client, shared_folder: Path) -> None:
         super().__init__(settings)
-        self.client, self.terms = client, _Terms(code_version(), folder.absolute(), settings.device)
-        self.executor, self.staffed = client.get_executor(pure=False), time.monotonic()
-        self.looked = 0.0
-        while not (threads := client.nthreads()):
-            self._check_staff(threads)
-            time.sleep(0.2)
-        found = client.run(_describe, self.terms, workers=list(threads))
-        self.workers, self.pinned = sum(threads.values()), any(gpu for _, gpu in found.values())
-        self.worker_bytes = min(
-            block_memory_budget(settings, held, threads[name]) / threads[name]
-            for name, (held, _) in found.items()
+        self.client = client
+        self.executor = client.get_executor(pure=False)
+        self.requirements = _WorkerRequirements(
+            code_version(), shared_folder.absolute(), settings.device
         )
+        self.last_had_workers = time.monotonic()
+        self.last_checked = 0.0
+
+        while not (threads_by_worker := client.nthreads()):
+            self._require_workers(threads_by_worker)
+            time.sleep(_POLL_SECONDS)
+        states = client.run(_worker_state, self.requirements, workers=list(threads_by_worker))
+        self.workers = sum(threads_by_worker.values())
+        self.pinned = any(has_gpu for _, has_gpu in states.values())
+        bytes_per_thread = []
+        for address, (used_bytes, _) in states.items():
+            threads = threads_by_worker[address]
+            bytes_per_thread.append(block_memory_budget(settings, used_bytes, threads) / threads)
+        self.worker_bytes = min(bytes_per_thread)
 
     def submitter(self, step: Step[Item, Result]) -> Callable[[Item], Future[Result]]:
         # As the result of a task, and not as scattered data, it outlives the worker that has it.
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # "a large graph"
-            sent = self.client.submit(bytes, pickle.dumps(step), pure=False)
-        name = uuid.uuid4().hex
-        return lambda item: self.executor.submit(_work, name, sent, self.terms, item)
+            pickled_step = self.client.submit(bytes, pickle.dumps(step), pure=False)
+        step_id = uuid.uuid4().hex
+        return lambda item: self.executor.submit(
+            _run_on_worker, step_id, pickled_step, self.requirements, item
+        )
 
     def refresh_workers(self) -> None:
-        if time.monotonic() - self.looked > _SECONDS_BETWEEN_LOOKS:
-            self.looked, threads = time.monotonic(), self.client.nthreads()
-            self._check_staff(threads)
-            self.workers = max(1, sum(threads.values()))
+        if time.monotonic() - self.last_checked > _SECONDS_BETWEEN_CHECKS:
+            self.last_checked = time.monotonic()
+            threads_by_worker = self.client.nthreads()
+            self._require_workers(threads_by_worker)
+            self.workers = max(1, sum(threads_by_worker.values()))
 
-    def _check_staff(self, threads: dict[str, int]) -> None:
-        if threads:
-            self.staffed = time.monotonic()
-        elif time.monotonic() - self.staffed > self.settings.dask.timeout:
+    def _require_workers(self, threads_by_worker: dict[str, int]) -> None:
+        """Give up once the cluster has been without workers for `dask.timeout`."""
+        if threads_by_worker:
+            self.last_had_workers = time.monotonic()
+        elif time.monotonic() - self.last_had_workers > self.settings.dask.timeout:
             raise InputError(
                 f"The Dask scheduler has had no worker for {self.settings.dask.timeout:g} s. "
                 "Start some, or raise dask.timeout."
@@ -88,25 +104,20 @@ class _Cluster(Runner):
 
 
 @contextmanager
-def cluster_runner(settings: JobSettings, folder: Path) -> Iterator[Runner]:
-    """Connect to `dask.scheduler`, or start workers on this machine. All must see `folder`."""
-    address, timeout = settings.dask.scheduler, settings.dask.timeout
+def cluster_runner(settings: JobSettings, shared_folder: Path) -> Iterator[Runner]:
+    """Yield a runner on `dask.scheduler`, or else on new workers on this machine.
+
+    Every worker must see `shared_folder`, because the blocks are written there.
+    """
     with ExitStack() as stack:
-        if address is None:
-            client = Client(stack.enter_context(_local_cluster(settings)), set_as_default=False)
+        if settings.dask.scheduler is None:
+            cluster = stack.enter_context(_local_cluster(settings))
+            client = Client(cluster, set_as_default=False)
         else:
-            place = {"scheduler_file" if address.endswith(".json") else "address": address}
-            try:
-                _wait_for_file(place.get("scheduler_file"), timeout)
-                client = Client(**place, timeout=timeout, set_as_default=False)
-            except (OSError, ValueError) as error:
-                raise InputError(
-                    f"dask.scheduler={redact_urls(address)} does not answer ({error}). Check "
-                    "the address, and that the scheduler runs."
-                ) from error
+            client = _connect(settings.dask.scheduler, settings.dask.timeout)
         stack.enter_context(client)
         try:
-            yield _Cluster(settings, client, folder)
+            yield _DaskRunner(settings, client, shared_folder)
         except KilledWorker as error:
             raise OSError(
                 "Several workers died on one block, most likely for lack of memory. Lower memory, "
@@ -119,67 +130,91 @@ def cluster_runner(settings: JobSettings, folder: Path) -> Iterator[Runner]:
 
 
 def worker_plans(settings: JobSettings) -> list[dict[str, Any]]:
-    """Describe a local cluster: a worker for each GPU with threads that read, or for each core."""
+    """Return the options of each worker of a local cluster.
+
+    There is a worker for each GPU, with threads that read for it, or else one for each core.
+    """
     device = choose_device(settings.device)
     if device.type == "cpu":
         return [{"nthreads": 1} for _ in range(settings.workers or default_thread_count(device))]
-    count = torch.cuda.device_count()
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(count)))
-    threads = settings.workers or min(torch.get_num_threads(), default_thread_count(device) * count)
+    gpu_count = torch.cuda.device_count()
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(gpu_count)))
+    default_threads = min(torch.get_num_threads(), default_thread_count(device) * gpu_count)
+    threads_per_gpu = max(2, (settings.workers or default_threads) // gpu_count)
     return [
-        {"nthreads": max(2, threads // count), "env": {"CUDA_VISIBLE_DEVICES": gpu.strip()}}
-        for gpu in visible.split(",")[:count]
+        {"nthreads": threads_per_gpu, "env": {"CUDA_VISIBLE_DEVICES": gpu.strip()}}
+        for gpu in visible.split(",")[:gpu_count]
     ]
+
+
+def _connect(scheduler: str, timeout: float) -> Client:
+    """Connect to a scheduler, given by its address or by its .json file."""
+    try:
+        if scheduler.endswith(".json"):
+            _wait_for_file(Path(scheduler), timeout)
+            return Client(scheduler_file=scheduler, timeout=timeout, set_as_default=False)
+        return Client(address=scheduler, timeout=timeout, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"dask.scheduler={redact_urls(scheduler)} does not answer ({error}). Check "
+            "the address, and that the scheduler runs."
+        ) from error
+
+
+def _wait_for_file(path: Path, seconds: float) -> None:
+    """Wait for a scheduler's file, but not for ever, as Dask itself would."""
+    deadline = time.monotonic() + seconds
+    while not path.is_file():
+        if time.monotonic() > deadline:
+            raise OSError("there is no such file")
+        time.sleep(_POLL_SECONDS)
 
 
 @contextmanager
 def _local_cluster(settings: JobSettings) -> Iterator[SpecCluster]:
-    private = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
-    quiet = private | {"memory_limit": 0, "silence_logs": logging.CRITICAL}
+    loopback_only = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
+    worker_options = loopback_only | {"memory_limit": 0, "silence_logs": logging.CRITICAL}
     workers = {
-        str(number): {"cls": Nanny, "options": quiet | plan}
+        str(number): {"cls": Nanny, "options": worker_options | plan}
         for number, plan in enumerate(worker_plans(settings))
     }
+    scheduler = {"cls": Scheduler, "options": loopback_only}
     # Dask would set variables in this process too, and one of them slows every large allocation.
-    with dask.config.set({"distributed.nanny.pre-spawn-environ": {}}):
-        scheduler = {"cls": Scheduler, "options": private}
-        with SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL) as cluster:
-            yield cluster
+    with (
+        dask.config.set({"distributed.nanny.pre-spawn-environ": {}}),
+        SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL) as cluster,
+    ):
+        yield cluster
 
 
-def _wait_for_file(path: str | None, seconds: float) -> None:
-    """Dask itself would wait for ever."""
-    deadline = time.monotonic() + seconds
-    while path and not Path(path).is_file():
-        if time.monotonic() > deadline:
-            raise OSError("there is no such file")
-        time.sleep(0.2)
+def _worker_state(requirements: _WorkerRequirements) -> tuple[int, bool]:
+    """Return the bytes that this worker holds, and whether it has a GPU."""
+    return resident_bytes(), _check_worker(requirements).type == "cuda"
 
 
-def _describe(terms: _Terms) -> tuple[int, bool]:
-    """Return the bytes that a worker holds, and whether it has a GPU."""
-    return resident_bytes(), _device_under(terms).type == "cuda"
-
-
-def _device_under(terms: _Terms) -> torch.device:
-    if code_version() != terms.version:
+def _check_worker(requirements: _WorkerRequirements) -> torch.device:
+    """Refuse a worker that does not meet the requirements, and return its device."""
+    if code_version() != requirements.code_version:
         raise InputError("A Dask worker has another version of palmap. Install this one there.")
-    if not terms.folder.is_dir():
+    if not requirements.shared_folder.is_dir():
         raise InputError(
-            f"A Dask worker does not see {terms.folder}. Put out, and the data, on a file system "
-            "that all machines share."
+            f"A Dask worker does not see {requirements.shared_folder}. Put out, and the data, on a "
+            "file system that all machines share."
         )
-    return choose_device(terms.device)
+    return choose_device(requirements.device)
 
 
-def _work(name: str, sent: bytes, terms: _Terms, item: object) -> object:
-    with _LOCK:
-        if name not in _steps:
-            device = _device_under(terms)
+def _run_on_worker(
+    step_id: str, pickled_step: bytes, requirements: _WorkerRequirements, item: object
+) -> object:
+    """Run a step on one item. The first item of a step loads it for all of this process."""
+    with _loading_lock:
+        if step_id not in _loaded_steps:
+            device = _check_worker(requirements)
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
             set_gdal_config("GDAL_CACHEMAX", GDAL_CACHE_BYTES)
-            _steps.clear()
-            _steps[name] = pickle.loads(sent)
-            _steps[name].to(device)
-        step = _steps[name]
+            _loaded_steps.clear()
+            _loaded_steps[step_id] = pickle.loads(pickled_step)
+            _loaded_steps[step_id].to(device)
+        step = _loaded_steps[step_id]
     return step.run_on_worker(item)

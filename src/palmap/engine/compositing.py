@@ -13,15 +13,18 @@ from palmap.data.imagery.cube import SceneCube
 from palmap.data.imagery.years import DatesReader
 from palmap.data.rasters.hdf4 import keep_files_open
 from palmap.data.settings import CompositeSettings
-from palmap.engine.imagery_blocks import group_into_runs
+from palmap.engine.imagery_blocks import LARGEST_EDGE, group_into_runs
 from palmap.engine.job import Job
 from palmap.engine.runner import Step
 from palmap.engine.store import BlockStore
 
+# For each year, the positions of its dates among a cube's.
+DatesByYear = Mapping[int, np.ndarray]
+
 
 @dataclass(frozen=True, eq=False)
 class YearlyLayers:
-    """A tile's float32 layers, with a store for each year."""
+    """One tile's float32 layers, such as the bands of its composites, with a store a year."""
 
     name: str
     grid: Grid
@@ -33,97 +36,147 @@ class YearlyLayers:
         return np.stack([store.read(window) for store in self.stores])
 
     def mark_written(self, window: Window, years: Collection[int] | None = None) -> None:
+        """Record that a worker has written this block, in some years or in all."""
         for year, store in zip(self.years, self.stores, strict=True):
             if years is None or year in years:
                 store.mark_written(window)
 
     def identity(self) -> list[object]:
+        """Return what the values depend on. The stores' folder is named after their inputs."""
         return [self.name, self.years, str(self.stores[0].folder)]
 
 
-class _Part(NamedTuple):
-    """Years that are read together: each one's store, and which of the dates are its own."""
+class _YearsReadTogether(NamedTuple):
+    """One reader, and the years that it serves.
+
+    Attributes:
+        stores: That of each year.
+        date_masks: For each year, which of the reader's dates belong to it.
+    """
 
     reader: DatesReader
-    years: list[tuple[BlockStore, np.ndarray]]
+    stores: list[BlockStore]
+    date_masks: list[np.ndarray]
+
+
+class _BlockRun(NamedTuple):
+    """Blocks that one worker reads in order, for the group of years with this number."""
+
+    group: int
+    windows: Sequence[Window]
 
 
 @dataclass
-class _Composite(Step[tuple[int, Sequence[Window]], None]):
-    parts: Sequence[_Part]
+class _Composite(Step[_BlockRun, None]):
+    groups: Sequence[_YearsReadTogether]
     rule: str
 
-    def __call__(self, run: tuple[int, Sequence[Window]]) -> None:
-        reader, years = self.parts[run[0]]
+    def __call__(self, run: _BlockRun) -> None:
+        reader, stores, date_masks = self.groups[run.group]
         with keep_files_open():
-            for window in run[1]:
+            for window in run.windows:
                 values = reader.cube.read(window, reader.times, reader.bands)
-                for store, own in years:
-                    store.write(window, composite(values[own], self.rule))
+                for store, in_year in zip(stores, date_masks, strict=True):
+                    store.write(window, composite(values[in_year], self.rule))
 
 
 def plan_years(
     cubes: Sequence[SceneCube], settings: CompositeSettings, year_start: int | None
 ) -> dict[str, dict[int, np.ndarray]]:
-    """Return the dates of each tile and year. All tiles get the same years."""
-    own = {cube.name: times_by_year(cube.dates, settings, year_start, cube.name) for cube in cubes}
-    span = range(min(map(min, own.values())), max(map(max, own.values())) + 1)
+    """Choose the dates that go into each composite.
+
+    Args:
+        cubes: The tiles.
+        settings: Their `season` limits the dates.
+        year_start: The month in which a year starts, if there is no season.
+
+    Returns:
+        By tile and year, the positions among the tile's dates. All tiles get the same years,
+        without a gap, so some years may have no dates.
+    """
+    by_tile = {
+        cube.name: times_by_year(cube.dates, settings, year_start, cube.name) for cube in cubes
+    }
+    first_year = min(min(by_year) for by_year in by_tile.values())
+    last_year = max(max(by_year) for by_year in by_tile.values())
     return {
-        name: {year: times.get(year, np.arange(0)) for year in span} for name, times in own.items()
+        tile: {year: by_year.get(year, np.arange(0)) for year in range(first_year, last_year + 1)}
+        for tile, by_year in by_tile.items()
     }
 
 
 def composite_tiles(
     job: Job,
     cubes: Sequence[SceneCube],
-    plan: Mapping[str, Mapping[int, np.ndarray]],
+    plan: Mapping[str, DatesByYear],
     bands: Sequence[str],
     rule: str,
 ) -> list[YearlyLayers]:
-    """Return the tiles that could be read."""
-    readers = {cube.name: _readers(cube, plan[cube.name], bands) for cube in cubes}
-    described = [[reader.identity() for reader in own] for own in readers.values()]
-    years = [{year: own.tolist() for year, own in times.items()} for times in plan.values()]
-    folder, tiles, parts, runs = (
-        job.scratch_folder("composites", [rule, described, years]),
-        [],
-        list[_Part](),
-        [],
-    )
+    """Make the yearly composites, and return those of the tiles that could be read.
+
+    Args:
+        job: Runs the blocks, and keeps the composites in its scratch.
+        cubes: The tiles.
+        plan: The dates of each tile and year, from `plan_years`.
+        bands: The band roles, which become the layers.
+        rule: "median" or "max", of each pixel's valid observations.
+    """
+    readers = {cube.name: _open_readers(cube, plan[cube.name], bands) for cube in cubes}
+    inputs = [[reader.identity() for reader in of_tile] for of_tile in readers.values()]
+    dates = [{year: times.tolist() for year, times in by_year.items()} for by_year in plan.values()]
+    folder = job.scratch_folder("composites", [rule, inputs, dates])
+
+    tiles = []
+    groups: list[_YearsReadTogether] = []
+    runs = []
     for cube in cubes:
-        times = plan[cube.name]
-        stores = {
-            year: BlockStore(folder / cube.name / str(year), len(bands), "float32")
-            for year in times
-        }
-        tiles.append(YearlyLayers(cube.name, cube.grid, tuple(times), tuple(stores.values())))
+        years = tuple(plan[cube.name])
+        stores = tuple(
+            BlockStore(folder / cube.name / str(year), len(bands), "float32") for year in years
+        )
+        tiles.append(YearlyLayers(cube.name, cube.grid, years, stores))
         for reader in readers[cube.name]:
-            marks = ((stores[year], np.isin(reader.times, times[year])) for year in times)
-            parts.append(part := _Part(reader, [(store, own) for store, own in marks if own.any()]))
-            fixed, each = reader.memory_needs()
-            each += 4 * len(bands) * (4 * len(reader.times) + 8)
-            windows = job.runner.plan_blocks(
-                cube.grid.shape, each, fixed, reader.chunk_layout(), 1024
-            )
-            left = job.pending_windows("composites", windows, [store for store, _ in part.years])
-            runs += [(len(parts) - 1, run) for run in group_into_runs(reader, left)]
-    for (number, done), error in job.runner.run_catching_errors(
-        "Compositing", _Composite(parts, rule), runs
-    ):
+            group = _years_of_reader(reader, plan[cube.name], stores)
+            pending = job.pending_windows("composites", _plan_blocks(job, reader), group.stores)
+            runs += [_BlockRun(len(groups), run) for run in group_into_runs(reader, pending)]
+            groups.append(group)
+
+    for run, error in job.runner.run_catching_errors("Compositing", _Composite(groups, rule), runs):
+        group = groups[run.group]
         if error:
-            job.skipped.skip(parts[number].reader.cube.name, error)
-        for store, _ in () if error else parts[number].years:
-            for window in done:
+            job.skipped.skip(group.reader.cube.name, error)
+            continue
+        for store in group.stores:
+            for window in run.windows:
                 store.mark_written(window)
     return job.skipped.remaining(tiles)
 
 
-def _readers(
-    cube: SceneCube, times: Mapping[int, np.ndarray], bands: Sequence[str]
-) -> list[DatesReader]:
-    """Read year by year; or all at once, if years share files that would be decoded again."""
-    each = [DatesReader(cube, own, bands) for own in times.values() if len(own)]
-    files = [file for reader in each for file in reader.files]
+def _open_readers(cube: SceneCube, plan: DatesByYear, bands: Sequence[str]) -> list[DatesReader]:
+    """Return a reader a year; or one for all, if years share files that would be decoded again."""
+    yearly_readers = [DatesReader(cube, times, bands) for times in plan.values() if len(times)]
+    files = [file for reader in yearly_readers for file in reader.files]
     if len(files) > 2 * len(set(files)):
-        return [DatesReader(cube, np.concatenate(list(times.values())), bands)]
-    return each
+        return [DatesReader(cube, np.concatenate(list(plan.values())), bands)]
+    return yearly_readers
+
+
+def _years_of_reader(
+    reader: DatesReader, plan: DatesByYear, stores: Sequence[BlockStore]
+) -> _YearsReadTogether:
+    group = _YearsReadTogether(reader, [], [])
+    for times, store in zip(plan.values(), stores, strict=True):
+        in_year = np.isin(reader.times, times)
+        if in_year.any():
+            group.stores.append(store)
+            group.date_masks.append(in_year)
+    return group
+
+
+def _plan_blocks(job: Job, reader: DatesReader) -> list[Window]:
+    fixed_bytes, pixel_bytes = reader.memory_needs()
+    # Up to four float32 copies of every date, and a few layers for the result.
+    pixel_bytes += 4 * len(reader.bands) * (4 * len(reader.times) + 8)
+    return job.runner.plan_blocks(
+        reader.cube.grid.shape, pixel_bytes, fixed_bytes, reader.chunk_layout(), LARGEST_EDGE
+    )

@@ -1,4 +1,4 @@
-"""One run of a command that writes rasters: its runner, its scratch, and what it left out."""
+"""A job: one run of a command that writes rasters, with its workers and its scratch."""
 
 import logging
 import os
@@ -23,7 +23,7 @@ from palmap.engine.store import BlockStore
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-_UNFINISHED = ".unfinished"
+_SCRATCH_FOLDER = ".unfinished"
 
 
 class _HasName(Protocol):
@@ -31,11 +31,11 @@ class _HasName(Protocol):
     def name(self) -> str: ...
 
 
-Named = TypeVar("Named", bound=_HasName)
+NamedTile = TypeVar("NamedTile", bound=_HasName)
 
 
 class Block(NamedTuple):
-    """A window of the tile that has this name."""
+    """A window of one tile, which is given by its name."""
 
     tile: str
     window: Window
@@ -43,22 +43,29 @@ class Block(NamedTuple):
 
 @dataclass
 class SkippedTiles:
-    """What `on_error=skip` has passed over: why, by tile; and each file that cannot be read."""
+    """The tiles and files that `on_error=skip` has passed over.
+
+    Attributes:
+        allowed: Whether skipping is allowed. If not, the first error ends the job.
+        tiles: Why each tile is skipped, by its name.
+        files: A message for each file that cannot be read.
+    """
 
     allowed: bool
     tiles: dict[str, str] = field(default_factory=dict)
     files: list[str] = field(default_factory=list)
 
     @classmethod
-    def from_discovery(cls, found: DiscoveredImagery, on_error: str) -> "SkippedTiles":
-        """Start with the bad files of some imagery, or refuse them."""
-        if on_error != "skip":
-            found.require_all_readable()
-        omissions = cls(on_error == "skip")
-        omissions.add_faults(found.faults, found.damaged_tiles())
-        return omissions
+    def from_discovery(cls, imagery: DiscoveredImagery, on_error: str) -> "SkippedTiles":
+        """Start with the bad files of some imagery, or refuse them unless `on_error` is skip."""
+        skipped = cls(allowed=on_error == "skip")
+        if not skipped.allowed:
+            imagery.require_all_readable()
+        skipped.add_faults(imagery.faults, imagery.damaged_tiles())
+        return skipped
 
     def skip(self, tile: str, error: InputError | str) -> None:
+        """Leave a tile out because of an error, or raise the error if that is not allowed."""
         if not self.allowed:
             raise error if isinstance(error, InputError) else InputError(error)
         if tile not in self.tiles:
@@ -67,69 +74,95 @@ class SkippedTiles:
 
     @contextmanager
     def skipping_on_error(self, tile: str) -> Iterator[None]:
+        """Skip the tile if the enclosed code raises an InputError."""
         try:
             yield
         except InputError as error:
             self.skip(tile, error)
 
-    def add_faults(self, faults: Sequence[str], by_tile: Mapping[str, str]) -> None:
+    def add_faults(self, faults: Sequence[str], fault_by_tile: Mapping[str, str]) -> None:
         """Pass over files that cannot be read, and the tiles that they belong to."""
         for fault in faults:
             log.warning("%s", fault)
         self.files += faults
-        for tile, fault in by_tile.items():
+        for tile, fault in fault_by_tile.items():
             self.tiles[tile] = fault
             log.warning("%s is left out, as one of its files cannot be read", tile)
 
     def message(self) -> str | None:
         """Return what to tell the user of the tiles and files that were skipped, if any were."""
-        parts = []
+        left_out = []
         if self.tiles:
-            parts.append(f"the tiles {format_list(sorted(self.tiles))}")
+            left_out.append(f"the tiles {format_list(sorted(self.tiles))}")
         if self.files:
-            parts.append(f"files that cannot be read ({len(self.files)})")
-        if not parts:
+            left_out.append(f"files that cannot be read ({len(self.files)})")
+        if not left_out:
             return None
         return (
-            f"The maps leave out {' and '.join(parts)}; summary.json says why. Mend that and "
+            f"The maps leave out {' and '.join(left_out)}; summary.json says why. Mend that and "
             "run the same command again, which keeps what is done."
         )
 
-    def remaining(self, tiles: Sequence[Named]) -> list[Named]:
-        """Return the tiles that are not left out. There must be one."""
-        if left := [tile for tile in tiles if tile.name not in self.tiles]:
-            return left
-        raise InputError(f"No tile can be mapped. {[*self.tiles.values(), *self.files][0]}")
+    def remaining(self, tiles: Sequence[NamedTile]) -> list[NamedTile]:
+        """Return the tiles that are not skipped, or end the job if there are none."""
+        usable = [tile for tile in tiles if tile.name not in self.tiles]
+        if not usable:
+            reasons = [*self.tiles.values(), *self.files]
+            raise InputError(f"No tile can be mapped. {reasons[0]}")
+        return usable
 
 
 @dataclass
 class Job:
-    """What the steps share. `block_counts` are the blocks that each has computed and reused."""
+    """What the passes of one run share.
+
+    Attributes:
+        scratch_root: Holds the passes' unfinished work, from which an interrupted run goes on.
+        block_counts: For each pass, how many blocks it has computed and how many it has reused.
+    """
 
     runner: Runner
     skipped: SkippedTiles
     scratch_root: Path
     block_counts: dict[str, Counter[str]] = field(default_factory=dict)
 
-    def scratch_folder(self, step: str, identity: object) -> Path:
-        """Return where a step keeps the work that has this identity, and remove its other work."""
-        own = self.scratch_root / step / digest_of([code_version(), identity])
-        for other in set(own.parent.glob("*")) - {own}:
-            shutil.rmtree(other, ignore_errors=True)
-        return own
+    def scratch_folder(self, pass_name: str, identity: object) -> Path:
+        """Return where a pass keeps its work, and remove what it kept for other inputs.
+
+        The `identity` is all that the work depends on, in a form that JSON can hold.
+        """
+        folder = self.scratch_root / pass_name / digest_of([code_version(), identity])
+        for outdated in set(folder.parent.glob("*")) - {folder}:
+            shutil.rmtree(outdated, ignore_errors=True)
+        return folder
 
     def pending_windows(
-        self, step: str, windows: Sequence[Window], stores: Sequence[BlockStore]
+        self, pass_name: str, windows: Sequence[Window], stores: Sequence[BlockStore]
     ) -> list[Window]:
-        """Return the windows that any of the stores lacks."""
-        left = [
+        """Return the blocks that are still to be computed.
+
+        Args:
+            pass_name: Under which summary.json counts them, and those that are reused.
+            windows: All blocks of the pass.
+            stores: What the pass writes. A block is pending if any of them lacks some of it.
+        """
+        pending = [
             window for window in windows if any(store.is_incomplete(window) for store in stores)
         ]
-        count = self.block_counts.setdefault(step, Counter())
-        count.update(computed=len(left), reused=len(windows) - len(left))
-        return left
+        counts = self.block_counts.setdefault(pass_name, Counter())
+        counts.update(computed=len(pending), reused=len(windows) - len(pending))
+        return pending
 
-    def write_summary(self, folder: Path, tiles: Sequence[str], more: Mapping[str, object]) -> None:
+    def write_summary(
+        self, folder: Path, tiles: Sequence[str], details: Mapping[str, object]
+    ) -> None:
+        """Write summary.json.
+
+        Args:
+            folder: Where to write it.
+            tiles: The names of those that were mapped.
+            details: Further entries, which are the method's to choose.
+        """
         summary = {
             "format_version": FORMAT_VERSION,
             "mapped": list(tiles),
@@ -137,27 +170,38 @@ class Job:
             "unreadable": self.skipped.files,
             "blocks": self.block_counts,
         }
-        write_json(folder / "summary.json", summary | dict(more))
+        write_json(folder / "summary.json", summary | dict(details))
 
 
 @contextmanager
 def open_job(
-    settings: JobSettings, omissions: SkippedTiles, out: Path, caches: Sequence[Path] = ()
+    settings: JobSettings, skipped: SkippedTiles, out: Path, caches: Sequence[Path] = ()
 ) -> Iterator[Job]:
-    """Start the workers. Unfinished work stays in `out`, which the caller must have to itself."""
-    unfinished = out.absolute() / _UNFINISHED
+    """Start the workers and yield the job. Its scratch is removed if it succeeds.
+
+    Args:
+        settings: Choose threads or Dask, and the memory budget.
+        skipped: What is left out from the start. The passes add to it.
+        out: The output folder, which keeps the scratch. The caller must have it to itself.
+        caches: Folders of work that outlasts the job. Their empty parts are removed at its end.
+    """
+    scratch_root = out.absolute() / _SCRATCH_FOLDER
     if settings.executor == "dask":
         from palmap.engine.cluster import cluster_runner  # Dask takes a second to import
 
-        opened = cluster_runner(settings, out)
+        workers = cluster_runner(settings, out)
     else:
-        opened = local_runner(settings)
+        workers = local_runner(settings)
     try:
-        with opened as runner:
-            yield Job(runner, omissions, unfinished)
-        shutil.rmtree(unfinished, ignore_errors=True)
+        with workers as runner:
+            yield Job(runner, skipped, scratch_root)
+        shutil.rmtree(scratch_root, ignore_errors=True)
     finally:
-        for hidden in (unfinished, *caches):
-            for folder, _, _ in os.walk(hidden, topdown=False):
-                with suppress(OSError):  # it holds work
-                    Path(folder).rmdir()
+        for root in (scratch_root, *caches):
+            _remove_empty_folders(root)
+
+
+def _remove_empty_folders(root: Path) -> None:
+    for folder, _, _ in os.walk(root, topdown=False):
+        with suppress(OSError):  # it holds work
+            Path(folder).rmdir()

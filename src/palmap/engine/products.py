@@ -13,42 +13,62 @@ from palmap.data.rasters.geotiff import OutputBands, write_raster
 from palmap.engine.runner import Runner, Step
 from palmap.engine.store import atomic_write
 
+_MAX_COMPRESSION_THREADS = 4
+
 
 class WindowSource(Protocol):
+    """Anything that gives the (band, y, x) values of a window, such as a `BlockStore`."""
+
     def read(self, window: Window) -> np.ndarray: ...
 
 
 class OutputRaster(NamedTuple):
-    """A raster, by its path in the output folder."""
+    """A raster that is to be written.
+
+    Attributes:
+        path: Relative to the output folder.
+        store: Its values. Classes are given as indices, and are written as the bands' codes.
+    """
 
     path: str
     grid: Grid
     bands: OutputBands
     store: WindowSource
 
+    @property
+    def uncompressed_bytes(self) -> int:
+        pixels = self.grid.height * self.grid.width
+        return pixels * len(self.bands.descriptions) * self.bands.dtype.itemsize
+
 
 @dataclass
-class _Write(Step[OutputRaster, None]):
+class _WriteRaster(Step[OutputRaster, None]):
     folder: Path
     threads: int
 
-    def __call__(self, product: OutputRaster) -> None:
-        path, grid, bands, store = product
-        with atomic_write(self.folder / path) as draft:
-            write_raster(draft, grid, bands, lambda w: bands.to_codes(store.read(w)), self.threads)
+    def __call__(self, raster: OutputRaster) -> None:
+        def read_codes(window: Window) -> np.ndarray:
+            return raster.bands.to_codes(raster.store.read(window))
+
+        with atomic_write(self.folder / raster.path) as draft:
+            write_raster(draft, raster.grid, raster.bands, read_codes, self.threads)
 
 
 def write_rasters(
-    runner: Runner, products: Sequence[OutputRaster], scratch: Path, folder: Path
+    runner: Runner, rasters: Sequence[OutputRaster], scratch: Path, folder: Path
 ) -> None:
-    """Write those that `scratch` lacks, and move them all into `folder`."""
+    """Write rasters as COGs, the largest first, and then move them all into place.
 
-    def size(product: OutputRaster) -> int:
-        bands = product.bands
-        return int(np.prod(product.grid.shape)) * len(bands.descriptions) * bands.dtype.itemsize
-
-    left = sorted((p for p in products if not (scratch / p.path).exists()), key=size, reverse=True)
-    list(runner.run("Writing the rasters", _Write(scratch, min(runner.workers, 4)), left))
-    for product in products:
-        (folder / product.path).parent.mkdir(parents=True, exist_ok=True)
-        (scratch / product.path).replace(folder / product.path)
+    Args:
+        runner: Each of its workers writes one file at a time.
+        rasters: What to write.
+        scratch: Where the files are written. Any that an interrupted run left there are reused.
+        folder: Where they end up.
+    """
+    unwritten = [raster for raster in rasters if not (scratch / raster.path).exists()]
+    unwritten.sort(key=lambda raster: raster.uncompressed_bytes, reverse=True)
+    step = _WriteRaster(scratch, min(runner.workers, _MAX_COMPRESSION_THREADS))
+    list(runner.run("Writing the rasters", step, unwritten))
+    for raster in rasters:
+        (folder / raster.path).parent.mkdir(parents=True, exist_ok=True)
+        (scratch / raster.path).replace(folder / raster.path)

@@ -22,90 +22,96 @@ from palmap.engine.settings import RunSettings
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-_STAGING, _LOCK, _NEXT = ".partial-", ".lock", ".next-{}"
-# These change how a run is carried out, not what it is.
-_INCIDENTAL = (
+
+_STAGING_PREFIX = ".partial-"
+_LOCK_NAME = ".lock"
+_HIDDEN_CONFIG = ".next-{}"  # the config's name while the files are moved into place
+# These keys change how a run is carried out, and not its results.
+_INCIDENTAL_KEYS = (
     *("out", "overwrite", "device", "block", "logger", "cache", "memory"),
     *("executor", "workers", "dask", "on_error", "evidence", "verify", "palmap_version"),
 )
 
 
-def default_output_folder(command: str) -> str:
-    return f"outputs/{command}-{datetime.now():%Y%m%d-%H%M%S}"
+def default_output_folder(command_name: str) -> str:
+    """Return the folder of a run that is given no `out`."""
+    return f"outputs/{command_name}-{datetime.now():%Y%m%d-%H%M%S}"
 
 
-def output_folder(command: Command, config: RunSettings) -> Path:
-    return Path(config.out or default_output_folder(command.name)).expanduser()
+def output_folder(command: Command, settings: RunSettings) -> Path:
+    """Return the folder that a run writes to."""
+    return Path(settings.out or default_output_folder(command.name)).expanduser()
 
 
 @contextmanager
 def run_folder(
     command: Command,
-    config: RunSettings,
+    settings: RunSettings,
     products: Sequence[str],
     config_name: str = "config.yaml",
     goes_on: bool = False,
 ) -> Iterator[Path]:
-    """Yield a hidden folder to write in, and move its files into `config.out` on success.
+    """Yield a hidden folder inside `out` to write in, and move its files to `out` on success.
 
     Runs with the same `out` take turns.
 
     Args:
+        command: The command that runs.
+        settings: Its settings, which name `out`, and are recorded there.
         products: Every file or folder that the command may write. Another run's results under
             these names are replaced only with `overwrite=true`.
+        config_name: The file that records the settings.
         goes_on: The run continues an earlier one in `out`, whatever the settings of that.
     """
-    out = output_folder(command, config)
-    record = _record(command, config)
-    created = [folder for folder in (out, *out.parents) if not folder.exists()]
+    out = output_folder(command, settings)
+    new_folders = [folder for folder in (out, *out.parents) if not folder.exists()]
     with ExitStack() as stack:
-        stack.callback(_remove_if_empty, created)
+        stack.callback(_remove_if_empty, new_folders)
         try:
-            stack.enter_context(_turn_in(out))
-            for abandoned in out.glob(f"{_STAGING}*"):
+            stack.enter_context(_locked(out))
+            for abandoned in out.glob(f"{_STAGING_PREFIX}*"):
                 shutil.rmtree(abandoned, ignore_errors=True)
-            stage = Path(tempfile.mkdtemp(prefix=_STAGING, dir=out))
+            staging = Path(tempfile.mkdtemp(prefix=_STAGING_PREFIX, dir=out))
         except OSError as error:
             raise InputError(
                 f"out: cannot write in {out} ({error.strerror}). Choose another folder."
             ) from error
-        stack.callback(shutil.rmtree, stage, ignore_errors=True)
-        existing = [name for name in (*products, config_name) if (out / name).exists()]
-        earlier = (out / name for name in (config_name, _NEXT.format(config_name)))
-        if existing and not (
-            goes_on or config.overwrite or any(_same_run(p, command, record) for p in earlier)
-        ):
-            raise InputError(
-                f"out: {out} already holds {format_list(existing)}, and not from this same command. "
-                "Choose another folder, or set overwrite=true to replace them."
-            )
-        yield stage
-        (stage / config_name).write_text(config_text(command, config), encoding="utf-8")
-        _publish(stage, out, products, config_name)
+        stack.callback(shutil.rmtree, staging, ignore_errors=True)
+        if not (goes_on or settings.overwrite):
+            _refuse_another_run(out, command, settings, products, config_name)
+        yield staging
+        (staging / config_name).write_text(config_text(command, settings), encoding="utf-8")
+        _publish(staging, out, products, config_name)
 
 
-def run_identity(command: Command, config: RunSettings) -> str:
-    """Return what two runs share if they have the same settings."""
-    return digest_of({k: v for k, v in _record(command, config).items() if k not in _INCIDENTAL})
+def run_identity(command: Command, settings: RunSettings) -> str:
+    """Return a digest that two runs share if their settings give the same results."""
+    return digest_of(_essential(_record(command, settings)))
 
 
-def config_text(command: Command, config: RunSettings) -> str:
-    return yaml.safe_dump(_record(command, config), sort_keys=False, allow_unicode=True, width=1000)
+def config_text(command: Command, settings: RunSettings) -> str:
+    """Return the text of a run's config.yaml."""
+    record = _record(command, settings)
+    return yaml.safe_dump(record, sort_keys=False, allow_unicode=True, width=1000)
 
 
-def _record(command: Command, config: RunSettings) -> dict[str, Any]:
-    head = {
+def _record(command: Command, settings: RunSettings) -> dict[str, Any]:
+    header = {
         "format_version": FORMAT_VERSION,
         "command": command.name,
         "palmap_version": version("palmap"),
     }
-    return head | command.values_read(config)
+    return header | command.values_read(settings)
+
+
+def _essential(record: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in record.items() if key not in _INCIDENTAL_KEYS}
 
 
 @contextmanager
-def _turn_in(out: Path) -> Iterator[None]:
+def _locked(out: Path) -> Iterator[None]:
     """Hold a lock that ends with the process, however that ends, and leave no file behind."""
-    path = out / _LOCK
+    path = out / _LOCK_NAME
     while True:
         out.mkdir(parents=True, exist_ok=True)
         with path.open("a") as file:
@@ -131,33 +137,50 @@ def _remove_if_empty(folders: Sequence[Path]) -> None:
             folder.rmdir()
 
 
-def _same_run(path: Path, command: Command, record: dict[str, Any]) -> bool:
+def _refuse_another_run(
+    out: Path, command: Command, settings: RunSettings, products: Sequence[str], config_name: str
+) -> None:
+    """Refuse to replace files in `out`, unless this same command wrote them."""
+    existing = [name for name in (*products, config_name) if (out / name).exists()]
+    if not existing:
+        return
+    for name in (config_name, _HIDDEN_CONFIG.format(config_name)):
+        if _records_same_run(out / name, command, settings):
+            return
+    raise InputError(
+        f"out: {out} already holds {format_list(existing)}, and not from this same command. "
+        "Choose another folder, or set overwrite=true to replace them."
+    )
+
+
+def _records_same_run(config_path: Path, command: Command, settings: RunSettings) -> bool:
     try:
-        earlier = yaml.safe_load(path.read_bytes())
+        earlier = yaml.safe_load(config_path.read_bytes())
     except (OSError, yaml.YAMLError):
         return False
     if not isinstance(earlier, dict):
         return False
     # A key that did not exist when the earlier run was made stood at its default.
-    for key, default in command.values_read(command.settings()).items():
-        given = earlier.setdefault(key, default)
-        if isinstance(default, dict) and isinstance(given, dict) and key in record:
-            earlier[key] = {name: given.get(name, default[name]) for name in record[key]}
-    return all(earlier.get(key) == record[key] for key in record if key not in _INCIDENTAL)
+    for section, default in command.values_read(command.settings()).items():
+        recorded = earlier.setdefault(section, default)
+        if isinstance(default, dict) and isinstance(recorded, dict):
+            earlier[section] = {key: recorded.get(key, value) for key, value in default.items()}
+    current = _essential(_record(command, settings))
+    return all(earlier.get(key) == value for key, value in current.items())
 
 
-def _publish(stage: Path, out: Path, products: Sequence[str], config_name: str) -> None:
+def _publish(staging: Path, out: Path, products: Sequence[str], config_name: str) -> None:
     """Move the files into place. The config marks a run as whole, so meanwhile it is hidden."""
-    hidden = (stage / config_name).replace(out / _NEXT.format(config_name))
+    hidden_config = (staging / config_name).replace(out / _HIDDEN_CONFIG.format(config_name))
     (out / config_name).unlink(missing_ok=True)
     for name in products:
         # A file of an earlier run that this one did not write would pass for this one's.
-        if (out / name).is_file() and not (stage / name).exists():
+        if (out / name).is_file() and not (staging / name).exists():
             (out / name).unlink()
-    # What is hidden is scratch.
-    files = [p for p in stage.rglob("*") if p.is_file() and str(p.relative_to(stage))[0] != "."]
-    for path in sorted(files):
-        target = out / path.relative_to(stage)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        path.replace(target)
-    hidden.replace(out / config_name)
+    for path in sorted(staging.rglob("*")):
+        relative = path.relative_to(staging)
+        is_scratch = relative.parts[0].startswith(".")
+        if path.is_file() and not is_scratch:
+            (out / relative).parent.mkdir(parents=True, exist_ok=True)
+            path.replace(out / relative)
+    hidden_config.replace(out / config_name)

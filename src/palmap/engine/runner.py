@@ -6,7 +6,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, Generic, TypeVar
@@ -25,27 +25,35 @@ from palmap.engine.settings import JobSettings
 from palmap.kernels.devices import choose_device
 
 log = logging.getLogger(__name__)
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 GDAL_CACHE_BYTES = 48 * 2**20
-_RESERVE = 300e6  # bytes a process gains whatever its blocks: compiled kernels, caches, tables
-_LEAST_SHARE, _USUAL_SHARE = 150e6, 1e9  # bytes a worker
-_SMALLEST_EDGE = 16
-_THREADS_A_GPU = 8
-_thread = threading.local()
+# What a process gains whatever its blocks: compiled kernels, caches and tables.
+_RESERVED_BYTES = 300e6
+_MIN_WORKER_BYTES = 150e6
+_DEFAULT_WORKER_BYTES = 1e9
+_SMALLEST_BLOCK_EDGE = 16
+_THREADS_PER_GPU = 8  # a few threads read fast enough to feed one
+
+_this_thread = threading.local()
 
 
 class Step(ABC, Generic[Item, Result]):
-    """The work on one item, and all that the items share. It is sent once to each process."""
+    """The work on one item, such as a block, with all that the items share.
+
+    A step is sent once to each process, so it must be picklable.
+    """
 
     device = torch.device("cpu")
 
     def to(self, device: torch.device) -> None:
+        """Move the step, with any networks and steps among its attributes, to a device."""
         self.device = device
-        for part in vars(self).values():
-            if isinstance(part, torch.nn.Module | Step):
-                part.to(device)
+        for attribute in vars(self).values():
+            if isinstance(attribute, torch.nn.Module | Step):
+                attribute.to(device)
         if device.type == "cuda":  # the workers' streams do not wait for this one
             torch.cuda.synchronize(device)
 
@@ -54,16 +62,20 @@ class Step(ABC, Generic[Item, Result]):
         """Do the work. It may be done twice, so it must leave the same result each time."""
 
     def run_on_worker(self, item: Item) -> Result:
-        """Work on one core, and on a GPU in this thread's own stream, beside the other workers."""
+        """Do the work on one core, and on a GPU in this thread's stream, beside other workers."""
         torch.set_num_threads(1)
-        if self.device.type == "cuda" and not hasattr(_thread, "stream"):
-            _thread.stream = torch.cuda.Stream(self.device)
-        with torch.cuda.stream(_thread.stream) if self.device.type == "cuda" else nullcontext():
+        if self.device.type != "cuda":
+            return self(item)
+        if not hasattr(_this_thread, "stream"):
+            _this_thread.stream = torch.cuda.Stream(self.device)
+        with torch.cuda.stream(_this_thread.stream):
             return self(item)
 
 
 @dataclass
-class _Attempt(Step[Item, Result | InputError]):
+class _CatchingErrors(Step[Item, Result | InputError]):
+    """A step that returns the InputError which the wrapped step raises."""
+
     step: Step[Item, Result]
 
     def __call__(self, item: Item) -> Result | InputError:
@@ -74,11 +86,11 @@ class _Attempt(Step[Item, Result | InputError]):
 
 
 class Runner(ABC):
-    """Runs steps.
+    """A pool of workers that runs steps, and sizes blocks to fit the workers' memory.
 
     Attributes:
         workers: How many items are worked on at once.
-        worker_bytes: The bytes that each of them may take.
+        worker_bytes: The memory that each of them may take.
         pinned: Whether blocks pass through pinned memory, on their way to a GPU.
     """
 
@@ -94,23 +106,33 @@ class Runner(ABC):
         title: str | None,
         step: Step[Item, Result],
         items: Sequence[Item],
-        wanted: Callable[[Item], bool] = lambda item: True,
+        is_wanted: Callable[[Item], bool] = lambda item: True,
     ) -> Iterator[tuple[Item, Result]]:
-        """Yield each item with its result, in any order. `wanted` is asked as late as possible."""
+        """Run a step on all items, and yield each item with its result, in any order.
+
+        Args:
+            title: Heads the progress bar. None shows no progress.
+            step: The work.
+            items: What to work on, in the order in which to start.
+            is_wanted: Is asked just before an item starts, and may drop it.
+        """
         if not items:
             return
-        submit, queue = self.submitter(step), filter(wanted, items)
+        submit = self.submitter(step)
+        waiting = filter(is_wanted, items)
         running: dict[Future[Result], Item] = {}
         with progress(title, len(items)) as advance:
             while True:
-                for item in islice(queue, max(0, 2 * self.workers - len(running))):
+                # Two items a worker, so that none waits for its next.
+                free_slots = max(0, 2 * self.workers - len(running))
+                for item in islice(waiting, free_slots):
                     running[submit(item)] = item
                 if not running:
                     return
-                done, _ = wait(running, 1, FIRST_COMPLETED)
-                if not done:
+                finished, _ = wait(running, timeout=1, return_when=FIRST_COMPLETED)
+                if not finished:
                     self.refresh_workers()
-                for future in done:
+                for future in finished:
                     yield running.pop(future), future.result()
                     advance()
 
@@ -119,36 +141,51 @@ class Runner(ABC):
         title: str | None,
         step: Step[Item, Result],
         items: Sequence[Item],
-        wanted: Callable[[Item], bool] = lambda item: True,
+        is_wanted: Callable[[Item], bool] = lambda item: True,
     ) -> Iterator[tuple[Item, Result | InputError]]:
-        """As `run`, but bad input ends only its own item, and is yielded as its result."""
-        return self.run(title, _Attempt(step), items, wanted)
+        """Run as `run` does, but yield an item's InputError as its result, and go on.
+
+        Args:
+            title: Heads the progress bar. None shows no progress.
+            step: The work.
+            items: What to work on, in the order in which to start.
+            is_wanted: Is asked just before an item starts, and may drop it.
+        """
+        return self.run(title, _CatchingErrors(step), items, is_wanted)
 
     def plan_blocks(
         self,
         shape: tuple[int, int],
         pixel_bytes: float,
-        fixed: float = 0,
+        fixed_bytes: float = 0,
         chunks: ChunkLayout | None = None,
-        edge: int = 512,
+        largest_edge: int = 512,
         joined: int = 1,
     ) -> list[Window]:
-        """Cut a grid for a step that takes `fixed` bytes, and `pixel_bytes` for each pixel.
+        """Cut a grid into blocks that fit a worker's memory, or refuse too small a budget.
 
         Args:
-            edge: Of the largest block that is worth having, unless `block.size` is set.
-            joined: If it is set, the blocks of that size that this step takes as one.
+            shape: The grid's rows and columns.
+            pixel_bytes: The memory that the step takes for each pixel of a block.
+            fixed_bytes: The memory that it takes whatever the block's size.
+            chunks: The tiles or strips of the files that it reads, which blocks then keep whole.
+            largest_edge: In pixels, of the largest block that is worth having. `block.size`
+                overrides it.
+            joined: If `block.size` is set, how many blocks of that size this step takes as one.
         """
-        chunks, size = chunks or ChunkLayout(), self.settings.block.size
-        if lack := max(0, fixed + pixel_bytes * _SMALLEST_EDGE**2 - self.worker_bytes):
+        lacking_bytes = fixed_bytes + pixel_bytes * _SMALLEST_BLOCK_EDGE**2 - self.worker_bytes
+        if lacking_bytes > 0:
             raise InputError(
                 f"memory={self.settings.memory} is too small for this job: each worker lacks "
-                f"{lack / 1e6:.0f} MB. Raise it, or lower workers."
+                f"{lacking_bytes / 1e6:.0f} MB. Raise it, or lower workers."
             )
-        most = joined * size**2 if size else max(edge**2, chunks.rows * chunks.cols)
-        return cut_into_blocks(
-            shape, min(most, int((self.worker_bytes - fixed) / pixel_bytes)), chunks
-        )
+        chunks = chunks or ChunkLayout()
+        if self.settings.block.size:
+            preferred_pixels = joined * self.settings.block.size**2
+        else:
+            preferred_pixels = max(largest_edge**2, chunks.rows * chunks.cols)
+        affordable_pixels = int((self.worker_bytes - fixed_bytes) / pixel_bytes)
+        return cut_into_blocks(shape, min(preferred_pixels, affordable_pixels), chunks)
 
     @abstractmethod
     def submitter(self, step: Step[Item, Result]) -> Callable[[Item], Future[Result]]:
@@ -158,50 +195,60 @@ class Runner(ABC):
         """Notice workers that have come or gone."""
 
 
-def block_memory_budget(settings: JobSettings, held: float, threads: int) -> float:
-    """Return the bytes that the blocks may take in a process that holds `held` already."""
+def block_memory_budget(settings: JobSettings, used_bytes: float, threads: int) -> float:
+    """Return the bytes that all blocks in one process may take together.
+
+    Args:
+        settings: Their `memory` is the budget of the whole process. Without it, blocks take up to
+            half of the free memory.
+        used_bytes: What the process holds before any block.
+        threads: Its number of workers.
+    """
     if settings.memory is None:
-        return float(
-            min(threads * _USUAL_SHARE, max(_LEAST_SHARE, psutil.virtual_memory().available / 2))
-        )
-    if (room := settings.memory_bytes - held - _RESERVE) < _LEAST_SHARE:
-        least = held + _RESERVE + _LEAST_SHARE
+        half_of_free = max(_MIN_WORKER_BYTES, psutil.virtual_memory().available / 2)
+        return float(min(threads * _DEFAULT_WORKER_BYTES, half_of_free))
+    budget = settings.memory_bytes - used_bytes - _RESERVED_BYTES
+    if budget < _MIN_WORKER_BYTES:
+        needed_bytes = used_bytes + _RESERVED_BYTES + _MIN_WORKER_BYTES
         raise InputError(
-            f"memory={settings.memory} is too small: the program itself takes {held / 1e9:.1f} GB. "
-            f"Give at least memory={least / 1e9 + 0.05:.1f}GB."
+            f"memory={settings.memory} is too small: the program itself takes "
+            f"{used_bytes / 1e9:.1f} GB. Give at least memory={needed_bytes / 1e9 + 0.05:.1f}GB."
         )
-    return room
+    return budget
 
 
 def resident_bytes() -> int:
+    """Return the memory that this process holds now."""
     return int(psutil.Process().memory_info().rss)
 
 
 def default_thread_count(device: torch.device) -> int:
-    """Return the cores that torch may use. A few of them read fast enough to feed a GPU."""
-    return min(torch.get_num_threads(), _THREADS_A_GPU if device.type == "cuda" else 1024)
+    """Return how many workers run unless `workers` is set: the cores that torch may use."""
+    cores = torch.get_num_threads()
+    return min(cores, _THREADS_PER_GPU) if device.type == "cuda" else cores
 
 
-class _Threads(Runner):
-    """Decoding, the kernels and torch all leave Python's lock free, so threads run side by side."""
+class _ThreadRunner(Runner):
+    """Workers as threads. Decoding, the kernels and torch all release Python's global lock."""
 
     def __init__(self, settings: JobSettings) -> None:
         super().__init__(settings)
-        self.device, self.stop = choose_device(settings.device), threading.Event()
+        self.device = choose_device(settings.device)
+        self.pinned = self.device.type == "cuda"
         threads = settings.workers or default_thread_count(self.device)
-        room = block_memory_budget(settings, resident_bytes(), threads)
-        self.workers, self.pinned = (
-            min(threads, int(room // _LEAST_SHARE)),
-            self.device.type == "cuda",
-        )
-        self.worker_bytes = room / self.workers
+        budget = block_memory_budget(settings, resident_bytes(), threads)
+        self.workers = min(threads, int(budget // _MIN_WORKER_BYTES))
+        self.worker_bytes = budget / self.workers
         if self.workers < threads:
             log.info(
                 "There is memory for %d of %d workers. To use all, raise memory",
                 self.workers,
                 threads,
             )
-        self.pool = ThreadPoolExecutor(self.workers, "block", set_stop_event, (self.stop,))
+        self.stop_event = threading.Event()
+        self.pool = ThreadPoolExecutor(
+            self.workers, "block", initializer=set_stop_event, initargs=(self.stop_event,)
+        )
 
     def submitter(self, step: Step[Item, Result]) -> Callable[[Item], Future[Result]]:
         step.to(self.device)
@@ -210,13 +257,15 @@ class _Threads(Runner):
 
 @contextmanager
 def local_runner(settings: JobSettings) -> Iterator[Runner]:
-    runner, threads = _Threads(settings), torch.get_num_threads()
-    # The threads share the warning filters.
+    """Yield a runner whose workers are threads of this process, and stop them afterwards."""
+    runner = _ThreadRunner(settings)
+    torch_threads = torch.get_num_threads()
+    # The threads share the warning filters, so these are set once for all of them.
     quiet: Any = warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning)
     with quiet, rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES):
         try:
             yield runner
         finally:
-            runner.stop.set()
+            runner.stop_event.set()
             runner.pool.shutdown(cancel_futures=True)
-            torch.set_num_threads(threads)
+            torch.set_num_threads(torch_threads)

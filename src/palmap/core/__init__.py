@@ -1,1 +1,1 @@
-"""The grid, the legend, the three nouns (Cube, Samples, Maps) and errors."""
+"""The three nouns (Cube, Samples, Maps), what they carry (Grid, Calendar, Legend), and errors."""

@@ -1,14 +1,19 @@
 """Windows on a grid: how it is cut into blocks, and where two windows meet."""
 
 from itertools import pairwise
-from math import isqrt
+from math import ceil, isqrt
 from typing import NamedTuple
 
 from rasterio.windows import Window
 
 
 class ChunkLayout(NamedTuple):
-    """The rows and columns that a file decodes together, and the corner of one such chunk."""
+    """The tiles or strips in which a file is stored, and which it decodes as a whole.
+
+    Attributes:
+        rows, cols: The size of a chunk, in pixels.
+        top, left: The row and column of the corner of any one chunk.
+    """
 
     rows: int = 1
     cols: int = 1
@@ -16,52 +21,79 @@ class ChunkLayout(NamedTuple):
     left: int = 0
 
 
-_ANY = ChunkLayout()
+_UNCHUNKED = ChunkLayout()
 
 
 def cut_into_blocks(
-    shape: tuple[int, int], pixels: int, chunks: ChunkLayout = _ANY
+    shape: tuple[int, int], max_pixels: int, chunks: ChunkLayout = _UNCHUNKED
 ) -> list[Window]:
-    """Cover a grid, row by row, with blocks of even size and at most `pixels`.
+    """Cover a grid, row by row, with blocks of about equal size.
 
-    They hold whole chunks where those fit: strips for files of strips, and else squares.
+    Args:
+        shape: The grid's rows and columns.
+        max_pixels: The most that a block may hold.
+        chunks: Blocks hold whole chunks where those fit. They are strips for a file of strips,
+            and else squares.
     """
     height, width = shape
-    across = width if chunks.cols >= width <= pixels and chunks.rows < width else isqrt(pixels)
-    cols = _edges(width, across, chunks.cols, chunks.left)
-    down = across if across < width else pixels // width
-    rows = _edges(height, down, chunks.rows, chunks.top)
-    return [Window.from_slices(r, c) for r in pairwise(rows) for c in pairwise(cols)]
+    stored_in_strips = chunks.cols >= width and chunks.rows < width
+    max_width = width if stored_in_strips and width <= max_pixels else isqrt(max_pixels)
+    max_height = max_width if max_width < width else max_pixels // width
+    col_edges = _block_edges(width, max_width, chunks.cols, chunks.left)
+    row_edges = _block_edges(height, max_height, chunks.rows, chunks.top)
+    return [
+        Window.from_slices(rows, cols)
+        for rows in pairwise(row_edges)
+        for cols in pairwise(col_edges)
+    ]
 
 
-def _edges(length: int, most: int, unit: int, corner: int) -> list[int]:
-    if length <= most:
+def _block_edges(length: int, max_length: int, chunk_length: int, chunk_corner: int) -> list[int]:
+    """Return where blocks start and end along one axis, on the borders of chunks if they fit."""
+    if length <= max_length:
         return [0, length]
-    unit = unit if unit <= most else 1
-    start = -(-corner % unit)
-    units = -((start - length) // unit)
-    parts = -(-units // (most // unit))
-    return [0, *(start + units * part // parts * unit for part in range(1, parts)), length]
+    if chunk_length > max_length:
+        chunk_length = 1
+    first_chunk_start = -(-chunk_corner % chunk_length)  # 0, or before the grid
+    chunk_count = ceil((length - first_chunk_start) / chunk_length)
+    block_count = ceil(chunk_count / (max_length // chunk_length))
+    inner_edges = (
+        first_chunk_start + chunk_count * block // block_count * chunk_length
+        for block in range(1, block_count)
+    )
+    return [0, *inner_edges, length]
 
 
 def shift_window(window: Window, by: Window, sign: int = 1) -> Window:
-    """Take a window within `by` to the grid that `by` lies on; with a `sign` of -1, back."""
-    left, top = window.col_off + sign * by.col_off, window.row_off + sign * by.row_off
+    """Return a window in other coordinates.
+
+    Args:
+        window: With a `sign` of 1, it counts from the corner of `by`.
+        by: A window on some grid.
+        sign: 1 gives the window on that grid. -1 takes one on that grid to within `by`.
+    """
+    left = window.col_off + sign * by.col_off
+    top = window.row_off + sign * by.row_off
     return Window(left, top, window.width, window.height)
 
 
 def pad_window(window: Window, margin: int) -> Window:
+    """Return a window with `margin` more pixels on each side, which may reach off its grid."""
     left, top, width, height = window.flatten()
     return Window(left - margin, top - margin, width + 2 * margin, height + 2 * margin)
 
 
-def overlap(one: Window, other: Window) -> Window | None:
-    top, left = max(one.row_off, other.row_off), max(one.col_off, other.col_off)
-    bottom = min(one.row_off + one.height, other.row_off + other.height)
-    right = min(one.col_off + one.width, other.col_off + other.width)
-    return Window(left, top, right - left, bottom - top) if bottom > top and right > left else None
+def overlap(first: Window, second: Window) -> Window | None:
+    """Return the pixels that two windows share, or None."""
+    top = max(first.row_off, second.row_off)
+    left = max(first.col_off, second.col_off)
+    bottom = min(first.row_off + first.height, second.row_off + second.height)
+    right = min(first.col_off + first.width, second.col_off + second.width)
+    if bottom <= top or right <= left:
+        return None
+    return Window(left, top, right - left, bottom - top)
 
 
-def slices_within(whole: Window, part: Window) -> tuple[slice, slice]:
-    """Return where a part lies in the array of a larger window."""
-    return tuple(shift_window(part, whole, -1).toslices())
+def slices_within(outer: Window, inner: Window) -> tuple[slice, slice]:
+    """Return the rows and columns at which a window lies in the array of a larger one."""
+    return tuple(shift_window(inner, outer, -1).toslices())

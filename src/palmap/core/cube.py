@@ -38,9 +38,20 @@ class Cube(ABC):
         return self.dates[[0, -1]]
 
     def covers(self, rows: np.ndarray, cols: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Tell, as (time, pixel), where an image lies at all, be it cloudy or clear."""
+        """Tell, as (time, pixel), where an image lies at all, be it cloudy or clear.
+
+        Args:
+            rows, cols: (pixel,) positions on the grid.
+            times: Indices into `dates`.
+        """
         return np.ones((len(times), len(rows)), dtype=bool)
 
     @abstractmethod
     def read(self, window: Window, times: np.ndarray, bands: Sequence[str]) -> np.ndarray:
-        """Return (time, band, y, x) float32 at the indices `times` of `dates`; NaN if invalid."""
+        """Return (time, band, y, x) float32 physical values, with NaN where they are invalid.
+
+        Args:
+            window: The pixels to read.
+            times: Indices into `dates`.
+            bands: Any of `available_bands`.
+        """

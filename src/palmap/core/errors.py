@@ -15,8 +15,8 @@ class Incomplete(InputError):
 def format_list(items: Iterable[object], most: int = 8) -> str:
     """Join items for a message, and count those past `most`."""
     names = [str(item) for item in items]
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
+    overflow = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + overflow
 
 
 def redact_urls(text: str) -> str:
@@ -25,13 +25,25 @@ def redact_urls(text: str) -> str:
 
 
 def check_range(key: str, value: float | None, low: float, high: float = float("inf")) -> None:
-    """Refuse a setting outside [low, high]. None means that it is not set."""
+    """Refuse a setting that is out of range or not finite.
+
+    Args:
+        key: Its dotted name in the config.
+        value: None means that it is not set, and passes.
+        low, high: The least and the greatest value that pass.
+    """
     if value is not None and not (low <= value <= high and value != float("inf")):
         bounds = f"at least {low:g}" if high == float("inf") else f"from {low:g} to {high:g}"
         raise InputError(f"{key}={value} is out of range. It must be {bounds}.")
 
 
 def check_choice(key: str, value: object, choices: Iterable[object]) -> None:
-    """Refuse a setting that is not one of `choices`."""
+    """Refuse a setting that is not among those allowed.
+
+    Args:
+        key: Its dotted name in the config.
+        value: What the user gave.
+        choices: The values that pass, which the error lists.
+    """
     if value not in choices:
         raise InputError(f"{key}={value} is not known. Choose from: {format_list(choices)}.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 import pyproj
@@ -42,10 +43,10 @@ class Grid:
     def __str__(self) -> str:
         authority = self.crs.to_authority()
         system = ":".join(authority) if authority else self.crs.to_proj4()
-        step = self.transform
+        transform = self.transform
         return (
-            f"{self.height} rows by {self.width} columns of {abs(step.a):.7g} by "
-            f"{abs(step.e):.7g} from ({step.c:.10g}, {step.f:.10g}) in {system}"
+            f"{self.height} rows by {self.width} columns of {abs(transform.a):.7g} by "
+            f"{abs(transform.e):.7g} from ({transform.c:.10g}, {transform.f:.10g}) in {system}"
         )
 
     def matches(self, other: "Grid") -> bool:
@@ -55,11 +56,12 @@ class Grid:
     def window_of(self, other: "Grid") -> Window | None:
         """Return where a grid in the same system lies, if their pixels agree to a hundredth."""
         corners = np.array([[0, other.width], [0, other.height]])
-        there = np.array(~self.transform @ (other.transform @ tuple(corners)))
-        corner = there[:, :1].round()
-        if not np.allclose(there, corner + corners, atol=0.01, rtol=0):
+        corners_here = np.array(~self.transform @ (other.transform @ tuple(corners)))
+        origin = corners_here[:, :1].round()
+        if not np.allclose(corners_here, origin + corners, atol=0.01, rtol=0):
             return None
-        return Window(*corner[:, 0].astype(int).tolist(), other.width, other.height)
+        col, row = origin[:, 0].astype(int).tolist()
+        return Window(col, row, other.width, other.height)
 
     def blocks(self, size: int) -> Iterator[Window]:
         """Cover the grid with windows of at most `size` by `size`, row by row."""
@@ -68,13 +70,15 @@ class Grid:
                 yield Window(col, row, min(size, self.width - col), min(size, self.height - row))
 
     def subgrid(self, window: Window) -> "Grid":
+        """Return the grid of a window's pixels."""
         transform = self.transform @ Affine.translation(window.col_off, window.row_off)
         return Grid(self.crs, transform, window.height, window.width)
 
     def downsampled(self, edge: int | None) -> "Grid":
         """Return a grid over the same ground, with at most `edge` pixels a side."""
-        step = -(-max(self.shape) // edge) if edge else 1
-        height, width = (-(-side // step) for side in self.shape)
+        factor = ceil(max(self.shape) / edge) if edge else 1
+        height = ceil(self.height / factor)
+        width = ceil(self.width / factor)
         scale = Affine.scale(self.width / width, self.height / height)
         return Grid(self.crs, self.transform @ scale, height, width)
 
@@ -103,9 +107,11 @@ class Grid:
         crs = pyproj.CRS(self.crs.to_wkt())
         unit = crs.axis_info[0].unit_conversion_factor
         if crs.is_geographic:
-            edges = (self.transform.f + self.transform.e * np.arange(self.height + 1)) * unit
-            zones = np.abs(np.diff(_area_from_equator(edges, crs)))
-            return zones * abs(self.transform.a) * unit / _M2_PER_HA
+            edge_latitudes = (
+                self.transform.f + self.transform.e * np.arange(self.height + 1)
+            ) * unit
+            m2_per_radian = np.abs(np.diff(_area_from_equator(edge_latitudes, crs)))
+            return m2_per_radian * abs(self.transform.a) * unit / _M2_PER_HA
         nominal = np.full(self.height, abs(self.transform.determinant) * unit**2 / _M2_PER_HA)
         if not crs.is_projected:
             return nominal
@@ -118,30 +124,45 @@ class Grid:
 def locate_in_grids(
     grids: Sequence[Grid], longitude: np.ndarray, latitude: np.ndarray
 ) -> np.ndarray:
-    """Return the (3, point) number, row and column in the first grid under each point, or -1."""
-    found = np.full((3, len(longitude)), -1)
+    """Return the pixel under each point, in the first grid that has one.
+
+    Args:
+        grids: In their order of priority.
+        longitude, latitude: (point,) degrees of WGS 84.
+
+    Returns:
+        (3, point) integers: the position in `grids`, the row and the column; -1 off all grids.
+    """
+    pixels = np.full((3, len(longitude)), -1)
     for number, grid in reversed(list(enumerate(grids))):
         rows, cols = grid.locate(longitude, latitude)
-        found = np.where(rows >= 0, [np.full_like(rows, number), rows, cols], found)
-    return found
+        pixels = np.where(rows >= 0, [np.full_like(rows, number), rows, cols], pixels)
+    return pixels
 
 
 def centres_in_grids(
     grids: Sequence[Grid], numbers: np.ndarray, rows: np.ndarray, cols: np.ndarray
 ) -> np.ndarray:
-    """Return the (2, pixel) longitude and latitude of pixels, each in the grid of its number."""
-    places = np.empty((2, len(numbers)))
+    """Return the (2, pixel) WGS 84 longitude and latitude of pixels in several grids.
+
+    Args:
+        grids: The grids that `numbers` count.
+        numbers: (pixel,) the position of each pixel's grid.
+        rows, cols: (pixel,) its position in that grid.
+    """
+    coordinates = np.empty((2, len(numbers)))
     for number in np.unique(numbers):
-        own = numbers == number
-        places[:, own] = grids[int(number)].centres(rows[own], cols[own])
-    return places
+        in_grid = numbers == number
+        coordinates[:, in_grid] = grids[int(number)].centres(rows[in_grid], cols[in_grid])
+    return coordinates
 
 
 def _area_from_equator(latitude: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
-    """Square metres between the equator and each latitude (radians), a radian of longitude."""
+    """Return the square metres from the equator to each latitude (radians), a radian wide."""
     geod = crs.get_geod()
     assert geod is not None
-    sine, e = np.sin(np.clip(latitude, -np.pi / 2, np.pi / 2)), np.sqrt(geod.es)
+    sine = np.sin(np.clip(latitude, -np.pi / 2, np.pi / 2))
+    e = np.sqrt(geod.es)  # the eccentricity
     if e == 0:
         return geod.a**2 * sine
     return geod.b**2 / 2 * (sine / (1 - (e * sine) ** 2) + np.arctanh(e * sine) / e)

@@ -29,13 +29,20 @@ class Maps:
     def named(
         cls, grid: Grid, years: tuple[int, ...], classes: np.ndarray, names: tuple[str, ...]
     ) -> "Maps":
-        """Make maps whose classes are coded from 1, with 0 for nodata."""
+        """Make maps whose classes are coded from 1, with 0 for nodata.
+
+        Args:
+            grid: Where they lie.
+            years: That of each layer.
+            classes: (year, y, x) uint8 indices into `names`, or MISSING.
+            names: Those of the classes.
+        """
         return cls(grid, years, classes, tuple(range(1, len(names) + 1)), names)
 
     def areas(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the (year, class) counts of pixels, and their hectares."""
-        row_area = self.grid.pixel_area_ha()
-        counts = np.array(
-            [[(layer == k).sum(axis=1) for k in range(len(self.codes))] for layer in self.classes]
+        indices = range(len(self.codes))
+        counts_by_row = np.array(
+            [[(layer == index).sum(axis=1) for index in indices] for layer in self.classes]
         )
-        return counts.sum(axis=2), counts @ row_area
+        return counts_by_row.sum(axis=2), counts_by_row @ self.grid.pixel_area_ha()

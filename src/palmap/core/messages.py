@@ -7,15 +7,20 @@ from contextlib import contextmanager
 
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        return prefix + record.getMessage()
 
 
 @contextmanager
 def log_to_stderr() -> Iterator[None]:
-    """It may be nested: a sweep's job does not know whether it has a process of its own."""
-    log, handler = logging.getLogger("palmap"), logging.StreamHandler()
+    """Show palmap's messages while the enclosed code runs.
+
+    It may be nested, because a sweep's job does not know whether it has a process of its own.
+    """
+    log = logging.getLogger("palmap")
+    handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
-    if not any(isinstance(other.formatter, _Formatter) for other in log.handlers):
+    if not any(isinstance(existing.formatter, _Formatter) for existing in log.handlers):
         log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:

@@ -9,9 +9,16 @@ import numpy as np
 
 from palmap.core.errors import InputError
 
+_MONTH_OR_DAY = re.compile(r"(\d\d?)(?:-(\d\d?))?")
+_LEAP_YEAR = 2000
+
 
 class Season(NamedTuple):
-    """From the `first` to the `last` day, each as 100 * month + day. It may cross the new year."""
+    """A span of days that recurs every year, and may cross the new year.
+
+    Attributes:
+        first, last: Its first and last day, each as 100 * month + day.
+    """
 
     first: int
     last: int
@@ -20,26 +27,37 @@ class Season(NamedTuple):
     def parse(cls, ends: Sequence[str] | None, year_start: int | None = None) -> "Season":
         """Read two months, or two days as MM-DD. Without them it is the whole mapping year."""
         if ends is None:
-            return cls(first := 100 * (year_start or 1) + 1, first - 1)
-        found = [re.fullmatch(r"(\d\d?)(?:-(\d\d?))?", str(end)) for end in ends]
+            first = 100 * (year_start or 1) + 1
+            return cls(first, first - 1)
         try:
-            days = [(int(m[1]), int(m[2] or 0)) for m in found if m]
-            (first_day, last_day), _ = days, [date(2000, month, day or 1) for month, day in days]
+            (first_month, first_day), (last_month, last_day) = map(_month_and_day, ends)
         except ValueError:
-            days = []
-        if len(days) != len(ends) or not days:
             raise InputError(
                 f"season={list(ends)} must be two months or two days, as [3,4] or [11-15,02-28]."
-            )
-        return cls(
-            100 * first_day[0] + (first_day[1] or 1), 100 * last_day[0] + (last_day[1] or 31)
-        )
+            ) from None
+        return cls(100 * first_month + (first_day or 1), 100 * last_month + (last_day or 31))
 
     def years(self, dates: np.ndarray) -> np.ndarray:
         """Return the year in which each date's season starts, or 0 if it is in none."""
         months = dates.astype("datetime64[M]")
-        year, month = np.divmod(months.astype(np.int64), 12)
+        years_since_1970, month = np.divmod(months.astype(np.int64), 12)
         day = 100 * (month + 1) + (dates - months).astype(np.int64) + 1
-        after, before = day >= self.first, day <= self.last
-        inside = after & before if self.first <= self.last else after | before
-        return np.where(inside, year + 1970 - ~after, 0)
+        has_started = day >= self.first
+        has_not_ended = day <= self.last
+        if self.first <= self.last:
+            in_season = has_started & has_not_ended
+        else:
+            in_season = has_started | has_not_ended
+        # A date before the first day is in the season that began the year before.
+        return np.where(in_season, years_since_1970 + 1970 - ~has_started, 0)
+
+
+def _month_and_day(text: object) -> tuple[int, int]:
+    """Read MM or MM-DD, with 0 for no day. Raise ValueError if no year has that day."""
+    match = _MONTH_OR_DAY.fullmatch(str(text))
+    if match is None:
+        raise ValueError(text)
+    month = int(match[1])
+    day = int(match[2] or 0)
+    date(_LEAP_YEAR, month, day or 1)
+    return month, day

@@ -4,10 +4,14 @@ import re
 
 from palmap.core.errors import InputError
 
+_SIZE = re.compile(r"(?P<number>\d+\.?\d*|\.\d+) *(?P<prefix>[kmgt])(?P<binary>i?)b?")
+
 
 def parse_size(key: str, text: str) -> int:
-    """Return the bytes in "500MB", "2 GiB" or "1.5g"."""
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *([kmgt])(i?)b?", text.strip().lower())
-    if not match or not float(match[1]):
+    """Return the bytes in "500MB", "2 GiB" or "1.5g". An error names the config's `key`."""
+    match = _SIZE.fullmatch(text.strip().lower())
+    if not match or not float(match["number"]):
         raise InputError(f"{key}={text} is no size. Write one with its unit, such as 500MB or 4GB.")
-    return int(float(match[1]) * (1024 if match[3] else 1000) ** (1 + "kmgt".index(match[2])))
+    base = 1024 if match["binary"] else 1000
+    power = 1 + "kmgt".index(match["prefix"])
+    return int(float(match["number"]) * base**power)

@@ -3,14 +3,15 @@
 import threading
 from concurrent.futures import CancelledError
 
-_thread = threading.local()
+_this_thread = threading.local()
 
 
-def set_stop_event(signal: threading.Event) -> None:
-    """Make this thread's work stop once the `signal` is set."""
-    _thread.signal = signal
+def set_stop_event(event: threading.Event) -> None:
+    """Make this thread's work stop once the event is set."""
+    _this_thread.stop_event = event
 
 
 def raise_if_stopped() -> None:
-    if hasattr(_thread, "signal") and _thread.signal.is_set():
+    """End this thread's work if its stop event is set. Long loops call it on every turn."""
+    if hasattr(_this_thread, "stop_event") and _this_thread.stop_event.is_set():
         raise CancelledError

@@ -62,18 +62,15 @@ def raster_stamps(paths: Iterable[Path | str]) -> list[tuple[object, ...]]:
 
 
 @cache
-def code_version(
-    parts: tuple[str, ...] = (
-        "core",
-        "kernels",
-        "data",
-        "models",
-        "engine",
-        "training",
-        "methods",
-    ),
-) -> str:
-    """Digest the code of some packages, so that what an older one made is not used again."""
-    found = (path for part in parts for path in (_PACKAGE / part).rglob("*"))
-    sources = sorted(path for path in found if path.suffix in (".py", ".cu"))
+def code_version(ignoring: str | None = None) -> str:
+    """Digest palmap's source files, so that what other code made is not used again.
+
+    Args:
+        ignoring: A subpackage, such as "models", on which the work does not depend.
+    """
+    sources = sorted(
+        path
+        for path in _PACKAGE.rglob("*")
+        if path.suffix in (".py", ".cu") and path.relative_to(_PACKAGE).parts[0] != ignoring
+    )
     return digest_of([path.read_text(encoding="utf-8") for path in sources])

@@ -55,7 +55,7 @@ def extract_to_cache(request: SampleRequest, cache: CacheSettings, scratch: Path
         seen, source = [file_stamps(files), scenes], cubes.copy
     else:
         seen = [file_stamps(files_with_sidecars(location, "data.path"))]
-    entry = root / digest_of([code_version(("core", "data")), seen, *_choices(request)])
+    entry = root / digest_of([code_version(ignoring="models"), seen, *_choices(request)])
     with _locked(entry):
         if _is_whole(entry):
             log.info("Using the samples cached in %s", entry)

@@ -1,4 +1,4 @@
-# The keys and their defaults are the dataclasses of palmap.config.schema; `palmap COMMAND --help`
+# The keys and their defaults are the dataclasses in each package's settings.py. `palmap COMMAND --help`
 # prints them. The groups below override those defaults, and the command line overrides the groups.
 defaults:
   - schema

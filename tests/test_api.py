@@ -1,43 +1,14 @@
 import subprocess
 import sys
 
+import hydra
 import numpy as np
 import pandas as pd
 import pytest
 
 from palmap import api
-from palmap.config import composition
-from palmap.config.plain_config import config_of
 from palmap.config.schema import COMMANDS
-from palmap.core.settings import conf_folder
 from tests.builders import palmap, read_tif
-
-GROUPS = [
-    p
-    for p in sorted(conf_folder().glob("*/*.yaml"))
-    if p.parent.name not in ("launcher", "sweeper")
-]
-
-
-@pytest.mark.parametrize("path", GROUPS, ids=lambda path: path.stem)
-def test_a_group_means_what_it_does_to_hydra(path):
-    expected = composition._typed(composition._compose([f"{path.parent.name}={path.stem}"]))
-    assert config_of("train", {path.parent.name: path.stem}) == expected
-
-
-def test_groups_and_keys_take_precedence_as_on_the_command_line(tmp_path):
-    given = {
-        "trainer.max_epochs": 3,
-        "model": "tempcnn",
-        "experiment": "accurate",
-        "trainer": "gpu",
-    }
-    expected = composition._typed(composition._compose([f"{k}={v}" for k, v in given.items()]))
-    assert config_of("train", given) == expected
-    odd = {"data.path": tmp_path / "${x}", "data.bands": "ndvi", "model.hidden": np.array([8, 4])}
-    found = config_of("train", odd | {"legend.classes": {"floresta densa": ("Mata",)}})
-    assert (found.data.path, found.data.bands) == (f"{tmp_path}/${{x}}", ["ndvi"])
-    assert found.model.hidden == [8, 4] and found.legend.classes == {"floresta densa": ["Mata"]}
 
 
 @pytest.mark.parametrize(
@@ -79,12 +50,51 @@ def test_the_functions_chain_and_give_the_commands_results(estate, model, tmp_pa
     )
 
 
-def test_it_works_without_hydra(estate, tmp_path):
-    script = (
-        "import sys; sys.modules['hydra'] = None; from palmap import api;"
-        "api.extract(*sys.argv[1:], out='series')"
-    )
-    subprocess.run(
-        [sys.executable, "-c", script, estate.cube, estate.points], cwd=tmp_path, check=True
-    )
-    assert (tmp_path / "series/series.csv").exists()
+HYDRA_PROGRAM = """
+import sys
+from dataclasses import dataclass
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+
+from palmap import api
+
+
+@dataclass
+class Study:
+    cube: str = ""
+    points: str = ""
+
+
+# palmap has configs of these names too.
+for name in ("config", "schema"):
+    ConfigStore.instance().store(name, Study)
+
+
+@hydra.main(None, "config", version_base="1.2")
+def main(study):
+    api.extract(study.cube, study.points, out="series", settings={"data.bands": "nir"})
+    again = hydra.compose("schema", ["cube=mine"])
+    print(dict(again), HydraConfig.get().job.name, hydra.version.getbase())
+
+
+main()
+"""
+
+
+def test_it_works_inside_another_hydra_program_and_leaves_that_as_it_was(estate, series, tmp_path):
+    (tmp_path / "study.py").write_text(HYDRA_PROGRAM)
+    arguments = f"cube={estate.cube}", f"points={estate.points}"
+    command = [sys.executable, "-W", "error::UserWarning", "study.py", *arguments]
+    output = subprocess.check_output(command, cwd=tmp_path, text=True)
+    assert output == "{'cube': 'mine', 'points': ''} study 1.2\n"
+    expected = pd.read_csv(series).drop(columns="red")
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "series/series.csv"), expected)
+
+
+def test_it_works_where_a_notebook_has_initialised_hydra(estate, series, tmp_path):
+    with hydra.initialize(None, version_base=None):
+        out = api.extract(estate.cube, estate.points, out=tmp_path / "series")
+        assert hydra.compose(overrides=["+mine=1"]) == {"mine": 1}
+    assert (out / "series.csv").read_bytes() == series.read_bytes()

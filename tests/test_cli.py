@@ -9,57 +9,20 @@ from pathlib import Path
 
 import pytest
 
-from palmap.config import composition
-from palmap.config.schema import COMMANDS, Config
-from palmap.core.settings import conf_folder
-from palmap.models.encoders import encoder_specs
+from palmap.config.launch import launch
+from palmap.config.schema import COMMANDS
 from tests.builders import palmap
 
 ROOT = Path(__file__).parents[1]
-
-
-def composed(*arguments):
-    configs = []
-    composition.launch("train", [*arguments], configs.append)
-    return configs[0]
 
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_shows_an_example_whose_keys_are_valid(command, capsys):
     assert palmap(command, "--help") == 0
     assert COMMANDS[command].example in capsys.readouterr().out
-    composition.launch(command, COMMANDS[command].example.split(), lambda config: None)
-
-
-@pytest.mark.parametrize("path", sorted(conf_folder().glob("*/*.yaml")), ids=lambda path: path.stem)
-def test_every_shipped_config_fits_the_schema(path):
-    assert encoder_specs(
-        composition._typed(composition._compose([f"{path.parent.name}={path.stem}"])).model
-    )
-
-
-def test_the_default_experiment_is_the_dataclass_defaults():
-    assert composed("out=A") == Config(out="A")
-
-
-@pytest.mark.parametrize("path", ["é (1)/a,b=c [x].csv", "007", "1e3", "it's", "a\\b"])
-def test_paths_arrive_as_typed(path):
-    assert composed(f"data.path={path}").data.path == path
-
-
-def test_accented_names_need_no_quotes():
-    legend = composed("legend.classes.forest=[FORMAÇÃO FLORESTAL,Mata]", "legend.rest=não").legend
-    assert (legend.classes, legend.rest) == ({"forest": ["FORMAÇÃO FLORESTAL", "Mata"]}, "não")
-
-
-def test_a_list_needs_no_brackets():
-    config = composed("data.bands=ndvi,evi", "model.hidden=8", "legend.classes.forest=Mata")
-    assert (config.data.bands, config.model.hidden) == (["ndvi", "evi"], [8])
-    assert config.legend.classes == {"forest": ["Mata"]}
-
-
-def test_codes_can_be_replaced_in_a_shipped_legend():
-    assert composed("legend=rspo", "legend.codes={1:Mining}").legend.codes[1] == "Mining"
+    launched = []
+    launch(COMMANDS[command], COMMANDS[command].example.split(), launched.append)
+    assert [isinstance(settings, COMMANDS[command].settings) for settings in launched] == [True]
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from palmap.config import composition, keys
-from palmap.config.schema import COMMANDS, Config
+from palmap.config.keys import keys_of
+from palmap.config.overrides import to_override
+from palmap.config.schema import COMMANDS
 from tests.builders import palmap
 
 ROOT = Path(__file__).parents[1]
@@ -47,7 +48,7 @@ def test_the_tutorial_runs(shared, tmp_path, monkeypatch):
 def test_keys_and_links_are_real(page):
     for command, *arguments in commands_in(page):
         for setting in (text for text in arguments if "=" in text):
-            composition._checked(command, setting, "-m" in arguments)
+            to_override(COMMANDS[command], setting, "-m" in arguments)
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
         assert path.exists(), target
@@ -57,6 +58,6 @@ def test_keys_and_links_are_real(page):
 
 def test_every_key_is_in_the_manual():
     text = " ".join(page.read_text() for page in PAGES)
-    read = {key for own in COMMANDS.values() for key in keys._dotted(own.values_read(Config()))}
+    read = {key for command in COMMANDS.values() for key in keys_of(command)}
     absent = [key for key in sorted(read) if not re.search(rf"\b{key}\b", text)]
     assert [key for key in absent if not key.endswith(".enabled")] == []

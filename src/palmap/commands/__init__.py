@@ -1,1 +1,4 @@
-"""One module a command, each with `run(config)`: config in, library calls, files out."""
+"""One short module for each command. Its `run` takes the settings, and calls one pipeline.
+
+A module may also have `check`, which sees each value of a sweep before the first job starts.
+"""

@@ -1,1 +1,1 @@
-"""The schema of all keys, and their composer."""
+"""The schema of all keys, and their one composer."""

@@ -1,52 +1,19 @@
-"""`palmap inspect`."""
-
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+"""`palmap inspect`: prints the sensor, grid, dates, bands and problems of an input."""
 
 from palmap.core.errors import InputError
-from palmap.data.imagery.discovery import discover_scenes
-from palmap.data.inspection import describe_imagery, describe_table
+from palmap.data.inspection import describe_input
 from palmap.engine.settings import RunSettings
 
 
-def run(config: RunSettings) -> None:
-    with _collected_warnings() as warned:
-        found = discover_scenes(config.data)
-        if isinstance(found, Path):
-            from palmap.data.tables.series import read_series  # pandas is slow to import
+def run(settings: RunSettings) -> None:
+    """Print the description. A file that cannot be read is then an error."""
+    description = describe_input(settings.data, settings.verify)
 
-            described = describe_table(read_series(found, config.data), config.data)
-        else:
-            described = describe_imagery(found, config.data, config.verify)
-    problems, faults = [*warned, *described.problems], described.faults
-    lines = described.lines
-    if problems or faults:
-        lines += ["problems:", *(f"  {problem}" for problem in (*faults, *problems))]
-    else:
-        lines.append("problems: none")
-    print("\n".join(lines))
-    if faults:
-        more = f" {len(faults) - 1} more cannot be read either, and are listed above."
-        raise InputError(faults[0] + (more if faults[1:] else ""))
-
-
-@contextmanager
-def _collected_warnings() -> Iterator[list[str]]:
-    """Gather the readers' warnings, so that they can stand among the problems."""
-    warned: list[str] = []
-
-    def passes(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.WARNING:
-            warned.append(record.getMessage())
-        return record.levelno < logging.WARNING
-
-    handlers = logging.getLogger("palmap").handlers
-    for handler in handlers:
-        handler.addFilter(passes)
-    try:
-        yield warned
-    finally:
-        for handler in handlers:
-            handler.removeFilter(passes)
+    problems = [*description.faults, *description.problems]
+    heading = "problems:" if problems else "problems: none"
+    print(*description.lines, heading, *(f"  {problem}" for problem in problems), sep="\n")
+    if description.faults:
+        message, *other_faults = description.faults
+        if other_faults:
+            message += f" {len(other_faults)} more cannot be read either, and are listed above."
+        raise InputError(message)

@@ -1,1 +1,1 @@
-"""Readers and writers. File names, QA bits and scale factors end here."""
+"""Readers and writers. Above this package, values are physical and NaN marks a gap."""

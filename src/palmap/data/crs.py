@@ -9,10 +9,11 @@ from palmap.core.errors import InputError
 
 SPHERE_RADIUS = 6371007.181
 SINUSOIDAL = CRS.from_proj4(f"+proj=sinu +lon_0=0 +x_0=0 +y_0=0 +R={SPHERE_RADIUS} +units=m")
-_MODIS_PIXEL = 1111950.519667 / 4800  # the finest, of 250 m
+_MODIS_PIXEL_M = 1111950.519667 / 4800  # the finest, of 250 m
 
 
 def parse_crs(text: str, key: str) -> CRS:
+    """Read an EPSG code, WKT or PROJ string. An error names the config's `key`."""
     try:
         with rasterio.Env():  # GDAL's own message goes to the log, not to the terminal
             crs = CRS.from_epsg(int(text)) if text.isdigit() else CRS.from_user_input(text)
@@ -30,6 +31,7 @@ def on_modis_sphere(crs: CRS, transform: Affine) -> CRS:
     """
     if "Sinusoidal" not in crs.wkt or "6378137" not in crs.wkt:
         return crs
-    steps = (length / _MODIS_PIXEL for length in (transform.a, transform.c, transform.f))
-    on_lattice = transform.a > 200 and all(abs(step - round(step)) < 1e-3 for step in steps)
+    # MODIS's pixel size and its corners are all whole multiples of its finest pixel.
+    multiples = (length / _MODIS_PIXEL_M for length in (transform.a, transform.c, transform.f))
+    on_lattice = transform.a > 200 and all(abs(count - round(count)) < 1e-3 for count in multiples)
     return SINUSOIDAL if on_lattice else crs

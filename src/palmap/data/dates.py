@@ -14,9 +14,13 @@ _MONTHS = (
     "october", "november", "december",
 )  # fmt: skip
 _TIME = re.compile(r"[t ,]+\d{1,2}:\d\d.*$")
+_YEAR_FIRST = re.compile(r"x?(\d{4})[-/._ ](\d{1,2})[-/._ ](\d{1,2})")
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:t\d{6}z?)?")
+_DAY_OF_YEAR = re.compile(r"(?:a|doy)?(\d{4})-?(\d{3})")
+_SPREADSHEET_SERIAL = re.compile(r"([2-6]\d{4})(?:[.,]\d+)?")  # days since the epoch below
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4}|\d\d)")
 _YEAR = r"(?<!\d)((?:19|20)\d\d)"
-_IN_NAMES = (
+_DATES_IN_NAMES = (
     re.compile(_YEAR + r"([-_.]?)(0[1-9]|1[0-2])\2([0-3]\d)(?:T\d{6}Z?|(?!\d))"),
     re.compile(r"(?:(?<![a-z])a|doy)" + _YEAR + r"([0-3]\d\d)(?:0{6})?(?!\d)", re.IGNORECASE),
     re.compile(r"L[COTE]\d{7}((?:19|20)\d\d)([0-3]\d\d)[A-Z]{2}\w\d\d"),  # a Landsat scene's id
@@ -26,23 +30,24 @@ _SPREADSHEET_EPOCH = date(1899, 12, 30)
 
 
 def from_day_of_year(year: int, day: int) -> date:
-    found = date(year, 1, 1) + timedelta(day - 1)
-    if found.year != year:
+    """Return the date of a year's `day`, counted from 1. Raise ValueError if it has no such day."""
+    day_date = date(year, 1, 1) + timedelta(day - 1)
+    if day_date.year != year:
         raise ValueError(f"{year} has no day {day}")
-    return found
+    return day_date
 
 
 @lru_cache(maxsize=2**14)
 def date_in_name(name: str) -> tuple[date | None, str]:
     """Return the first date in a file or band name, and the name without it."""
-    for pattern in _IN_NAMES:
+    for pattern in _DATES_IN_NAMES:
         for match in pattern.finditer(name):
             numbers = [int(group) for group in match.groups() if group.isdigit()]
             try:
-                found = date(*numbers) if len(numbers) == 3 else from_day_of_year(*numbers)
+                named_date = date(*numbers) if len(numbers) == 3 else from_day_of_year(*numbers)
             except ValueError:
                 continue
-            return found, f"{name[: match.start()]} {name[match.end() :]}"
+            return named_date, _without(match, name)
     return None, name
 
 
@@ -51,23 +56,33 @@ def period_in_name(name: str, year_start: int) -> tuple[date | None, str]:
     match = re.search(_YEAR + r"(?:[-_.]?(0[1-9]|1[0-2]))?(?![\da-z])", name, re.IGNORECASE)
     if match is None:
         return None, name
-    first = date(int(match[1]), int(match[2] or year_start), 1)
-    return first, f"{name[: match.start()]} {name[match.end() :]}"
-
-
-def parse_period(start: str | None, end: str | None, day_first: bool | None) -> np.ndarray:
-    """Return the first and last day that `data.start` and `data.end` allow. Each may be a year."""
-    texts = [start or "1000", end or "3000"]
-    for i, day in enumerate(("01-01", "12-31")):
-        texts[i] += f"-{day}" if re.fullmatch(r"\d{4}", texts[i]) else ""
-    period = parse_dates(texts, day_first, ("data.start", "data.end").__getitem__)
-    if not period[0] <= period[1]:
-        raise InputError(f"data.start={start} is after data.end={end}.")
-    return period
+    year, month = match.groups()
+    return date(int(year), int(month or year_start), 1), _without(match, name)
 
 
 def years_in_name(name: str) -> list[int]:
+    """Return the numbers from 1900 to 2099 that stand alone in a name."""
     return [int(year) for year in re.findall(_YEAR + r"(?!\d)", name)]
+
+
+def parse_period(start: str | None, end: str | None, day_first: bool | None) -> np.ndarray:
+    """Return the first and the last day that are to be read, as datetime64[D].
+
+    Args:
+        start, end: The keys `data.start` and `data.end`: a date, a year, or None for no limit.
+        day_first: How to read 03/04/2018.
+    """
+    first_text = start or "1000"
+    last_text = end or "3000"
+    if re.fullmatch(r"\d{4}", first_text):
+        first_text += "-01-01"
+    if re.fullmatch(r"\d{4}", last_text):
+        last_text += "-12-31"
+    keys = "data.start", "data.end"
+    period = parse_dates([first_text, last_text], day_first, lambda position: keys[position])
+    if not period[0] <= period[1]:
+        raise InputError(f"data.start={start} is after data.end={end}.")
+    return period
 
 
 def parse_dates(
@@ -76,57 +91,76 @@ def parse_dates(
     """Return datetime64[D] for a column of text, with NaT for empty cells.
 
     Args:
+        texts: The cells. A time of day in them is ignored.
         day_first: How to read 03/04/2018. If None, the column's other dates must settle it.
         where: Names the file and row of a position in `texts`, for errors.
     """
-    distinct, first, inverse = np.unique(
+    spellings, first_positions, spelling_of_cell = np.unique(
         np.asarray(texts, dtype=str), return_index=True, return_inverse=True
     )
-    cleaned = [_TIME.sub("", text.strip().lower()) for text in distinct]
+    cleaned = [_TIME.sub("", text.strip().lower()) for text in spellings]
+    in_column_order = np.argsort(first_positions)
+
+    def refusal(index: int, problem: str) -> InputError:
+        return InputError(f'{where(first_positions[index])}: "{spellings[index]}" {problem}')
+
     if day_first is None:
-        pairs = {
-            i: (int(match[1]), int(match[2]))
-            for i, text in enumerate(cleaned)
-            if (match := _YEAR_LAST.fullmatch(text))
+        leading_numbers = {
+            index: (int(match[1]), int(match[2]))
+            for index in in_column_order
+            if (match := _YEAR_LAST.fullmatch(cleaned[index]))
         }
-        day_first = any(a > 12 for a, _ in pairs.values())
-        unclear = [i for i, (a, b) in pairs.items() if a != b]
-        if unclear and not day_first and not any(b > 12 for _, b in pairs.values()):
-            i = min(unclear, key=first.__getitem__)
-            raise InputError(
-                f'{where(first[i])}: "{distinct[i]}" may have the day or the month first, and no '
-                "other date settles it. Set data.day_first=true or data.day_first=false."
+        day_first = any(first > 12 for first, _ in leading_numbers.values())
+        month_first = any(second > 12 for _, second in leading_numbers.values())
+        ambiguous = [index for index, (first, second) in leading_numbers.items() if first != second]
+        if ambiguous and not (day_first or month_first):
+            raise refusal(
+                ambiguous[0],
+                "may have the day or the month first, and no other date settles it. "
+                "Set data.day_first=true or data.day_first=false.",
             )
-    parsed = np.full(len(distinct), "NaT", dtype="datetime64[D]")
-    for i in np.argsort(first):
+    dates = np.full(len(spellings), "NaT", dtype="datetime64[D]")
+    for index in in_column_order:
         try:
-            if cleaned[i]:
-                parsed[i] = _parse(cleaned[i], day_first)
+            if cleaned[index]:
+                dates[index] = _parse_date(cleaned[index], day_first)
         except (ValueError, OverflowError):
-            raise InputError(
-                f'{where(first[i])}: "{distinct[i]}" is not a date. Write it as YYYY-MM-DD.'
-            ) from None
-    return parsed[inverse]
+            raise refusal(index, "is not a date. Write it as YYYY-MM-DD.") from None
+    return dates[spelling_of_cell]
 
 
-def _parse(text: str, day_first: bool) -> date:
-    if match := re.fullmatch(r"x?(\d{4})[-/._ ](\d{1,2})[-/._ ](\d{1,2})", text) or re.fullmatch(
-        r"(\d{4})(\d\d)(\d\d)(?:t\d{6}z?)?", text
-    ):
+def _parse_date(text: str, day_first: bool) -> date:
+    """Read one lower-case date in any spelling, or raise ValueError."""
+    if match := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
         return date(*map(int, match.groups()))
-    if match := re.fullmatch(r"(?:a|doy)?(\d{4})-?(\d{3})", text):
+    if match := _DAY_OF_YEAR.fullmatch(text):
         return from_day_of_year(int(match[1]), int(match[2]))
-    if match := re.fullmatch(r"([2-6]\d{4})(?:[.,]\d+)?", text):
+    if match := _SPREADSHEET_SERIAL.fullmatch(text):
         return _SPREADSHEET_EPOCH + timedelta(int(match[1]))
     if match := _YEAR_LAST.fullmatch(text):
         day, month = (match[1], match[2]) if day_first else (match[2], match[1])
         return date(_full_year(match[3]), int(month), int(day))
-    words, numbers = re.findall(r"[a-z]{3,}", text), re.findall(r"\d+", text)
-    (named,) = [m for m, name in enumerate(_MONTHS, 1) if any(map(name.startswith, words))]
-    day, year = numbers[::-1] if numbers and len(numbers[0]) == 4 else numbers
-    return date(_full_year(year), named, int(day))
+    return _parse_with_month_name(text)
+
+
+def _parse_with_month_name(text: str) -> date:
+    """Read a date such as "3 apr 2018". Unpacking raises ValueError for any other text."""
+    words = re.findall(r"[a-z]{3,}", text)
+    (month,) = [
+        number for number, name in enumerate(_MONTHS, 1) if any(map(name.startswith, words))
+    ]
+    numbers = re.findall(r"\d+", text)
+    starts_with_year = numbers and len(numbers[0]) == 4
+    day, year = reversed(numbers) if starts_with_year else numbers
+    return date(_full_year(year), month, int(day))
 
 
 def _full_year(digits: str) -> int:
-    # No satellite record that palmap reads is older than 1970.
-    return int(digits) + (0 if len(digits) > 2 else 1900 if int(digits) >= 70 else 2000)
+    year = int(digits)
+    if len(digits) > 2:
+        return year
+    return year + (1900 if year >= 70 else 2000)  # no satellite record is older than 1970
+
+
+def _without(match: re.Match[str], name: str) -> str:
+    return f"{name[: match.start()]} {name[match.end() :]}"

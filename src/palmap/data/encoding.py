@@ -14,7 +14,8 @@ class Encoding(NamedTuple):
     Attributes:
         fill_values: Stored numbers that mean no data, whatever the file's own tag says.
         valid_range: The least and the greatest stored number that is an observation.
-        assumed: The scale is the sensor's and not the file's, so a file of floats may be past it.
+        assumed: The scale is the sensor's and not the file's, so a file of floats may be scaled
+            already.
     """
 
     scale: float = 1.0
@@ -26,10 +27,10 @@ class Encoding(NamedTuple):
     def decode(self, stored: np.ndarray) -> np.ndarray:
         """Return float32 values, with NaN where there is no observation."""
         if stored.size > 2**16 and stored.dtype in (np.int16, np.uint16):
-            return np.asarray(_table(self, stored.dtype).take(stored.view(np.uint16), mode="wrap"))
-        valid = (
-            (stored >= self.valid_range[0]) & (stored <= self.valid_range[1]) & np.isfinite(stored)
-        )
+            table = _lookup_table(self, stored.dtype)
+            return np.asarray(table.take(stored.view(np.uint16), mode="wrap"))
+        least, greatest = self.valid_range
+        valid = (stored >= least) & (stored <= greatest) & np.isfinite(stored)
         with np.errstate(over="ignore", invalid="ignore"):
             for fill in self.fill_values:
                 valid &= stored != fill
@@ -39,13 +40,13 @@ class Encoding(NamedTuple):
 
     def with_user_nodata(self, settings: DataSettings) -> "Encoding":
         """Add what `data.nodata` and `data.valid_range` say."""
-        least, most = settings.valid_range or self.valid_range
+        least, greatest = settings.valid_range or self.valid_range
         return self._replace(
-            fill_values=(*self.fill_values, *settings.nodata), valid_range=(least, most)
+            fill_values=(*self.fill_values, *settings.nodata), valid_range=(least, greatest)
         )
 
 
 @lru_cache(maxsize=32)
-def _table(encoding: Encoding, dtype: np.dtype) -> np.ndarray:
+def _lookup_table(encoding: Encoding, dtype: np.dtype) -> np.ndarray:
     """Decode every 16-bit number once, so that an image takes a single pass."""
     return encoding.decode(np.arange(2**16, dtype=np.uint16).view(dtype))

@@ -32,30 +32,33 @@ def files_with_sidecars(location: str, key: str) -> list[Path]:
     if Path(location).expanduser().is_dir():
         return files
     stems = {file.name.partition(".")[0] for file in files}
-    imagery = any(f.suffix.lower() in (*RASTER_SUFFIXES, ".xml") or "_MTL" in f.name for f in files)
-    beside = (
+    is_imagery = any(
+        file.suffix.lower() in (*RASTER_SUFFIXES, ".xml") or "_MTL" in file.name for file in files
+    )
+    sidecars = (
         path
         for folder in {file.parent for file in files}
         for path in folder.iterdir()
-        if path.name.partition(".")[0] in stems or (imagery and _BESIDE_RASTERS.search(path.name))
+        if path.name.partition(".")[0] in stems
+        or (is_imagery and _BESIDE_RASTERS.search(path.name))
     )
-    return sorted({*files, *(path for path in beside if path.is_file())})
+    return sorted({*files, *(path for path in sidecars if path.is_file())})
 
 
 def file_stamps(files: Iterable[Path | str]) -> list[tuple[object, ...]]:
-    """Describe files by name, size and times. Copying over one changes at least its last time."""
-    found: list[tuple[object, ...]] = []
+    """Return each file's path, size and times. Copying over a file changes at least its ctime."""
+    stamps: list[tuple[object, ...]] = []
     for file in map(os.path.abspath, files):  # pathlib would take ten times as long
         try:
             status = os.stat(file)  # noqa: PTH116
-            found.append((file, status.st_size, status.st_mtime, status.st_ctime))
+            stamps.append((file, status.st_size, status.st_mtime, status.st_ctime))
         except OSError:  # on a server, or the reader will say what is wrong with it
-            found.append((file,))
-    return found
+            stamps.append((file,))
+    return stamps
 
 
 def raster_stamps(paths: Iterable[Path | str]) -> list[tuple[object, ...]]:
-    """Stamp rasters, and the side files from which GDAL takes their nodata or their mask."""
+    """Return `file_stamps` of rasters, and of the sidecars from which GDAL takes their masks."""
     return file_stamps(
         f"{path}{end}" for path in dict.fromkeys(paths) for end in ("", ".aux.xml", ".msk")
     )

@@ -1,9 +1,11 @@
 """A quick description of an input, and of what may be wrong with it."""
 
+import logging
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from pathlib import Path
 
 import numpy as np
 from rasterio.windows import Window
@@ -15,70 +17,91 @@ from palmap.core.progress import progress
 from palmap.data.bands import select_bands
 from palmap.data.encoding import Encoding
 from palmap.data.imagery.cube import SceneCube
-from palmap.data.imagery.discovery import DiscoveredImagery
+from palmap.data.imagery.discovery import DiscoveredImagery, discover_scenes
 from palmap.data.labels.legends import unify_spelling
 from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.storage import RasterHeader, decode_to_end
 from palmap.data.settings import DataSettings
 from palmap.data.value_checks import describe_values, value_problems
 
-if TYPE_CHECKING:  # pandas is slow to import, and imagery does not need it
-    from palmap.data.tables.series import SeriesTable
-
-_DATES_READ, _SIDE = 24, 128  # at most, and of a window
-_SAMPLING_SECONDS, _DECODING_SECONDS = 0.4, 0.3
-_SMALL = 2**20  # stored numbers in a file that is decoded unasked
+_MAX_DATES_READ = 24
+_WINDOW_EDGE = 128
+_SAMPLING_SECONDS = 0.4
+_DECODING_SECONDS = 0.3
+_SMALL_FILE_VALUES = 2**20  # a file of up to so many stored numbers is decoded unasked
 _JPEG2000_COST = 8  # times as slow to decode
 # Where windows lie, as shares of the height and width. Fill gathers in the corners.
-_PLACES = ((0.5, 0.5), (0, 0), (1, 1), (0.25, 0.75), (0.75, 0.25), (0, 1), (1, 0))
+_WINDOW_POSITIONS = ((0.5, 0.5), (0, 0), (1, 1), (0.25, 0.75), (0.75, 0.25), (0, 1), (1, 0))
+_GOLDEN_RATIO = 0.618034
 
 
 @dataclass
 class Description:
+    """What `inspect` prints.
+
+    Attributes:
+        lines: The facts.
+        problems: What looks wrong, but can be read.
+        faults: A message for each file that cannot be read.
+    """
+
     lines: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
 
 
-def describe_imagery(found: DiscoveredImagery, settings: DataSettings, verify: bool) -> Description:
-    """Describe each cube from a sample of its values. With `verify`, decode every file whole."""
-    result = Description(faults=list(found.faults))
-    if not found.cubes:
-        return result
-    wanted = select_bands(found.cubes, settings.bands, settings.path)
-    for cube in found.cubes:
-        bands = [band for band in wanted if band in cube.available_bands]
-        seconds = np.inf if verify else _SAMPLING_SECONDS / len(found.cubes)
-        lines, problems = _describe_cube(
-            cube, bands or cube.bands, settings, seconds, result.faults
-        )
-        result.lines += [*lines, ""]
-        result.problems += [f"{cube.name}: {p}" if found.cubes[1:] else p for p in problems]
-    headers = {f: c.headers[f] for c in found.cubes for scene in c.tile_scenes for f in scene.files}
-    decoded = _decode(headers, verify, result.faults)
-    hint = "" if decoded == len(headers) else " (verify=true decodes all)"
-    result.lines.append(f"files: {len(headers)} opened, {decoded} decoded in full{hint}")
-    # A file that fails in a sample fails again when it is decoded, in other words.
-    named = {fault.partition(" cannot be read")[0]: fault for fault in result.faults}
-    result.faults = list(named.values())
-    return result
+def describe_input(settings: DataSettings, verify: bool) -> Description:
+    """Describe the imagery or the table at `data.path`. With `verify`, decode every file whole."""
+    with _collected_warnings() as reader_warnings:
+        source = discover_scenes(settings)
+        if isinstance(source, Path):
+            description = _describe_table(source, settings)
+        else:
+            description = _describe_imagery(source, settings, verify)
+    description.problems = [*reader_warnings, *description.problems]
+    return description
 
 
-def describe_table(table: "SeriesTable", settings: DataSettings) -> Description:
+@contextmanager
+def _collected_warnings() -> Iterator[list[str]]:
+    """Gather the readers' warnings instead of showing them, to list them among the problems."""
+    messages: list[str] = []
+
+    def is_shown(record: logging.LogRecord) -> bool:
+        if record.levelno < logging.WARNING:
+            return True
+        messages.append(record.getMessage())
+        return False
+
+    handlers = logging.getLogger("palmap").handlers
+    for handler in handlers:
+        handler.addFilter(is_shown)
+    try:
+        yield messages
+    finally:
+        for handler in handlers:
+            handler.removeFilter(is_shown)
+
+
+def _describe_table(path: Path, settings: DataSettings) -> Description:
+    from palmap.data.tables.series import read_series  # pandas is slow to import
+
+    table = read_series(path, settings)
     samples = table.rows.drop_duplicates(["sample_id", "label"])
     samples = samples.assign(label=unify_spelling(samples["label"].to_numpy()))
     samples = samples.drop_duplicates(["sample_id", "label"])
-    labels = samples["label"].replace("", "(none)").value_counts().sort_index()
+    label_counts = samples["label"].replace("", "(none)").value_counts().sort_index()
     calendar = table.calendar(settings.year_start, settings.step_days)
     bands = select_bands([table], settings.bands, table.path)
-    values, encoding = table.read(bands).T, Encoding(settings.scale or 1, settings.offset or 0)
+    values = table.read(bands).T
+    encoding = Encoding(settings.scale or 1, settings.offset or 0)
     problems = value_problems(values, bands, dict.fromkeys(table.bands, encoding))
     if unplaced := int(samples["longitude"].isna().sum()):
         problems.append(f"{unplaced} samples lack coordinates, so validation cannot be spatial")
     lines = [
         "sensor: series table",
         f"samples: {samples['sample_id'].nunique()}, in {len(table.rows)} rows",
-        f"labels: {', '.join(f'{label} {count}' for label, count in labels.items())}",
+        f"labels: {', '.join(f'{label} {count}' for label, count in label_counts.items())}",
         f"dates: {len(np.unique(table.dates))}, {table.dates.min()} to {table.dates.max()}",
         f"years: {len(calendar.days)} dates each, starting in month {calendar.year_start}",
         f"bands: {', '.join(bands)}",
@@ -88,103 +111,155 @@ def describe_table(table: "SeriesTable", settings: DataSettings) -> Description:
     return Description(lines, problems)
 
 
+def _describe_imagery(
+    imagery: DiscoveredImagery, settings: DataSettings, verify: bool
+) -> Description:
+    """Describe each cube from a sample of its values, and look for damage inside the files."""
+    cubes = imagery.cubes
+    description = Description(faults=list(imagery.faults))
+    if not cubes:
+        return description
+    selected_bands = select_bands(cubes, settings.bands, settings.path)
+    seconds_a_cube = np.inf if verify else _SAMPLING_SECONDS / len(cubes)
+    for cube in cubes:
+        bands = [band for band in selected_bands if band in cube.available_bands]
+        tile = _describe_cube(cube, bands or cube.bands, settings, seconds_a_cube)
+        prefix = f"{cube.name}: " if len(cubes) > 1 else ""
+        description.lines += [*tile.lines, ""]
+        description.problems += [prefix + problem for problem in tile.problems]
+        description.faults += tile.faults
+
+    headers = {
+        file: cube.headers[file]
+        for cube in cubes
+        for scene in cube.tile_scenes
+        for file in scene.files
+    }
+    decoded_count = _decode_files(headers, verify, description.faults)
+    hint = "" if decoded_count == len(headers) else " (verify=true decodes all)"
+    description.lines.append(f"files: {len(headers)} opened, {decoded_count} decoded in full{hint}")
+    # A file that fails in a sample fails again when it is decoded, in other words.
+    fault_by_file = {fault.partition(" cannot be read")[0]: fault for fault in description.faults}
+    description.faults = list(fault_by_file.values())
+    return description
+
+
 def _describe_cube(
-    cube: SceneCube, bands: Sequence[str], settings: DataSettings, seconds: float, faults: list[str]
-) -> tuple[list[str], list[str]]:
+    cube: SceneCube, bands: Sequence[str], settings: DataSettings, seconds: float
+) -> Description:
     calendar = Calendar.infer(settings.year_start or 1, cube.dates, settings.step_days)
-    spanned = calendar.covered_years(cube.date_range, 0, cube.name)
-    full = calendar.covered_years(cube.date_range, settings.min_coverage, cube.name)
-    dated = year_and_day(cube.dates, calendar.year_start)[0]
-    years = f"{full[0]} to {full[-1]}" if full else "none in full"
+    touched_years = calendar.covered_years(cube.date_range, 0, cube.name)
+    full_years = calendar.covered_years(cube.date_range, settings.min_coverage, cube.name)
+    years_with_dates, _ = year_and_day(cube.dates, calendar.year_start)
+    year_span = f"{full_years[0]} to {full_years[-1]}" if full_years else "none in full"
     lines = [
         f"tile: {cube.name}",
         f"sensor: {cube.sensor}",
         f"grid: {cube.grid}",
         f"pixel area: {cube.grid.pixel_area_ha().mean():.5g} ha",
         f"dates: {len(cube.dates)}, {cube.dates[0]} to {cube.dates[-1]}",
-        f"years: {years}, starting in month {calendar.year_start}",
+        f"years: {year_span}, starting in month {calendar.year_start}",
         f"calendar: {len(calendar.days)} days a year, {calendar.step} apart",
         f"bands: {', '.join(bands)}",
     ]
-    problems = []
-    if np.isfinite(seconds) and not settings.bands and _is_slow(cube):
+    if np.isfinite(seconds) and not settings.bands and _is_slow_to_sample(cube):
         bands = [band for band in bands if band in ("red", "nir")] or bands[:2]
-    if samples := _sample(cube, bands, seconds, faults):
-        values = np.concatenate([image for _, image in samples], axis=1)
-        times = sorted({time for time, _ in samples})
-        scenes = [
-            scene for time in times for scene in cube.scenes[time] if scene in cube.tile_scenes
-        ]
-        if offsets := {cube.calibration.known_offset(scene) for scene in scenes} - {None}:
-            lines.append(f"offset: {format_list(sorted(f'{offset:g}' for offset in offsets))}")
-        lines.append(f"values, in {values.shape[1]} observations on {len(times)} of the dates:")
-        lines += describe_values(values, bands)
-        # A product says what its fill is, and a stack may not.
-        encodings = {
-            name: band.encoding
-            for scene in scenes
-            if scene.aliases or not scene.sensor.bands
-            for name, band in scene.bands.items()
-        }
-        problems += value_problems(values, bands, encodings)
-    if partial := [year for year in spanned if year not in full]:
-        problems.append(f"partial years, which are not mapped: {format_list(partial)}")
-    if empty := [year for year in full if year not in dated]:
-        problems.append(f"years without a date, which only the HMM can fill: {format_list(empty)}")
-    return lines, problems
+    description = _describe_values(cube, bands, seconds)
+    description.lines = [*lines, *description.lines]
+    if partial := [year for year in touched_years if year not in full_years]:
+        description.problems.append(f"partial years, which are not mapped: {format_list(partial)}")
+    if empty := [year for year in full_years if year not in years_with_dates]:
+        description.problems.append(
+            f"years without a date, which only the HMM can fill: {format_list(empty)}"
+        )
+    return description
 
 
-def _is_slow(cube: SceneCube) -> bool:
+def _describe_values(cube: SceneCube, bands: Sequence[str], seconds: float) -> Description:
+    """Describe as many of a cube's values as can be read in some seconds."""
+    description = Description()
+    images = _read_sample(cube, bands, seconds, description.faults)
+    if not images:
+        return description
+    values = np.concatenate([image for _, image in images], axis=1)
+    times = sorted({date_index for date_index, _ in images})
+    scenes = [scene for time in times for scene in cube.scenes[time] if scene in cube.tile_scenes]
+    if offsets := {cube.calibration.known_offset(scene) for scene in scenes} - {None}:
+        offset_texts = sorted(f"{offset:g}" for offset in offsets)
+        description.lines.append(f"offset: {format_list(offset_texts)}")
+    description.lines += [
+        f"values, in {values.shape[1]} observations on {len(times)} of the dates:",
+        *describe_values(values, bands),
+    ]
+    # A product says what its fill is, and a stack may not.
+    stack_encodings = {
+        name: band.encoding
+        for scene in scenes
+        if scene.aliases or not scene.sensor.bands
+        for name, band in scene.bands.items()
+    }
+    description.problems = value_problems(values, bands, stack_encodings)
+    return description
+
+
+def _is_slow_to_sample(cube: SceneCube) -> bool:
     """Tell whether the bands are large JPEG 2000 files, each of which takes long to look into."""
     header = cube.headers[cube.tile_scenes[0].files[0]]
-    return header.is_jpeg2000 and min(header.grid.shape) > 4 * _SIDE
+    return header.is_jpeg2000 and min(header.grid.shape) > 4 * _WINDOW_EDGE
 
 
-def _sample(
+def _read_sample(
     cube: SceneCube, bands: Sequence[str], seconds: float, faults: list[str]
 ) -> list[tuple[int, np.ndarray]]:
-    """Read (band, pixel) windows on dates across the record, until the time is up."""
-    started, samples = time.monotonic(), []
-    for count, (slot, window) in enumerate(_visits(cube), 1):
+    """Return date indices with their (band, pixel) values, read until the time is up."""
+    started = time.monotonic()
+    images = []
+    for reads, (date_index, window) in enumerate(_dates_and_windows(cube), 1):
         try:
-            image = cube.read(window, np.array([slot]), bands)[0]
-            inside = (
-                cube.area.contains_pixels(cube.grid, window)
-                if cube.area
-                else np.ones(image.shape[1:], bool)
-            )
-            samples += [(slot, image[:, inside])] if inside.any() else []
+            image = cube.read(window, np.array([date_index]), bands)[0]
         except InputError as error:
             faults.append(str(error))
-        now = time.monotonic()
-        if samples and now + (now - started) / count > started + seconds:
+        else:
+            inside = np.ones(image.shape[1:], bool)
+            if cube.area:
+                inside = cube.area.contains_pixels(cube.grid, window)
+            if inside.any():
+                images.append((date_index, image[:, inside]))
+        elapsed = time.monotonic() - started
+        if images and elapsed + elapsed / reads > seconds:  # one more read would overrun
             break
-    return samples
+    return images
 
 
-def _visits(cube: SceneCube) -> Iterator[tuple[int, Window]]:
-    own = np.searchsorted(cube.dates, np.unique([scene.date for scene in cube.tile_scenes]))
+def _dates_and_windows(cube: SceneCube) -> Iterator[tuple[int, Window]]:
+    """Yield what to sample, in an order that spreads over the record and the grid."""
+    tile_dates = np.unique([scene.date for scene in cube.tile_scenes])
+    candidates = np.searchsorted(cube.dates, tile_dates)
     # Steps of the golden ratio spread the dates evenly, however soon the reading stops.
-    spread = own[((np.arange(4 * _DATES_READ) * 0.618034 + 0.5) % 1 * len(own)).astype(int)]
-    slots = list(dict.fromkeys(spread.tolist()))[:_DATES_READ]
-    windows = _windows(cube.grid)
-    for visit in range(max(len(slots), min(_DATES_READ, len(slots) * len(windows)))):
-        turn, position = divmod(visit, len(slots))
-        yield slots[position], windows[(position + turn) % len(windows)]
+    fractions = (np.arange(4 * _MAX_DATES_READ) * _GOLDEN_RATIO + 0.5) % 1
+    spread = candidates[(fractions * len(candidates)).astype(int)]
+    date_indices = list(dict.fromkeys(spread.tolist()))[:_MAX_DATES_READ]
+    windows = _sample_windows(cube.grid)
+    for read in range(min(_MAX_DATES_READ, len(date_indices) * len(windows))):
+        lap, position = divmod(read, len(date_indices))
+        yield date_indices[position], windows[(position + lap) % len(windows)]
 
 
-def _windows(grid: Grid) -> list[Window]:
-    if grid.height * grid.width <= (4 * _SIDE) ** 2:
-        return [Window(0, 0, grid.width, grid.height)]
-    height, width = min(grid.height, _SIDE), min(grid.width, _SIDE)
+def _sample_windows(grid: Grid) -> list[Window]:
+    if grid.height * grid.width <= (4 * _WINDOW_EDGE) ** 2:
+        return [grid.window]
+    height = min(grid.height, _WINDOW_EDGE)
+    width = min(grid.width, _WINDOW_EDGE)
     return [
         Window(int((grid.width - width) * x), int((grid.height - height) * y), width, height)
-        for y, x in _PLACES
+        for y, x in _WINDOW_POSITIONS
     ]
 
 
-def _decode(headers: dict[ProductFile, RasterHeader], everything: bool, faults: list[str]) -> int:
-    """Read files to their end, to find damage inside them. Return how many were tried."""
+def _decode_files(
+    headers: dict[ProductFile, RasterHeader], all_files: bool, faults: list[str]
+) -> int:
+    """Read all files, or a few small ones, to their end. Return how many were tried."""
 
     def decode(file: ProductFile) -> None:
         try:
@@ -192,19 +267,19 @@ def _decode(headers: dict[ProductFile, RasterHeader], everything: bool, faults: 
         except InputError as error:
             faults.append(str(error))
 
-    if everything:
+    if all_files:
         with progress("Decoding every file", len(headers)) as advance:
             for file in headers:
                 decode(file)
                 advance()
         return len(headers)
-    deadline, count = time.monotonic() + _DECODING_SECONDS, 0
+    deadline = time.monotonic() + _DECODING_SECONDS
+    decoded_count = 0
     for file, header in headers.items():
-        size = len(header.names) * header.grid.height * header.grid.width
-        if (
-            size * (_JPEG2000_COST if header.is_jpeg2000 else 1) <= _SMALL
-            and time.monotonic() < deadline
-        ):
+        cost = len(header.names) * header.grid.height * header.grid.width
+        if header.is_jpeg2000:
+            cost *= _JPEG2000_COST
+        if cost <= _SMALL_FILE_VALUES and time.monotonic() < deadline:
             decode(file)
-            count += 1
-    return count
+            decoded_count += 1
+    return decoded_count

@@ -12,6 +12,8 @@ from palmap.core.sizes import parse_size
 
 @dataclass
 class DataSettings:
+    """The `data` keys: which imagery or table to read, and how to interpret it."""
+
     path: str | None = None
     dates: str | None = path_field()
     year_start: int | None = None
@@ -87,11 +89,15 @@ class ShapeSettings:
 
 @dataclass
 class ZoneSettings(ShapeSettings):
+    """The `zones` keys: polygons by which results are reported."""
+
     key: ClassVar[str] = "zones"
 
 
 @dataclass
 class LabelSettings(ShapeSettings):
+    """The `labels` keys: the labelled shapes or maps, and how samples are drawn from them."""
+
     plantation_map: str | None = path_field()
     plantation_year: int | None = None
     purity: float = 0.9
@@ -119,6 +125,8 @@ class LabelSettings(ShapeSettings):
 
 @dataclass
 class LegendSettings:
+    """The `legend` keys: how labels group into classes, and the part that each class plays."""
+
     path: str | None = None
     classes: dict[str, list[str]] = field(default_factory=dict)
     rest: str | None = None
@@ -132,6 +140,8 @@ class LegendSettings:
 
 @dataclass
 class CacheSettings:
+    """The `cache` keys: where extracted training samples are kept, and how many."""
+
     enabled: bool = True
     path: str | None = None
     size: str = "20GB"
@@ -142,6 +152,8 @@ class CacheSettings:
 
 @dataclass
 class MapSettings:
+    """The `maps` keys: yearly rasters of classes or of probabilities."""
+
     path: str | None = None
     first_year: int | None = None
     year: int | None = None
@@ -153,12 +165,16 @@ class MapSettings:
 
 @dataclass
 class PlantationSettings:
+    """The `plantations` keys: a map, and which of its classes are plantation."""
+
     path: str | None = None
     classes: list[str] | None = None
 
 
 @dataclass
 class CompositeSettings(ValidatedSettings):
+    """The keys that choose the dates of a yearly composite, and how they are combined."""
+
     season: list[str] | None = None
     composite: str = "median"
 
@@ -170,6 +186,8 @@ class CompositeSettings(ValidatedSettings):
 
 @dataclass
 class BlockSettings:
+    """The `block` keys: the edge of the largest block, in pixels."""
+
     size: int | None = None
 
     def __post_init__(self) -> None:

@@ -18,36 +18,49 @@ log = logging.getLogger(__name__)
 
 
 def open_data(settings: DataSettings) -> Sequence[Cube] | SeriesTable:
-    """Return a cube a tile, or a series table."""
-    found = discover_scenes(settings)
-    return read_series(found, settings) if isinstance(found, Path) else found.require_all_readable()
+    """Return a cube for each tile of the imagery, or else the series table."""
+    source = discover_scenes(settings)
+    if isinstance(source, Path):
+        return read_series(source, settings)
+    return source.require_all_readable()
 
 
 def open_imagery(settings: DataSettings, families: Collection[str] = ()) -> list[SceneCube]:
-    """Return a cube a tile, of the given kinds of imagery or of all."""
-    found = discover_scenes(settings, families)
-    if isinstance(found, Path):
-        raise InputError(f"data.path: {found} is no imagery. If it is a series table, train on it.")
-    return found.require_all_readable()
+    """Return a cube for each tile, of some sensor families or by default of all."""
+    source = discover_scenes(settings, families)
+    if isinstance(source, Path):
+        raise InputError(
+            f"data.path: {source} is no imagery. If it is a series table, train on it."
+        )
+    return source.require_all_readable()
 
 
 def mappable_years(cube: Cube, calendar: Calendar, min_coverage: float) -> list[int]:
-    """Return the years that a cube spans well enough, and say which it does not."""
+    """Return the years that a cube spans well enough to be mapped, and log those it does not.
+
+    Args:
+        cube: One tile.
+        calendar: The model's.
+        min_coverage: The share of a year's calendar, from 0 to 1, that the cube must span.
+    """
     years = calendar.covered_years(cube.date_range, min_coverage, cube.name)
     if not years:
+        first_date, last_date = cube.date_range
         raise InputError(
-            f"{cube.name} runs from {cube.date_range[0]} to {cube.date_range[1]}, which spans less than "
+            f"{cube.name} runs from {first_date} to {last_date}, which spans less than "
             f"{min_coverage:.0%} of any mapping year (they start in month {calendar.year_start}). "
             "Add dates, or lower data.min_coverage."
         )
-    if partial := sorted(set(calendar.covered_years(cube.date_range, 0, cube.name)) - set(years)):
+    touched_years = calendar.covered_years(cube.date_range, 0, cube.name)
+    if partial_years := sorted(set(touched_years) - set(years)):
         log.info(
             "%s: leaving out the partial years %s (data.min_coverage)",
             cube.name,
-            format_list(partial),
+            format_list(partial_years),
         )
     return years
 
 
 def all_dates(cubes: Sequence[Cube]) -> np.ndarray:
+    """Return the distinct dates of all cubes, ascending."""
     return np.unique(np.concatenate([cube.dates for cube in cubes]))

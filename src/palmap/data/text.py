@@ -14,8 +14,9 @@ from palmap.core.limits import MAX_TABLE_BYTES
 
 log = logging.getLogger(__name__)
 
-_STRAY = re.compile("[\udc80-\udcff]")
-_MARKS = (
+# What the error handler "surrogateescape" makes of bytes that are not UTF-8.
+_ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -25,39 +26,61 @@ _MARKS = (
 
 
 def table_kind(path: Path) -> Literal["xlsx", "parquet", "text"]:
-    """Go by a file's first bytes, whatever its name."""
+    """Return a table's format, by its first bytes and whatever its name."""
     with path.open("rb") as file:
         start = file.read(4)
     if start == b"\xd0\xcf\x11\xe0":
         raise InputError(
             f"{path} is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV."
         )
-    return "xlsx" if start == b"PK\x03\x04" else "parquet" if start == b"PAR1" else "text"
+    if start == b"PK\x03\x04":
+        return "xlsx"
+    return "parquet" if start == b"PAR1" else "text"
 
 
 def read_text(path: Path) -> str:
-    """Read a plain or gzipped file."""
+    """Return the text of a file, which may be gzipped."""
     return decode_text(_read_bytes(path), path)
 
 
 def decode_text(raw: bytes, path: object, padded: bool = False) -> str:
-    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252. A `padded` file may end in NUL bytes."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and len(raw) > 3 and b"\0\0" in (raw[:4:2], raw[1:4:2]):
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    """Return the text in UTF-8, UTF-16, UTF-32 or Windows-1252 bytes, with Unix line ends.
+
+    Args:
+        raw: A whole file.
+        path: What messages call it.
+        padded: Whether it may end in NUL bytes, as old MTL files do.
+    """
+    not_text = InputError(f"{path} is not a text file, or is damaged. Save it in UTF-8.")
+    encoding = _unicode_encoding(raw)
     try:
-        text = raw.decode(encoding or "utf-8", "strict" if encoding else "surrogateescape")
+        text = raw.decode(encoding) if encoding else raw.decode("utf-8", "surrogateescape")
         # Bytes that are not UTF-8 are read one by one, so a file that mixes both keeps its accents.
-        text, legacy = _STRAY.subn(lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252"), text)
+        text, legacy_bytes = _ESCAPED_BYTE.subn(_as_windows_1252, text)
     except UnicodeDecodeError:
-        text, legacy = "\0", 0
+        raise not_text from None
     if padded and text != "\0":
         text = text.rstrip("\0")
     if "\0" in text:
-        raise InputError(f"{path} is not a text file, or is damaged. Save it in UTF-8.")
-    if legacy:
+        raise not_text
+    if legacy_bytes:
         log.warning("%s is not all UTF-8; the rest is read as Windows-1252. Check accents.", path)
-    return io.StringIO(text.lstrip("\ufeff").rstrip("\x1a"), newline=None).read()
+    text = text.lstrip("\ufeff").rstrip("\x1a")  # a byte order mark, and DOS's end of file
+    return io.StringIO(text, newline=None).read()
+
+
+def _unicode_encoding(raw: bytes) -> str | None:
+    """Return the encoding that a byte order mark shows, or the zeros of unmarked UTF-16."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if raw.startswith(mark):
+            return encoding
+    if len(raw) > 3 and b"\0\0" in (raw[:4:2], raw[1:4:2]):
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return None
+
+
+def _as_windows_1252(escaped_byte: re.Match[str]) -> str:
+    return bytes([ord(escaped_byte[0]) & 0xFF]).decode("cp1252")
 
 
 def _read_bytes(path: Path) -> bytes:

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 import shapely
 import torch
+import torchgeo
 from affine import Affine
 from geopandas import GeoDataFrame
+from packaging.version import Version
 from rasterio.crs import CRS
 from rasterio.windows import Window
 from torchgeo.datasets import GeoDataset, UnionDataset, concat_samples
@@ -25,14 +27,18 @@ from palmap.data.sources import open_imagery
 
 Patch = dict[str, Any]
 
+# Up to 0.8, a sample gives its place as a CRS and slices. Later releases stack only tensors.
+_PATCHES_HOLD_ONLY_TENSORS = Version(torchgeo.__version__).release >= (0, 9)
 
-def _index(cube: Cube, footprints: Sequence[shapely.Geometry]) -> GeoDataFrame:
+
+def _spatiotemporal_index(cube: Cube, footprints: Sequence[shapely.Geometry]) -> GeoDataFrame:
+    """Return the table by which torchgeo's samplers know where and when there is imagery."""
     first, last = (np.repeat(date, len(footprints)) for date in cube.dates[[0, -1]])
     period = pd.IntervalIndex.from_arrays(first, last, closed="both", name="datetime")
     return GeoDataFrame(index=period, geometry=list(footprints), crs=cube.grid.crs.to_wkt())
 
 
-def _patch(cube: Cube, window: Window, interval: np.ndarray, bands: Sequence[str]) -> Patch:
+def _read_patch(cube: Cube, window: Window, interval: np.ndarray, bands: Sequence[str]) -> Patch:
     times = np.flatnonzero((cube.dates >= interval[0]) & (cube.dates <= interval[1]))
     image = cube.read(window, times, bands)
     return {
@@ -65,12 +71,14 @@ class ImageryDataset(GeoDataset):
         **settings: Any,
     ) -> None:
         data = replace(DataSettings(os.fspath(paths), **settings), mosaic=True)
-        (self._cube,) = open_imagery(data, self._families)
-        cube, self._area = self._cube, read_area(data)
-        self.paths, self.transforms = paths, transforms
+        (cube,) = open_imagery(data, self._families)
+        self._cube = cube
+        self._area = read_area(data)
+        self.paths = paths
+        self.transforms = transforms
         self.bands = select_bands([cube], data.bands, data.path)
         self._res = abs(cube.grid.transform.a), abs(cube.grid.transform.e)
-        self.index = _index(cube, cube.footprints())
+        self.index = _spatiotemporal_index(cube, cube.footprints())
 
     def __getitem__(self, query: GeoSlice) -> Patch:
         x, y, t = self._disambiguate_slice(query)
@@ -81,11 +89,11 @@ class ImageryDataset(GeoDataset):
         grid = Grid(CRS.from_wkt(self.crs.to_wkt()), transform, height, width)
         cube = replace(self._cube, grid=grid, area=self._area and self._area.projected_to(grid))
         interval = np.array([t.start, t.stop], dtype="datetime64[D]")
-        patch = _patch(cube, Window(0, 0, width, height), interval, self.bands)
-        if to_tensor := getattr(
-            self, "_slice_to_tensor", None
-        ):  # later releases stack only tensors
-            patch |= {"bounds": to_tensor(query), "transform": torch.tensor(tuple(transform))}
+        patch = _read_patch(cube, Window(0, 0, width, height), interval, self.bands)
+        if _PATCHES_HOLD_ONLY_TENSORS:
+            period = t.start.timestamp(), t.stop.timestamp(), t.step
+            bounds = x.start, x.stop, x.step, y.start, y.stop, y.step, *period
+            patch |= {"bounds": torch.tensor(bounds), "transform": torch.tensor(tuple(transform))}
         else:
             patch |= {"crs": self.crs, "bounds": query}
         return self.transforms(patch) if self.transforms else patch

@@ -1,4 +1,4 @@
-"""The area of interest."""
+"""The area of interest, which `data.bbox` and `data.area` set."""
 
 import math
 import threading
@@ -19,13 +19,14 @@ from palmap.data.rasters.footprints import (
 )
 from palmap.data.settings import DataSettings, LabelSettings
 
-_STEP, _MARGIN = 0.005, 0.5  # degrees
+_VERTEX_STEP_DEGREES = 0.005
+_MARGIN_DEGREES = 0.5
 _LOCK = threading.Lock()  # a prepared shape is not safe for threads
 
 
 @dataclass(frozen=True)
 class AreaOfInterest:
-    """Polygons in WGS 84, or in a grid's system once they are put `projected_to` it."""
+    """Polygons in WGS 84, or in a grid's system after `projected_to`."""
 
     shape: shapely.Geometry
 
@@ -34,11 +35,14 @@ class AreaOfInterest:
         shape = self.shape
         longitude, latitude = lattice_points(grid, WGS84)
         if len(longitude) and not grid.crs.is_geographic:
-            across = crosses_antimeridian(longitude)
-            sides = (longitude < 0, longitude >= 0) if across else (np.isfinite(longitude),)
-            near = [shapely.multipoints(np.c_[longitude[s], latitude[s]]).envelope for s in sides]
-            shape = shape.intersection(shapely.union_all(near).buffer(_MARGIN))
-        return AreaOfInterest(project_shape(shape, WGS84, grid.crs, _STEP))
+            if crosses_antimeridian(longitude):
+                sides = [longitude < 0, longitude >= 0]
+            else:
+                sides = [np.isfinite(longitude)]
+            points = np.c_[longitude, latitude]
+            boxes = [shapely.multipoints(points[side]).envelope for side in sides]
+            shape = shape.intersection(shapely.union_all(boxes).buffer(_MARGIN_DEGREES))
+        return AreaOfInterest(project_shape(shape, WGS84, grid.crs, _VERTEX_STEP_DEGREES))
 
     def crop(self, grid: Grid) -> Grid | None:
         """Return the part of a grid around the pixel centres that may lie in the area."""
@@ -55,8 +59,8 @@ class AreaOfInterest:
     def contains_pixels(self, grid: Grid, window: Window) -> np.ndarray:
         """Tell which pixel centres of a window lie in the area."""
         rows, cols = (np.arange(*span) + 0.5 for span in window.toranges())
-        step = grid.transform
-        x, y = step.c + step.a * cols[None], step.f + step.e * rows[:, None]
+        x = grid.transform.c + grid.transform.a * cols[None]
+        y = grid.transform.f + grid.transform.e * rows[:, None]
         with _LOCK:
             shapely.prepare(self.shape)
             return np.asarray(shapely.intersects_xy(self.shape, x, y))
@@ -68,7 +72,8 @@ def read_area(settings: DataSettings) -> AreaOfInterest | None:
     if settings.bbox:
         west, south, east, north = settings.bbox
         spans = [(west, east)] if west < east else [(west, 180), (-180, east)]
-        shapes.append(shapely.union_all([shapely.box(w, south, e, north) for w, e in spans]))
+        boxes = [shapely.box(start, south, end, north) for start, end in spans]
+        shapes.append(shapely.union_all(boxes))
     if settings.area:
         from palmap.data.labels.shapes import read_shapes  # geopandas is slow to import
 

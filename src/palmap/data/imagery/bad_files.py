@@ -16,7 +16,8 @@ def tiles_of_bad_files(
 ) -> dict[str, str]:
     """Return a message for each tile that a bad file belongs to.
 
-    It does if its path has the tile's number, or every word that the tile's own paths share.
+    A file belongs to a tile if its path has the tile's number, or every word that the paths of
+    the tile's good files share.
 
     Args:
         tiles: The paths of each tile's good files.
@@ -24,20 +25,29 @@ def tiles_of_bad_files(
     """
     if not faults:
         return {}
-    bad = {_words(path): fault for path, fault in reversed(list(faults.items())) if path}
-    blamed = {}
+    # Of bad files with the same words, the first gives the message.
+    fault_by_words = {
+        _telling_words(path): fault for path, fault in reversed(list(faults.items())) if path
+    }
+    fault_by_tile = {}
     for name, paths in tiles.items():
-        shared = frozenset.intersection(*map(_words, paths))
+        shared_words = frozenset.intersection(*map(_telling_words, paths))
+        # As a product's name spells it: p118r062 is 118062, and t49mdt is 49mdt.
         number = re.sub(r"^p(\d{3})r(\d{3})$|^t(\d\d[a-z]{3})$", r"\1\2\3", name.lower())
-        numbered = re.fullmatch(r"h\d\dv\d\d|\d{6}|\d\d[a-z]{3}", number)
-        for words, fault in bad.items():
-            if shared <= words or (numbered and {number, f"t{number}"} & words):
-                blamed[name] = fault
-    return blamed
+        is_numbered = re.fullmatch(r"h\d\dv\d\d|\d{6}|\d\d[a-z]{3}", number)
+        for words, fault in fault_by_words.items():
+            if shared_words <= words or (is_numbered and {number, f"t{number}"} & words):
+                fault_by_tile[name] = fault
+    return fault_by_tile
 
 
-def _words(path: str) -> frozenset[str]:
-    whole = ProductFile(path).path
-    own = (w for w in slug(whole.name).split("_") if not (role_in_name(w) or flags_for_name(w)))
-    words = (*slug(str(whole.parent)).split("_"), *own)
-    return frozenset(word for word in words if not _INCIDENTAL.fullmatch(word))
+def _telling_words(location: str) -> frozenset[str]:
+    """Return the words of a path that may tell its tile: none that names a date or a band."""
+    path = ProductFile(location).path
+    folder_words = slug(str(path.parent)).split("_")
+    file_words = [
+        word
+        for word in slug(path.name).split("_")
+        if not (role_in_name(word) or flags_for_name(word))
+    ]
+    return frozenset(word for word in folder_words + file_words if not _INCIDENTAL.fullmatch(word))

@@ -31,158 +31,213 @@ log = logging.getLogger(__name__)
 PIECE = re.compile(r"-?\d{10}-\d{10}$")
 
 
-def tile_names(
-    files: Sequence[ProductFile], headers: Mapping[ProductFile, RasterHeader]
-) -> dict[ProductFile, str]:
-    """Give files that have no tile in their name one: they share it if they mostly overlap."""
-    places: list[list[Grid]] = []
-    number: dict[Grid, int] = {}
-    groups: dict[int, list[ProductFile]] = defaultdict(list)
-    for file in files:
-        grid, piece = headers[file].grid, bool(PIECE.search(file.path.stem))
-        if grid not in number:
-            joins = (i for i, place in enumerate(places) if _belongs(grid, place, piece))
-            number[grid] = next(joins, len(places))
-            if number[grid] == len(places):
-                places.append([])
-            places[number[grid]].append(grid)
-        groups[number[grid]].append(file)
-    names = name_groups(list(groups.values()))
-    return {file: name for name, own in zip(names, groups.values(), strict=True) for file in own}
-
-
-def name_words(file: ProductFile) -> list[str]:
-    """Return the words of a file's name, but for its dates and its piece."""
-    rest = PIECE.sub("", file.path.stem)
-    while (found := date_in_name(rest))[0]:
-        rest = found[1]
-    return slug(rest).split("_")
+Headers = Mapping[ProductFile, RasterHeader]
 
 
 def make_cubes(
-    scenes: Sequence[Scene],
-    headers: Mapping[ProductFile, RasterHeader],
-    area: AreaOfInterest | None,
-    settings: DataSettings,
+    scenes: Sequence[Scene], headers: Headers, area: AreaOfInterest | None, settings: DataSettings
 ) -> list[SceneCube]:
-    """Return a cube a tile, or one for all where a mosaic is asked for."""
+    """Return a cube for each tile, or one for all where a mosaic is asked for.
 
-    def grids_of(scene: Scene) -> list[Grid]:
+    A tile's cube also reads the scenes of other tiles where they overlap it.
+
+    Args:
+        scenes: Each must have a `tile`.
+        headers: Those of all their files.
+        area: In WGS 84. The cubes are cropped to it.
+        settings: The keys that choose the grid, and `data.mosaic`.
+    """
+
+    def band_grids(scene: Scene) -> list[Grid]:
         return [headers[scene.bands[name].layer.file].grid for name in scene.default_bands]
 
-    footprints = {scene: grids_of(scene)[0] for scene in scenes}
-    scenes = _newest(scenes, footprints)
-    tiles: dict[str, list[Scene]] = defaultdict(list)
+    footprints = {scene: band_grids(scene)[0] for scene in scenes}
+    scenes = _without_superseded(scenes, footprints)
+    scenes_by_tile: dict[str, list[Scene]] = defaultdict(list)
     for scene in scenes:
-        tiles["mosaic" if settings.mosaic or settings.grid else scene.tile].append(scene)
-    whole = {
-        name: choose_grid([grid for scene in own for grid in grids_of(scene)], settings)
-        for name, own in sorted(tiles.items())
+        scenes_by_tile["mosaic" if settings.mosaic or settings.grid else scene.tile].append(scene)
+    full_grids = {
+        tile: choose_grid([grid for scene in members for grid in band_grids(scene)], settings)
+        for tile, members in sorted(scenes_by_tile.items())
     }
-    calibration, cubes = ScalingCheck(scenes, headers), []
-    for name, uncut in whole.items():
-        local = area.projected_to(uncut) if area else None
-        grid = local.crop(uncut) if local else uncut
-        own = [scene for scene in tiles[name] if grid and overlaps(footprints[scene], grid)]
-        if grid is None or not own:
+
+    def scenes_on(grid: Grid, tile: str) -> list[Scene]:
+        return [scene for scene in scenes_by_tile[tile] if overlaps(footprints[scene], grid)]
+
+    scaling_check = ScalingCheck(scenes, headers)
+    cubes = []
+    for tile, full_grid in full_grids.items():
+        tile_area = area.projected_to(full_grid) if area else None
+        grid = tile_area.crop(full_grid) if tile_area else full_grid
+        if grid is None or not (tile_scenes := scenes_on(grid, tile)):
             continue
-        near = [other for other in whole if other != name and overlaps(whole[other], grid)]
-        borrowed = [s for other in near for s in tiles[other] if overlaps(footprints[s], grid)]
-        by_date = defaultdict(list)
-        for scene in (*own, *borrowed):
-            by_date[scene.date].append(scene)
-        check_cube_limits(name, grid, len(by_date))
-        dates = sorted(by_date)
-        cubes.append(
-            SceneCube(
-                name, " and ".join(sorted({scene.product for scene in own})), grid,
-                np.array(dates, dtype="datetime64[D]"),
-                sort_bands(band for scene in own for band in scene.default_bands),
-                tuple(tuple(by_date[date]) for date in dates), tuple(own), headers, calibration,
-                local,
-            )
-        )  # fmt: skip
-    if not cubes:
-        grid = next(iter(footprints.values()))
-        middle = grid.centres(np.array([grid.height // 2]), np.array([grid.width // 2]))
-        keys = [f"data.{key}" for key in ("bbox", "area", "grid") if getattr(settings, key)]
-        raise InputError(
-            f"No pixel of {settings.path} lies in {format_list(keys)}. Its first scene is at longitude "
-            f"{middle[0][0]:.4f} and latitude {middle[1][0]:.4f}. Check the area."
+        usable_scenes = list(tile_scenes)
+        for neighbour, neighbour_grid in full_grids.items():
+            if neighbour != tile and overlaps(neighbour_grid, grid):
+                usable_scenes += scenes_on(grid, neighbour)
+        scenes_by_date = defaultdict(list)
+        for scene in usable_scenes:
+            scenes_by_date[scene.date].append(scene)
+        check_cube_limits(tile, grid, len(scenes_by_date))
+        dates = sorted(scenes_by_date)
+        cube = SceneCube(
+            name=tile,
+            sensor=" and ".join(sorted({scene.product for scene in tile_scenes})),
+            grid=grid,
+            dates=np.array(dates, dtype="datetime64[D]"),
+            bands=sort_bands(band for scene in tile_scenes for band in scene.default_bands),
+            scenes=tuple(tuple(scenes_by_date[date]) for date in dates),
+            tile_scenes=tuple(tile_scenes),
+            headers=headers,
+            calibration=scaling_check,
+            area=tile_area,
         )
+        cubes.append(cube)
+    if not cubes:
+        raise _outside_area_error(next(iter(footprints.values())), settings)
     return cubes
 
 
-def with_tiles(scenes: Sequence[Scene], headers: Mapping[ProductFile, RasterHeader]) -> list[Scene]:
-    """Name the tile of each scene that has none."""
-    names = tile_names([file for s in scenes if not s.tile for file in s.files], headers)
-    return [s if s.tile else replace(s, tile=names[s.files[0]]) for s in scenes]
+def check_cube_limits(name: str, grid: Grid, date_count: int) -> None:
+    """Refuse a cube with more pixels or dates than palmap takes.
 
-
-def _newest(scenes: Sequence[Scene], footprints: Mapping[Scene, Grid]) -> list[Scene]:
-    """Drop copies and older processings, and put the rest in order of preference.
-
-    Two products of one acquisition and version both stay: each may hold a part of the swath.
+    Args:
+        name: What the error calls it.
+        grid: The grid that it would have.
+        date_count: Its distinct dates.
     """
-    processings: dict[object, list[Scene]] = defaultdict(list)
-    for scene in scenes:
-        key = (scene.acquisition, scene.tile, scene.date) if scene.acquisition else scene
-        processings[key].append(scene)
-    kept: list[Scene] = []
-    for group in processings.values():
-        group.sort(key=lambda s: (s.version, s.name, len(s.files)), reverse=True)
-        kept += [
-            scene
-            for rank, scene in enumerate(group)
-            if not any(
-                (better.version > scene.version or better.name == scene.name)
-                and share_inside(footprints[scene], footprints[better]) > 0.9
-                for better in group[:rank]
-            )
-        ]
-    if dropped := len(scenes) - len(kept):
-        log.info("%d scenes are copies or older processings of others, and are left out", dropped)
-    return sorted(kept, key=lambda scene: (scene.top_of_atmosphere, scene.product))
-
-
-def _belongs(grid: Grid, place: Sequence[Grid], piece: bool) -> bool:
-    if piece:
-        reaches = ((pixel_extent(grid, other), other) for other in place)
-        return any(
-            reach and reach[0] < on.width + 1 and reach[1] < on.height + 1 and min(reach[2:]) > -1
-            for reach, on in reaches
-        )
-    return max(share_inside(grid, place[0]), share_inside(place[0], grid)) >= 0.5
-
-
-def name_groups(groups: Sequence[Sequence[ProductFile]]) -> list[str]:
-    """Name tiles after their file or folder, or the words that tell them apart, or by number."""
-    by_place = []
-    for files in groups:
-        folder = Path(os.path.commonpath([file.path.parent for file in files]))
-        by_place.append(slug(files[0].path.stem if len(files) == 1 else folder.resolve().name))
-    if all(by_place) and len(set(by_place)) == len(by_place):
-        return by_place
-    shared = []
-    for files in groups:
-        common = set.intersection(*(set(name_words(file)) for file in files))
-        shared.append([word for word in name_words(files[0]) if word in common])
-    by_words = ["_".join(w for w in own if not all(w in o for o in shared)) for own in shared]
-    by_folder = [slug(files[0].path.parent.name) for files in groups]
-    for names in (by_words, by_folder):
-        if all(names) and len(set(names)) == len(names):
-            return names
-    return [f"tile{n}" if groups[1:] else "tile" for n in range(1, len(groups) + 1)]
-
-
-def check_cube_limits(name: str, grid: Grid, dates: int) -> None:
     if grid.height * grid.width > MAX_GRID_PIXELS:
         raise InputError(
             f"{name} would have {grid.height:,} by {grid.width:,} pixels, and the limit is "
             f"{MAX_GRID_PIXELS:,}. Set data.bbox, or a coarser data.resolution."
         )
-    if dates > MAX_DATES:
+    if date_count > MAX_DATES:
         raise InputError(
-            f"{name} has {dates:,} dates, and the limit is {MAX_DATES:,}. "
+            f"{name} has {date_count:,} dates, and the limit is {MAX_DATES:,}. "
             "Set data.start and data.end."
         )
+
+
+def _outside_area_error(first_footprint: Grid, settings: DataSettings) -> InputError:
+    rows = np.array([first_footprint.height // 2])
+    cols = np.array([first_footprint.width // 2])
+    (longitude,), (latitude,) = first_footprint.centres(rows, cols)
+    keys = [f"data.{key}" for key in ("bbox", "area", "grid") if getattr(settings, key)]
+    return InputError(
+        f"No pixel of {settings.path} lies in {format_list(keys)}. Its first scene is at longitude "
+        f"{longitude:.4f} and latitude {latitude:.4f}. Check the area."
+    )
+
+
+def _without_superseded(scenes: Sequence[Scene], footprints: Mapping[Scene, Grid]) -> list[Scene]:
+    """Drop copies and older processings, and put the remaining scenes in order of preference.
+
+    Two products of one acquisition and version both stay: each may hold a part of the swath.
+    """
+
+    def supersedes(newer: Scene, scene: Scene) -> bool:
+        is_better = newer.version > scene.version or newer.name == scene.name
+        return is_better and share_inside(footprints[scene], footprints[newer]) > 0.9
+
+    by_acquisition: dict[object, list[Scene]] = defaultdict(list)
+    for scene in scenes:
+        key = (scene.acquisition, scene.tile, scene.date) if scene.acquisition else scene
+        by_acquisition[key].append(scene)
+    current = []
+    for versions in by_acquisition.values():
+        versions.sort(key=lambda scene: (scene.version, scene.name, len(scene.files)), reverse=True)
+        for rank, scene in enumerate(versions):
+            if not any(supersedes(newer, scene) for newer in versions[:rank]):
+                current.append(scene)
+    if dropped := len(scenes) - len(current):
+        log.info("%d scenes are copies or older processings of others, and are left out", dropped)
+    return sorted(current, key=lambda scene: (scene.top_of_atmosphere, scene.product))
+
+
+def with_tiles(scenes: Sequence[Scene], headers: Headers) -> list[Scene]:
+    """Name the tile of each scene that has none."""
+    files = [file for scene in scenes if not scene.tile for file in scene.files]
+    names = tile_names(files, headers)
+    return [scene if scene.tile else replace(scene, tile=names[scene.files[0]]) for scene in scenes]
+
+
+def tile_names(files: Sequence[ProductFile], headers: Headers) -> dict[ProductFile, str]:
+    """Return a tile for each file whose name gives none. Files that mostly overlap share one."""
+    grids_by_tile: list[list[Grid]] = []
+    tile_of_grid: dict[Grid, int] = {}
+    files_by_tile: dict[int, list[ProductFile]] = defaultdict(list)
+    for file in files:
+        grid = headers[file].grid
+        if grid not in tile_of_grid:
+            belongs = _touches_any if PIECE.search(file.path.stem) else _mostly_overlaps_first
+            matches = (number for number, grids in enumerate(grids_by_tile) if belongs(grid, grids))
+            tile_of_grid[grid] = next(matches, len(grids_by_tile))
+            if tile_of_grid[grid] == len(grids_by_tile):
+                grids_by_tile.append([])
+            grids_by_tile[tile_of_grid[grid]].append(grid)
+        files_by_tile[tile_of_grid[grid]].append(file)
+    groups = list(files_by_tile.values())
+    return {
+        file: name
+        for name, group in zip(name_groups(groups), groups, strict=True)
+        for file in group
+    }
+
+
+def _touches_any(grid: Grid, tile_grids: Sequence[Grid]) -> bool:
+    for tile_grid in tile_grids:
+        if extent := pixel_extent(grid, tile_grid):
+            left, top, right, bottom = extent
+            if (
+                left < tile_grid.width + 1
+                and top < tile_grid.height + 1
+                and min(right, bottom) > -1
+            ):
+                return True
+    return False
+
+
+def _mostly_overlaps_first(grid: Grid, tile_grids: Sequence[Grid]) -> bool:
+    return max(share_inside(grid, tile_grids[0]), share_inside(tile_grids[0], grid)) >= 0.5
+
+
+def name_words(file: ProductFile) -> list[str]:
+    """Return the words of a file's name, but for its dates and its piece."""
+    remainder = PIECE.sub("", file.path.stem)
+    while True:
+        named_date, remainder = date_in_name(remainder)
+        if named_date is None:
+            return slug(remainder).split("_")
+
+
+def name_groups(groups: Sequence[Sequence[ProductFile]]) -> list[str]:
+    """Name tiles after their file or folder, or the words that tell them apart, or by number."""
+    for naming in (_names_by_location, _names_by_distinct_words, _names_by_first_folder):
+        names = naming(groups)
+        if all(names) and len(set(names)) == len(names):
+            return names
+    if len(groups) == 1:
+        return ["tile"]
+    return [f"tile{number}" for number in range(1, len(groups) + 1)]
+
+
+def _names_by_location(groups: Sequence[Sequence[ProductFile]]) -> list[str]:
+    names = []
+    for files in groups:
+        folder = Path(os.path.commonpath([file.path.parent for file in files]))
+        names.append(slug(files[0].path.stem if len(files) == 1 else folder.resolve().name))
+    return names
+
+
+def _names_by_distinct_words(groups: Sequence[Sequence[ProductFile]]) -> list[str]:
+    """Use the words that all files of a group share, less those that all groups share."""
+    words_by_group = []
+    for files in groups:
+        common = set.intersection(*(set(name_words(file)) for file in files))
+        words_by_group.append([word for word in name_words(files[0]) if word in common])
+    universal = set.intersection(*map(set, words_by_group))
+    return ["_".join(word for word in words if word not in universal) for words in words_by_group]
+
+
+def _names_by_first_folder(groups: Sequence[Sequence[ProductFile]]) -> list[str]:
+    return [slug(files[0].path.parent.name) for files in groups]

@@ -1,6 +1,6 @@
 """`palmap query`."""
 
-from palmap.methods.active_learning.querying import query_labels
+from palmap.methods.active_learning.field_loop.rounds import query_labels
 from palmap.methods.active_learning.settings import ActiveLearningSettings
 
 

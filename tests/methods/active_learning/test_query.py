@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import pdist
 
-from palmap.methods.active_learning import uncertainty
+from palmap.methods.active_learning.field_loop import pixel_scores
 from tests.builders import palmap, read_tif
 
 
@@ -23,7 +23,7 @@ def pixels(estate, points):
 def test_the_raster_is_the_models_margin_and_the_batch_its_top(
     estate, model, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(uncertainty, "_POOL", 60)
+    monkeypatch.setattr(pixel_scores, "_POOL", 60)
     plain = "strategy=margin", "min_distance_m=0", "batch=5"
     points = ask(model, estate.cube, tmp_path / "a", *plain)
     (scores,) = read_tif(tmp_path / "a/uncertainty.tif")

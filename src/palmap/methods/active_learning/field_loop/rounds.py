@@ -29,14 +29,14 @@ from palmap.engine.job import SkippedTiles, open_job
 from palmap.engine.result import RunResult
 from palmap.engine.run_folder import run_folder
 from palmap.kernels.devices import choose_device
-from palmap.methods.active_learning import query_round
-from palmap.methods.active_learning import query_state as ledger
-from palmap.methods.active_learning.answers import from_imagery, from_table, read_answers
-from palmap.methods.active_learning.query_state import Ledger, read_ledger
+from palmap.methods.active_learning.field_loop import stand_ins as query_round
+from palmap.methods.active_learning.field_loop import state as ledger
+from palmap.methods.active_learning.field_loop.answers import from_imagery, from_table, read_answers
+from palmap.methods.active_learning.field_loop.pixel_scores import score_tiles
+from palmap.methods.active_learning.field_loop.state import Ledger, read_ledger
 from palmap.methods.active_learning.regions import read_regions, require_season, spelt_as
 from palmap.methods.active_learning.settings import QUERY, ActiveLearningSettings
 from palmap.methods.active_learning.strategies import measure_of, uncertainty
-from palmap.methods.active_learning.uncertainty import score_tiles
 from palmap.methods.active_learning.weighting import weighted
 from palmap.models import checkpoint
 from palmap.models.palm import Palm

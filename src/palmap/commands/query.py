@@ -1,9 +1,9 @@
-"""`palmap query`."""
+"""`palmap query`: learns from the last labels, and chooses the next points to label."""
 
-from palmap.methods.active_learning.field_loop.rounds import query_labels
+from palmap.methods.active_learning.pipeline import query_labels
 from palmap.methods.active_learning.settings import ActiveLearningSettings
 
 
 def run(settings: ActiveLearningSettings) -> None:
-    result = query_labels(settings)
-    result.announce()
+    """Run one round of the field loop."""
+    query_labels(settings).announce()

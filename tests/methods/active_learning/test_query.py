@@ -10,8 +10,14 @@ from palmap.methods.active_learning.field_loop import pixel_scores
 from tests.builders import palmap, read_tif
 
 
-def ask(model, data, out, *more, status=0):
-    arguments = f"checkpoint={model}", f"data.path={data}", "round_epochs=1", *more, f"out={out}"
+def ask(model, data, out, *settings, status=0):
+    arguments = (
+        f"checkpoint={model}",
+        f"data.path={data}",
+        "round_epochs=1",
+        *settings,
+        f"out={out}",
+    )
     assert palmap("query", *arguments) == status
     return pd.read_csv(out / "queries.csv", dtype={"label": str})
 
@@ -23,9 +29,9 @@ def pixels(estate, points):
 def test_the_raster_is_the_models_margin_and_the_batch_its_top(
     estate, model, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(pixel_scores, "_POOL", 60)
-    plain = "strategy=margin", "min_distance_m=0", "batch=5"
-    points = ask(model, estate.cube, tmp_path / "a", *plain)
+    monkeypatch.setattr(pixel_scores, "_CANDIDATES", 60)
+    by_margin = "strategy=margin", "min_distance_m=0", "batch=5"
+    points = ask(model, estate.cube, tmp_path / "a", *by_margin)
     (scores,) = read_tif(tmp_path / "a/uncertainty.tif")
     inputs = f"checkpoint={model}", f"data.path={estate.cube}", "hmm.enabled=false"
     assert palmap("predict", *inputs, f"out={tmp_path}/p") == 0
@@ -59,13 +65,16 @@ def test_the_loop_goes_on_across_days_and_loses_no_label(estate, model, tmp_path
 
     layer = geopandas.read_file(out / "queries.gpkg").assign(label=truth[pixels(estate, second)])
     layer.to_file(out / "queries.gpkg", layer="queries")
-    own = pd.read_csv(estate.points).head(2).assign(label="forest")
-    own.to_csv(tmp_path / "own.csv", index=False)
+    unasked = pd.read_csv(estate.points).head(2).assign(label="forest")
+    unasked.to_csv(tmp_path / "own.csv", index=False)
     third = ask(*inputs[:-1], "batch=4", f"labels.path={tmp_path}/own.csv")
     labels = pd.read_csv(out / "labels.csv")
     assert labels["round"].value_counts().to_dict() == {1: 4, 2: 6, 0: 2}
-    every = pd.concat([first, second, third])
-    assert every["sample_id"].is_unique and pdist(np.transpose(pixels(estate, every))).min() >= 2.49
+    all_points = pd.concat([first, second, third])
+    assert (
+        all_points["sample_id"].is_unique
+        and pdist(np.transpose(pixels(estate, all_points))).min() >= 2.49
+    )
 
     first.assign(label="swamp").tail(1).to_csv(tmp_path / "late.csv", index=False)
     ask(*inputs, f"labels.path={tmp_path}/late.csv", status=2)
@@ -88,8 +97,8 @@ def test_a_table_is_queried_until_it_is_exhausted_and_a_forest_learns(
     )
     first = ask(*inputs, "batch=30")
     first.assign(label=first["sample_id"].map(truth)).to_csv(tmp_path / "back.csv", index=False)
-    rest = ask(*inputs, "batch=500", f"labels.path={tmp_path}/back.csv", *source)
-    assert sorted([*first["sample_id"], *rest["sample_id"]]) == list(truth.index)
+    second = ask(*inputs, "batch=500", f"labels.path={tmp_path}/back.csv", *source)
+    assert sorted([*first["sample_id"], *second["sample_id"]]) == list(truth.index)
     assert "exhausted" in capsys.readouterr().err
     assert (
         palmap(

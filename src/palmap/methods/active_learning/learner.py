@@ -12,13 +12,14 @@ from palmap.core.limits import MAX_CLASSES
 from palmap.core.samples import Samples
 from palmap.data.labels.legends import build_legend, find_name, natural_sort_key
 from palmap.data.samples.training_set import TrainingSet
-from palmap.data.settings import LegendSettings
+from palmap.kernels.devices import choose_device, choose_precision
+from palmap.methods.active_learning.settings import ActiveLearningSettings
 from palmap.models.encoders import EncoderSpec
 from palmap.models.encoders.forest import Forest
 from palmap.models.hmm import prior_hmm
 from palmap.models.palm import Palm
 from palmap.models.sample_tables import class_indices
-from palmap.models.settings import CrfSettings, HmmSettings, StageSwitch, TrainingConfig
+from palmap.models.settings import CrfSettings, HmmSettings, StageSwitch
 from palmap.training.fitter import StageTrainer
 from palmap.training.model_training import fit_classifier, train_model
 from palmap.training.tasks import TrainingTask
@@ -29,66 +30,91 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Learner:
-    """`epochs` are a network's, each time that labels are added."""
+    """Trains the first model on the source, and each later one from the model before it."""
 
-    recipe: TrainingConfig
-    legend: LegendSettings
-    epochs: int
-    fitter: StageTrainer
+    settings: ActiveLearningSettings
+    trainer: StageTrainer
 
-    def first(self, samples: Samples, calendar: Calendar, specs: list[EncoderSpec]) -> Palm:
-        """Train on the source alone."""
-        recipe, present = self.recipe, set(samples.column("class"))
+    @classmethod
+    def from_settings(cls, settings: ActiveLearningSettings) -> "Learner":
+        """Return a learner on the settings' device, which shows no progress of its own."""
+        device = choose_device(settings.device)
+        precision = choose_precision(settings.trainer.mixed_precision, device)
+        return cls(settings, StageTrainer(device, settings.seed, precision, shows_progress=False))
+
+    def train_on_source(
+        self, samples: Samples, calendar: Calendar, specs: list[EncoderSpec]
+    ) -> Palm:
+        """Return the model that knows the source alone. It has no species, HMM or CRF to train.
+
+        Args:
+            samples: The source's, with a column `class`.
+            calendar: The days at which the model looks.
+            specs: Its encoders.
+        """
+        settings = self.settings
+        classes = set(samples.column("class"))
         # The plantations may be found only in a target.
-        plantation = self.legend.plantation and find_name(self.legend.plantation, present)
-        marks = replace(self.legend, plantation=plantation, sieve=None, bare_soil=[])
-        pairwise = recipe.model.ensemble == "pairwise"
-        model = Palm(samples.bands, calendar, build_legend(present, marks), specs, pairwise)
+        plantation = settings.legend.plantation and find_name(settings.legend.plantation, classes)
+        legend_settings = replace(settings.legend, plantation=plantation, sieve=None, bare_soil=[])
+        legend = build_legend(classes, legend_settings)
+        model = Palm(samples.bands, calendar, legend, specs, settings.model.ensemble == "pairwise")
         if all(isinstance(network, Forest) for network in model.ensemble.committee()):
-            model.features.fit(samples, recipe.model.whiten)  # a forest needs no validation
-            return self.update(model.to(self.fitter.device), samples)
-        none, off = samples.take(np.arange(0)), StageSwitch(enabled=False)
-        plain = replace(recipe, species=off, hmm=HmmSettings(enabled=False), crf=CrfSettings())
-        data = TrainingSet(calendar, samples, none, none, none, none)
-        return train_model(data, marks, plain, self.fitter).model
+            model.features.fit(samples, settings.model.whiten)  # a forest needs no validation
+            return self.retrain(model.to(self.trainer.device), samples)
+        classifier_only = replace(
+            settings,
+            species=StageSwitch(enabled=False),
+            hmm=HmmSettings(enabled=False),
+            crf=CrfSettings(),
+        )
+        empty = samples.take(np.arange(0))
+        training_set = TrainingSet(calendar, samples, empty, empty, empty, empty)
+        return train_model(training_set, legend_settings, classifier_only, self.trainer).model
 
-    def update(self, before: Palm, samples: Samples) -> Palm:
+    def retrain(self, previous: Palm, samples: Samples) -> Palm:
         """Return a new model that has learnt from `samples`. New classes get the next codes."""
-        legend, features = (
-            self._legend(before.legend, set(samples.column("class"))),
-            before.features,
-        )
-        self.fitter.reseed("update", len(samples))
+        legend = self._extended_legend(previous.legend, set(samples.column("class")))
+        preprocessor = previous.features
+        self.trainer.reseed("update", len(samples))
         model = Palm(
-            features.bands, features.calendar, legend, before.specs, before.ensemble.pairwise
+            preprocessor.bands,
+            preprocessor.calendar,
+            legend,
+            previous.specs,
+            previous.ensemble.pairwise,
         )
-        warm_start(model.to(self.fitter.device), before)
-        model.features.checks_scale = features.checks_scale
-        model.ensemble.temperature.copy_(before.ensemble.temperature)
-        model.filter = before.filter if legend.bare_soil else None
-        model.species = before.species if legend.species else None
+        warm_start(model.to(self.trainer.device), previous)
+        model.features.checks_scale = preprocessor.checks_scale
+        model.ensemble.temperature.copy_(previous.ensemble.temperature)
+        model.filter = previous.filter if legend.bare_soil else None
+        model.species = previous.species if legend.species else None
+
         classes = class_indices(samples, "class", legend.classes).long()
-        lesson = TrainingTask(samples, classes, np.zeros(len(samples), dtype=bool))
-        fit_classifier(model, "ensemble", lesson, self.epochs, self.recipe, self.fitter)
+        none_held_out = np.zeros(len(samples), dtype=bool)
+        task = TrainingTask(samples, classes, none_held_out)
+        epochs = self.settings.round_epochs
+        fit_classifier(model, "ensemble", task, epochs, self.settings, self.trainer)
         # The errors and changes of the source say little about the target's.
-        hmm = self.recipe.hmm
+        hmm = self.settings.hmm
         model.hmm = prior_hmm(len(legend.classes), hmm.stay, hmm.accuracy, model.ensemble.pairwise)
         return model.requires_grad_(False).eval()
 
-    def _legend(self, before: Legend, present: set[str]) -> Legend:
-        new = sorted(present - set(before.classes), key=natural_sort_key)
-        classes = (*(name for name in before.classes if name in present), *new)
+    def _extended_legend(self, previous: Legend, present: set[str]) -> Legend:
+        """Return the legend of the classes that are present, with the earlier ones first."""
+        new = sorted(present - set(previous.classes), key=natural_sort_key)
+        classes = (*(name for name in previous.classes if name in present), *new)
         if not 2 <= len(classes) <= MAX_CLASSES:
             raise InputError(
-                f"The labels have {len(classes)} classes ({format_list(classes)}), and a model takes 2 "
-                f"to {MAX_CLASSES}. Check their spelling."
+                f"The labels have {len(classes)} classes ({format_list(classes)}), and a model "
+                f"takes 2 to {MAX_CLASSES}. Check their spelling."
             )
-        if lost := [name for name in before.classes if name not in present]:
+        if lost := [name for name in previous.classes if name not in present]:
             log.warning("No sample is of %s, which the new model will not know", format_list(lost))
-        if before.plantation not in classes:
-            plantation = find_name(self.legend.plantation or "plantation", classes)
-            sieved = [name for name in classes if name in (*before.sieved, plantation)]
+        if previous.plantation not in classes:
+            plantation = find_name(self.settings.legend.plantation or "plantation", classes)
+            sieved = [name for name in classes if name in (*previous.sieved, plantation)]
             return Legend(classes, plantation, None, tuple(sieved))
-        bare_soil = before.bare_soil if before.bare_soil in classes else None
-        sieved = [name for name in before.sieved if name in classes]
-        return replace(before, classes=classes, bare_soil=bare_soil, sieved=tuple(sieved))
+        bare_soil = previous.bare_soil if previous.bare_soil in classes else None
+        sieved = [name for name in previous.sieved if name in classes]
+        return replace(previous, classes=classes, bare_soil=bare_soil, sieved=tuple(sieved))

@@ -1,6 +1,7 @@
 """How labels are chosen and learnt from. docs/transfer.md describes every key."""
 
 from dataclasses import asdict, dataclass, field
+from itertools import cycle
 from typing import Any
 
 from palmap.core.errors import InputError, check_choice, check_range
@@ -10,20 +11,21 @@ from palmap.engine.settings import JobSettings
 from palmap.models.settings import TrainerSettings
 from palmap.training.settings import TrainingRunSettings
 
-UNCERTAINTIES, DISTANCES = ("least_confident", "margin", "entropy"), ("euclidean", "cosine")
+UNCERTAINTIES = "least_confident", "margin", "entropy"
+DISTANCES = "euclidean", "cosine"
 BASELINES = "random", "weighted_random"
 STRATEGIES = (
     "auto",
     *BASELINES,
     *UNCERTAINTIES,
-    *(f"{one}_{other}" for one in UNCERTAINTIES for other in DISTANCES),
+    *(f"{measure}_{distance}" for measure in UNCERTAINTIES for distance in DISTANCES),
 )
-MOST_IN_A_BATCH = 1000
+_MAX_BATCH = 1000
 
 
 @dataclass
 class RegionSettings:
-    """A series table, or imagery with `labels`. A cascade lists several."""
+    """The `source` or `target` keys: a series table, or imagery with `labels`; or lists of them."""
 
     path: Any = None
     labels: Any = path_field()
@@ -32,18 +34,24 @@ class RegionSettings:
     def __post_init__(self) -> None:
         check_range("scale", self.scale, 1e-12)
 
-    def each(self, key: str) -> list[tuple[str, str | None]]:
-        paths, labels = (
-            [str(path) for path in (own if isinstance(own, list) else [own]) if path]
-            for own in (self.path, self.labels)
-        )
+    def paths_with_labels(self, key: str) -> list[tuple[str, str | None]]:
+        """Return each region's data and labels. An error calls this section `key`."""
+        paths = _as_paths(self.path)
+        labels = _as_paths(self.labels)
         if len(labels) not in (0, 1, len(paths)):
             raise InputError(f"{key}.labels must name one file, or one for each of {key}.path.")
-        return [(path, labels[n % len(labels)] if labels else None) for n, path in enumerate(paths)]
+        return list(zip(paths, cycle(labels or [None])))
+
+
+def _as_paths(value: object) -> list[str]:
+    entries = value if isinstance(value, list) else [value]
+    return [str(entry) for entry in entries if entry]
 
 
 @dataclass
 class HoldoutSettings:
+    """The `holdout` keys: how regions are split, and the share of each that is tested on."""
+
     by: str = "group"
     target: float = 0.5
     source: float = 0.3
@@ -56,6 +64,8 @@ class HoldoutSettings:
 
 @dataclass
 class PlateauSettings:
+    """The `plateau` keys: a curve stops once so many rounds have brought less than this gain."""
+
     rounds: int | None = None
     gain: float = 0.005
 
@@ -66,6 +76,8 @@ class PlateauSettings:
 
 @dataclass
 class ActiveLearningSettings(TrainingRunSettings, JobSettings):
+    """The keys of `adapt` and `query`."""
+
     strategy: list[str] | None = None
     budget: int = 1000
     batch: int = 10
@@ -88,14 +100,14 @@ class ActiveLearningSettings(TrainingRunSettings, JobSettings):
                 f"strategy={unknown[0]} is not known. Choose from: {', '.join(STRATEGIES)}."
             )
         check_range("budget", self.budget, 1)
-        check_range("batch", self.batch, 1, MOST_IN_A_BATCH)
+        check_range("batch", self.batch, 1, _MAX_BATCH)
         check_range("repeats", self.repeats, 1, 1000)
         check_range("round_epochs", self.round_epochs, 1)
         check_range("min_distance_m", self.min_distance_m, 0, 1e7)
 
     @property
     def strategies(self) -> list[str]:
-        """Those that are asked for; else the default, and the two that show its gain."""
+        """The strategies that are asked for; else the default, and the two that show its gain."""
         return list(dict.fromkeys(self.strategy or ("auto", *BASELINES)))
 
 

@@ -8,47 +8,63 @@ from palmap.core.samples import Samples
 from palmap.models.encoders.forest import forest_inputs
 from palmap.models.features import Preprocessor
 
-_FAVOUR_THE_TARGET = "auto", "weighted_random"
+_STRATEGIES_THAT_WEIGH = "auto", "weighted_random"
 # Target labels weigh as much together as the source's, but none more than this many of those.
-_MOST_WEIGHT = 10
+_MAX_WEIGHT = 10
 _NEIGHBOURS = 5  # samples of the source that each label has a say on
 
 
-def weighted(strategy: str, features: Preprocessor, source: Samples, labels: Samples) -> Samples:
-    """Join the samples, each label as often as it weighs. That suits every kind of model."""
-    if strategy not in _FAVOUR_THE_TARGET or not len(source):
+def weighted_samples(
+    strategy: str, preprocessor: Preprocessor, source: Samples, labels: Samples
+) -> Samples:
+    """Return the samples to train on, with each label repeated as often as it weighs.
+
+    Repetition suits every kind of model.
+
+    Args:
+        strategy: The paper's strategies count every sample once.
+        preprocessor: Gives the space in which samples are compared.
+        source: The source region's samples, with a column `class`.
+        labels: The target's labelled samples, which must share the source's array.
+    """
+    if strategy not in _STRATEGIES_THAT_WEIGH or not len(source):
         return Samples.join([source, labels])
-    weight = np.clip(round(len(source) / len(labels)), 1, _MOST_WEIGHT)
-    kept = source.take(~_outvoted(features, source, labels))
-    return Samples.join([kept, labels.take(np.arange(len(labels)).repeat(weight))])
+    weight = np.clip(round(len(source) / len(labels)), 1, _MAX_WEIGHT)
+    trusted_source = source.take(~_outvoted(preprocessor, source, labels))
+    return Samples.join([trusted_source, labels.take(np.arange(len(labels)).repeat(weight))])
 
 
-def _outvoted(features: Preprocessor, source: Samples, labels: Samples) -> np.ndarray:
+def _outvoted(preprocessor: Preprocessor, source: Samples, labels: Samples) -> np.ndarray:
     """Mark the source's samples that more labels contradict than confirm.
 
     What looks like a crop on one continent may be savanna on another. No weight undoes that, as a
     model can fit both and leave the space between them to the source. A label contradicts its
     neighbours only if the source has its class, but not among them: else it just lies on a border.
     """
-    nearest, classes = _nearest(features, source, labels), source.column("class")
-    agree = classes[nearest] == labels.column("class")[:, None]
-    contradicts = ~agree.any(axis=1) & labels.info["class"].isin(set(classes)).to_numpy()
-    against, confirmed = (
-        np.bincount(part.ravel(), minlength=len(source))
-        for part in (nearest[contradicts], nearest[agree])
-    )
-    outvoted = against > confirmed
+    neighbours = _nearest_in_source(preprocessor, source, labels)
+    source_classes = source.column("class")
+    agrees = source_classes[neighbours] == labels.column("class")[:, None]
+    source_has_class = labels.info["class"].isin(set(source_classes)).to_numpy()
+    contradicts = ~agrees.any(axis=1) & source_has_class
+    contradictions = np.bincount(neighbours[contradicts].ravel(), minlength=len(source))
+    confirmations = np.bincount(neighbours[agrees], minlength=len(source))
+    outvoted = contradictions > confirmations
     # No class is dropped whole: a few labels cannot show that the region has none of it.
-    return np.asarray(outvoted & ~pd.Series(outvoted).groupby(classes).transform("all"))
+    whole_class_outvoted = pd.Series(outvoted).groupby(source_classes).transform("all")
+    return np.asarray(outvoted & ~whole_class_outvoted)
 
 
-def _nearest(features: Preprocessor, source: Samples, labels: Samples) -> np.ndarray:
-    """Return (label, neighbour) positions in the source, of which a part is held at a time."""
-    own, rows = forest_inputs(features.series_of(labels)), np.arange(len(source))
-    nearest, apart = np.empty((len(own), 0), np.intp), np.empty((len(own), 0))
-    for run in source.chunks():
-        apart = np.c_[apart, cdist(own, forest_inputs(features.series_of(source, rows[run])))]
-        nearest = np.c_[nearest, np.tile(rows[run], (len(own), 1))]
-        best = apart.argsort(axis=1, kind="stable")[:, :_NEIGHBOURS]
-        nearest, apart = np.take_along_axis(nearest, best, 1), np.take_along_axis(apart, best, 1)
-    return nearest
+def _nearest_in_source(preprocessor: Preprocessor, source: Samples, labels: Samples) -> np.ndarray:
+    """Return (label, neighbour) positions in the source, which is read a chunk at a time."""
+    label_inputs = forest_inputs(preprocessor.series_of(labels))
+    neighbours = np.empty((len(labels), 0), np.intp)
+    distances = np.empty((len(labels), 0))
+    for chunk in source.chunks():
+        rows = np.arange(len(source))[chunk]
+        source_inputs = forest_inputs(preprocessor.series_of(source, rows))
+        distances = np.c_[distances, cdist(label_inputs, source_inputs)]
+        neighbours = np.c_[neighbours, np.tile(rows, (len(labels), 1))]
+        nearest = distances.argsort(axis=1, kind="stable")[:, :_NEIGHBOURS]
+        neighbours = np.take_along_axis(neighbours, nearest, 1)
+        distances = np.take_along_axis(distances, nearest, 1)
+    return neighbours

@@ -1,66 +1,52 @@
-"""One round of the field loop: learning from the labels so far, and choosing the next batch."""
+"""Stand-ins for a source whose samples are not at hand: the pool, labelled by the first model.
+
+A model that learnt from a few new labels alone would forget all else.
+"""
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
 from palmap.core.samples import Samples
-from palmap.data.labels.point_files import great_circle_metres
-from palmap.methods.active_learning.strategies import choose
+from palmap.methods.active_learning.strategies import predicted_classes
 from palmap.models.palm import Palm
 
-_STAND_INS = 200  # of each class
+_STAND_INS_PER_CLASS = 200
 
 
-def stand_ins(model: Palm, pool: Samples, seed: int) -> Samples:
-    """Label some of a pool with the model's own classes, in place of the source that it lacks."""
-    order = np.random.default_rng(seed).permutation(len(pool))
-    voted = (
-        pd.DataFrame({"class": _votes(model, pool)}).iloc[order].groupby("class").head(_STAND_INS)
+def draw_stand_ins(model: Palm, samples: Samples, seed: int) -> Samples:
+    """Return some samples of each class that the model predicts, with that as their `class`.
+
+    Args:
+        model: The one that the loop starts from.
+        samples: A random part of the pool.
+        seed: Of the draw.
+    """
+    predictions = pd.DataFrame({"class": predicted_classes(model, samples)})
+    shuffled = predictions.iloc[np.random.default_rng(seed).permutation(len(samples))]
+    drawn = shuffled.groupby("class").head(_STAND_INS_PER_CLASS)
+    values = samples.read(drawn.index.to_numpy())
+    return Samples(values, samples.days, samples.bands, drawn.reset_index(drop=True))
+
+
+def without_contradicted(model: Palm, stand_ins: Samples, labels: Samples) -> Samples:
+    """Drop the stand-ins that may repeat an error: those nearest to a label that the model missed.
+
+    Args:
+        model: The one that labelled the stand-ins.
+        stand_ins: With the model's `class`.
+        labels: The user's points, with their true `class`.
+    """
+    distances = cdist(
+        model.features.series_of(stand_ins).values.flatten(1).cpu(),
+        model.features.series_of(labels).values.flatten(1).cpu(),
     )
-    values = pool.read(voted.index.to_numpy())
-    return Samples(values, pool.days, pool.bands, voted.reset_index(drop=True))
-
-
-def uncontradicted(model: Palm, guessed: Samples, labels: Samples) -> Samples:
-    """Drop stand-ins that may repeat an error: those most like a label that the model got wrong."""
-    apart = cdist(
-        *(model.features.series_of(part).values.flatten(1).cpu() for part in (guessed, labels))
-    )
-    nearest, voted, classes = apart.argmin(axis=1), _votes(model, labels), guessed.column("class")
-    wrong = (voted != labels.column("class"))[nearest] & (voted[nearest] == classes)
+    nearest_label = distances.argmin(axis=1)
+    predicted = predicted_classes(model, labels)
+    classes = stand_ins.column("class")
+    is_missed = predicted != labels.column("class")
+    repeats_error = is_missed[nearest_label] & (predicted[nearest_label] == classes)
     # No class is dropped whole: a few labels cannot show that the region has none of it.
-    spared = pd.Series(wrong).groupby(classes).transform("all")
-    far = pd.Series(apart.min(axis=1)).groupby(classes).rank(pct=True) > 0.5
-    return guessed.take(~wrong | (spared & far).to_numpy())
-
-
-def _votes(model: Palm, samples: Samples) -> np.ndarray:
-    return np.array(model.legend.classes, dtype=object)[model.classify(samples).best.numpy()]
-
-
-def next_batch(
-    model: Palm,
-    pool: Samples,
-    asked: pd.DataFrame,
-    strategy: str,
-    count: int,
-    metres: float,
-    rng: np.random.Generator,
-) -> Samples:
-    """Choose points by their `uncertainty`, apart from each other and from those `asked`."""
-    free = ~pool.info["sample_id"].isin(asked["sample_id"]).to_numpy()
-    for point in asked.itertuples():
-        free &= ~(great_circle_metres(point.longitude, point.latitude, pool.info) < max(metres, 1))
-    pool = pool.take(free)
-    info, ids = pool.info, pool.column("sample_id")
-
-    def too_near(one: int) -> np.ndarray:
-        apart = great_circle_metres(info.at[one, "longitude"], info.at[one, "latitude"], info)
-        return np.asarray((apart < max(metres, 1)) | (ids == ids[one]))
-
-    def inputs(which: np.ndarray) -> np.ndarray:
-        return model.features.series_of(pool, which).values.flatten(1).cpu().numpy()
-
-    scores = pool.column("uncertainty")
-    return pool.take(choose(strategy, scores, inputs, count, rng, too_near))
+    whole_class_in_error = pd.Series(repeats_error).groupby(classes).transform("all")
+    in_farther_half = pd.Series(distances.min(axis=1)).groupby(classes).rank(pct=True) > 0.5
+    return stand_ins.take(~repeats_error | (whole_class_in_error & in_farther_half).to_numpy())

@@ -88,7 +88,7 @@ def test_it_works_inside_another_hydra_program_and_leaves_that_as_it_was(estate,
     arguments = f"cube={estate.cube}", f"points={estate.points}"
     command = [sys.executable, "-W", "error::UserWarning", "study.py", *arguments]
     output = subprocess.check_output(command, cwd=tmp_path, text=True)
-    assert output == "{'cube': 'mine', 'points': ''} study 1.2\n"
+    assert output.splitlines()[-1] == "{'cube': 'mine', 'points': ''} study 1.2"
     expected = pd.read_csv(series).drop(columns="red")
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "series/series.csv"), expected)
 

@@ -61,13 +61,13 @@ def test_a_cluster_that_cannot_work_is_refused(ragged, scheduler, refused, tmp_p
     assert "Add executor=dask" in refused(*command)
     assert "no worker for 1 s" in refused(*command, "executor=dask")
     assert "no such file" in refused(*command, "executor=dask", f"dask.scheduler={tmp_path}/s.json")
-    terms = cluster._Terms(cluster.code_version(), tmp_path, "cpu")
+    requirements = cluster._WorkerRequirements(cluster.code_version(), tmp_path, "cpu")
     for change, message in (
-        ({"version": "0"}, "another version"),
-        ({"folder": tmp_path / "x"}, "not see"),
+        ({"code_version": "0"}, "another version"),
+        ({"shared_folder": tmp_path / "x"}, "not see"),
     ):
         with pytest.raises(InputError, match=message):
-            cluster._describe(terms._replace(**change))
+            cluster._check_worker(requirements._replace(**change))
 
 
 def test_each_gpu_gets_one_worker(monkeypatch):

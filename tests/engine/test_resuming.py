@@ -13,9 +13,10 @@ import numpy as np
 import pytest
 
 from palmap.commands import predict
-from palmap.config import composition
+from palmap.config.launch import launch
 from palmap.methods.landcover import pipeline
 from palmap.methods.landcover.outputs import maps
+from palmap.methods.landcover.settings import PREDICT
 from palmap.models.checkpoint import load_model, save_model
 from tests.builders import palmap, read_tif, write_tif
 
@@ -107,7 +108,7 @@ def test_a_changed_model_or_reading_reuses_nothing(ragged, tmp_path):
 
 def test_two_jobs_on_one_folder_take_turns(ragged, tmp_path):
     composed = []
-    composition.launch("predict", ragged.command(tmp_path, "hmm.fit=false")[1:], composed.append)
+    launch(PREDICT, ragged.command(tmp_path, "hmm.fit=false")[1:], composed.append)
     (settings,) = composed
     with_other_blocks = replace(settings, block=replace(settings.block, size=20))
     with ThreadPoolExecutor(2) as pool:

@@ -28,7 +28,7 @@ def cached(tmp_path):
 
 
 def test_streamed_series_are_those_that_are_held_and_leave_no_file(cached, tmp_path, monkeypatch):
-    monkeypatch.setattr(samples, "_CHUNK", 16)
+    monkeypatch.setattr(samples, "_CHUNK_SAMPLES", 16)
     in_memory = SeriesStore(PREPROCESSOR, cached, memory_bytes=2**20)
     streamed = SeriesStore(PREPROCESSOR, cached, memory_bytes=0)
     rows = torch.tensor([[49, 0, 17], [17, 16, 33]])

@@ -18,7 +18,7 @@ from palmap.data.imagery.scan import SceneScan
 from palmap.data.imagery.scene import Offset, Scene
 from palmap.data.imagery.stac.catalogues import find_items
 from palmap.data.imagery.stac.items import add_items, parse_item_files
-from palmap.data.imagery.stacks import parse_stacks
+from palmap.data.imagery.stacks.scenes import parse_stacks
 from palmap.data.imagery.tiles import make_cubes, with_tiles
 from palmap.data.paths import find_files, require_setting
 from palmap.data.rasters.archives import is_archive, list_archive

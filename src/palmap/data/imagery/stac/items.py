@@ -15,7 +15,7 @@ from palmap.data.encoding import Encoding
 from palmap.data.imagery.scan import SceneScan
 from palmap.data.imagery.scene import Band, Layer, Offset, QualityLayer, Scene
 from palmap.data.imagery.stac.catalogues import Item, is_wanted, items_in, resolve
-from palmap.data.imagery.stacks import stack_encoding
+from palmap.data.imagery.stacks.scenes import stack_encoding
 from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.remote import RemoteFile, is_url
 from palmap.data.sensors.landsat import parse_landsat

@@ -15,7 +15,7 @@ from palmap.data.dates import date_in_name, period_in_name
 from palmap.data.encoding import Encoding
 from palmap.data.imagery.scan import SceneScan
 from palmap.data.imagery.scene import ANGLES, Band, Layer, Offset, QualityLayer, Scene
-from palmap.data.imagery.stack_dates import LayerDateFinder, LayerDates, Undated
+from palmap.data.imagery.stacks.dates import LayerDateFinder, LayerDates, Undated
 from palmap.data.imagery.tiles import name_words, tile_names
 from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.footprints import share_inside

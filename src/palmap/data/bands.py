@@ -1,35 +1,22 @@
-"""Band roles, and the names by which files know them."""
+"""Band roles such as red and nir, and the names by which files know them."""
 
 import re
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
-from typing import Protocol
+from functools import cache, lru_cache
+from importlib import import_module
+from typing import Any, Protocol
 
 from palmap.core.errors import InputError, format_list
+from palmap.data.sensors import sensor_readers
 
 INDICES = ("ndvi", "evi", "lswi")
 ROLES = (
     "coastal", "blue", "green", "red", "rededge1", "rededge2", "rededge3", "nir", "nir_narrow",
     "nir2", "swir1", "swir2", *INDICES,
 )  # fmt: skip
+# Read only when `data.bands` names it: older sensors lack it, and it shows haze more than land.
+ROLES_ON_REQUEST = ("coastal",)
 MAX_PHYSICAL_VALUE = 2.0  # reflectances and indices stay below this
-MODIS_LAYERS = {
-    "blue": "sur_refl_b03",
-    "green": "sur_refl_b04",
-    "red": "sur_refl_b01",
-    "nir": "sur_refl_b02",
-    "nir2": "sur_refl_b05",
-    "swir1": "sur_refl_b06",
-    "swir2": "sur_refl_b07",
-}
-_ALIASES = {layer: role for role, layer in MODIS_LAYERS.items()} | {
-    "mir": "swir2",  # MOD13Q1's name for MODIS band 7
-    "swir_1": "swir1",
-    "swir_2": "swir2",
-    "swir16": "swir1",
-    "swir22": "swir2",
-    **{f"{name}{n}": f"rededge{n}" for name in ("red_edge", "red_edge_") for n in (1, 2, 3)},
-}
 # Layers that describe an observation. A model must not learn from them.
 AUXILIARY_LAYERS = (
     "doy",
@@ -41,16 +28,30 @@ AUXILIARY_LAYERS = (
     "state_500m",
     "cloud",
 )
+_COMMON_ALIASES = {
+    "swir_1": "swir1",
+    "swir_2": "swir2",
+    "swir16": "swir1",
+    "swir22": "swir2",
+    "red_edge1": "rededge1",
+    "red_edge2": "rededge2",
+    "red_edge3": "rededge3",
+    "red_edge_1": "rededge1",
+    "red_edge_2": "rededge2",
+    "red_edge_3": "rededge3",
+}
 
 
 class HasBands(Protocol):
     """A cube or a series table."""
 
     @property
-    def bands(self) -> tuple[str, ...]: ...
+    def bands(self) -> tuple[str, ...]:
+        """The bands that are read unless `data.bands` names others."""
 
     @property
-    def available_bands(self) -> tuple[str, ...]: ...
+    def available_bands(self) -> tuple[str, ...]:
+        """All the bands that can be read or derived."""
 
 
 @lru_cache(maxsize=2**14)
@@ -61,49 +62,80 @@ def slug(name: str) -> str:
 
 def band_name(name: str) -> str:
     """Return the role that `name` stands for, or else its slug."""
-    return _ALIASES.get(slug(name), slug(name))
+    return _roles_by_alias().get(slug(name), slug(name))
 
 
 @lru_cache(maxsize=2**12)
 def role_in_name(text: str) -> str | None:
     """Return the role or auxiliary layer that is named last among the words of `text`."""
     words = f"_{slug(text)}_"
-    ends = {
+    end_positions = {
         name: words.rfind(f"_{name}_") + len(name)
-        for name in (*ROLES, *_ALIASES, *AUXILIARY_LAYERS)
+        for name in (*ROLES, *_roles_by_alias(), *AUXILIARY_LAYERS)
         if f"_{name}_" in words
     }
-    return band_name(max(ends, key=ends.__getitem__)) if ends else None
+    if not end_positions:
+        return None
+    return band_name(max(end_positions, key=end_positions.__getitem__))
+
+
+@cache
+def _roles_by_alias() -> dict[str, str]:
+    aliases = dict(_COMMON_ALIASES)
+    for reader in sensor_readers():
+        aliases |= reader.band_aliases
+    return aliases
 
 
 def sort_bands(bands: Iterable[str]) -> tuple[str, ...]:
     """Sort bands, so that the order of files or columns does not shape a model."""
     distinct = set(bands)
-    others = sorted(distinct - set(ROLES), key=lambda name: (len(name), name))
-    return (*(role for role in ROLES if role in distinct), *others)
+    without_role = sorted(distinct - set(ROLES), key=lambda name: (len(name), name))
+    return (*(role for role in ROLES if role in distinct), *without_role)
 
 
 def select_bands(
-    sources: Sequence[HasBands], wanted: Sequence[str] | None, where: object
+    sources: Sequence[HasBands], requested: Sequence[str] | None, location: object
 ) -> tuple[str, ...]:
-    """Return the bands that `data.bands` names, or else those that the sources have as a rule."""
-    usual = sort_bands(band for source in sources for band in source.bands)
-    if wanted is None:
-        return usual
-    names = sort_bands(map(band_name, wanted))
-    offered = sort_bands(band for source in sources for band in source.available_bands)
-    if absent := [name for name in names if name not in offered]:
+    """Return the bands to read, sorted, or refuse one that no source has.
+
+    Args:
+        sources: The cubes or tables.
+        requested: `data.bands`. If None, the bands that the sources have as a rule.
+        location: What an error calls the sources.
+    """
+    if requested is None:
+        return sort_bands(band for source in sources for band in source.bands)
+    names = sort_bands(map(band_name, requested))
+    available = sort_bands(band for source in sources for band in source.available_bands)
+    if missing := [name for name in names if name not in available]:
         raise InputError(
-            f"data.bands names {format_list(absent)}, but {where} has only {format_list(offered, 30)}."
+            f"data.bands names {format_list(missing)}, but {location} has only "
+            f"{format_list(available, 30)}."
         )
     return names
 
 
-def require_model_bands(source: HasBands, needed: Sequence[str], where: object) -> None:
-    if absent := [name for name in needed if name not in source.available_bands]:
-        shared = ",".join(name for name in needed if name in source.available_bands)
-        remedy = f", or train a model with data.bands=[{shared}]" if shared else ""
+def require_model_bands(source: HasBands, model_bands: Sequence[str], location: object) -> None:
+    """Refuse data that lack a band which a model needs.
+
+    Args:
+        source: The cube or table.
+        model_bands: The bands that the model was trained on.
+        location: What the error calls the source.
+    """
+    if missing := [name for name in model_bands if name not in source.available_bands]:
+        in_both = ",".join(name for name in model_bands if name in source.available_bands)
+        remedy = f", or train a model with data.bands=[{in_both}]" if in_both else ""
         raise InputError(
-            f"The model needs the bands {format_list(absent, 20)}, which {where} lacks: it has "
+            f"The model needs the bands {format_list(missing, 20)}, which {location} lacks: it has "
             f"{format_list(source.bands, 20)}. Give data with those bands{remedy}."
         )
+
+
+def __getattr__(name: str) -> Any:
+    """Re-export what has moved to the sensors' own files, which import this one."""
+    homes = {"MODIS_LAYERS": "modis"}
+    if name not in homes:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"palmap.data.sensors.{homes[name]}"), name)

@@ -1,6 +1,8 @@
 """A torchgeo dataset for each sensor. docs/imagery.md shows their use."""
 
-from palmap.data.sensors.sensor import MOD09, MOD13, OLI, SENTINEL2
+from palmap.data.sensors.landsat import OLI
+from palmap.data.sensors.modis import MOD09, MOD13
+from palmap.data.sensors.sentinel2 import SENTINEL2
 from palmap.data.torchgeo_dataset import ImageryDataset
 
 __all__ = ["Landsat", "Modis", "RasterStack", "Sentinel2"]

@@ -17,67 +17,83 @@ from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.remote import RemoteFile
 from palmap.data.rasters.storage import RasterHeader, read_header
 
-THREADS = 8  # that wait on a server
+REQUEST_THREADS = 8  # that wait on a server
 
 
 class SceneScan:
-    """A fault does not end the search, so that one run can name all the bad files.
+    """The scenes that the readers have found in one input, and the faults that they have met.
 
-    Args:
-        raw: The rasters are known to be scenes, so one without a date or a band's name is no fault.
+    A fault does not end the search, so that one run can name all the bad files.
+
+    Attributes:
+        raw: The scenes are yet to be prepared, so one without a date or a band's name is no fault.
+        listed_files: The files of the input, and the members of its archives, by path.
+        scenes: The scenes so far. A reader appends its own.
+        headers: Those of the rasters that could be opened.
+        faults: A message for each thing that cannot be read.
+        opened_files: The rasters whose header was asked for, also in vain.
     """
 
     def __init__(self, raw: bool = False) -> None:
         self.raw = raw
-        self.listed: dict[PurePosixPath, ProductFile] = {}
+        self.listed_files: dict[PurePosixPath, ProductFile] = {}
         self.scenes: list[Scene] = []
         self.headers: dict[ProductFile, RasterHeader] = {}
         self.faults: list[str] = []
-        self.tried: set[ProductFile] = set()
-        self._by_signature: dict[bytes, RasterHeader] = {}
-        self._systems: dict[str, CRS] = {}
-        self._grids: dict[Grid, Grid] = {}
+        self.opened_files: set[ProductFile] = set()
+        self._headers_by_signature: dict[bytes, RasterHeader] = {}
+        self._crs_by_wkt: dict[str, CRS] = {}
+        self._distinct_grids: dict[Grid, Grid] = {}
 
     @contextmanager
-    def recording(self) -> Iterator[None]:
+    def collecting_faults(self) -> Iterator[None]:
         """Turn an InputError into a fault, and carry on after the block."""
         try:
             yield
         except InputError as error:
             self.faults.append(str(error))
 
-    def find(self, path: PurePosixPath) -> ProductFile | None:
+    def find_file(self, path: PurePosixPath) -> ProductFile | None:
         """Return a side file, also if the glob that found the images passed it over."""
-        return self.listed.get(path) or (ProductFile(str(path)) if Path(path).is_file() else None)
+        if path in self.listed_files:
+            return self.listed_files[path]
+        return ProductFile(str(path)) if Path(path).is_file() else None
 
-    def readable(self, files: Iterable[ProductFile]) -> list[ProductFile]:
-        """Read the headers of `files`, and return those that have one."""
+    def read_headers(self, files: Iterable[ProductFile]) -> list[ProductFile]:
+        """Add the headers of `files` to `headers`, and return the files that have one."""
         files = list(dict.fromkeys(files))
-        new = [file for file in files if file not in self.tried]
-        self.tried.update(new)
+        new_files = [file for file in files if file not in self.opened_files]
+        self.opened_files.update(new_files)
         # The threads share the warning filters.
         with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-            pool = ThreadPoolExecutor(THREADS)
+            pool = ThreadPoolExecutor(REQUEST_THREADS)
             try:
-                remote: list[ProductFile] = [f for f in new if isinstance(f, RemoteFile)]
-                jobs = {file: pool.submit(read_header, file) for file in remote}
-                for file in new:
-                    with self.recording():
-                        self.headers[file] = self._header(file, jobs.get(file))
+                requests: dict[ProductFile, Future[RasterHeader]] = {
+                    file: pool.submit(read_header, file)
+                    for file in new_files
+                    if isinstance(file, RemoteFile)
+                }
+                for file in new_files:
+                    with self.collecting_faults():
+                        if file in requests:
+                            self.headers[file] = self._with_shared_grid(requests[file].result())
+                        else:
+                            self.headers[file] = self._read_local_header(file)
             finally:
                 pool.shutdown(cancel_futures=True)
         return [file for file in files if file in self.headers]
 
-    def _header(self, file: ProductFile, fetched: Future[RasterHeader] | None) -> RasterHeader:
-        signature = None if fetched or file.is_hdf else file.signature()
-        if signature is None or self.find(file.path.with_name(f"{file.path.name}.aux.xml")):
-            return self._with_shared_grid(fetched.result() if fetched else read_header(file))
-        if signature not in self._by_signature:
-            self._by_signature[signature] = self._with_shared_grid(read_header(file))
-        return self._by_signature[signature]
+    def _read_local_header(self, file: ProductFile) -> RasterHeader:
+        """Open only one of the files that share a signature, unless a side file may differ."""
+        signature = None if file.is_hdf else file.signature()
+        if signature is None or self.find_file(file.path.with_name(f"{file.path.name}.aux.xml")):
+            return self._with_shared_grid(read_header(file))
+        if signature not in self._headers_by_signature:
+            self._headers_by_signature[signature] = self._with_shared_grid(read_header(file))
+        return self._headers_by_signature[signature]
 
     def _with_shared_grid(self, header: RasterHeader) -> RasterHeader:
         """Make equal grids one object: comparing two coordinate systems takes milliseconds."""
-        grid = header.grid
-        grid = replace(grid, crs=self._systems.setdefault(grid.crs.wkt, grid.crs))
-        return replace(header, grid=self._grids.setdefault(grid, grid))
+        crs = self._crs_by_wkt.setdefault(header.grid.crs.wkt, header.grid.crs)
+        grid = replace(header.grid, crs=crs)
+        return replace(header, grid=self._distinct_grids.setdefault(grid, grid))

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from palmap.data.bands import INDICES
+from palmap.data.bands import INDICES, ROLES_ON_REQUEST
 from palmap.data.encoding import Encoding
 from palmap.data.rasters.files import ProductFile
 from palmap.data.sensors.mtl import Mtl
 from palmap.data.sensors.quality import QualityFlags
-from palmap.data.sensors.sensor import ON_REQUEST, Sensor
+from palmap.data.sensors.sensor import Sensor
 
+ANGLES = "sza", "saa", "vza", "vaa"  # the zenith and azimuth of the sun, and of the view
 _BEFORE_ALL_DATES = np.datetime64("0001-01-01")
 UNDATED = _BEFORE_ALL_DATES
-ANGLES = "sza", "saa", "vza", "vaa"  # the zenith and azimuth of the sun, and of the view
 
 
 class Layer(NamedTuple):
@@ -26,12 +26,20 @@ class Layer(NamedTuple):
 
 
 class Band(NamedTuple):
+    """A spectral band or an index: where it is stored, and how."""
+
     layer: Layer
     encoding: Encoding
 
 
 class QualityLayer(NamedTuple):
-    """A quality layer, for one band or for all."""
+    """A layer that masks a scene's observations.
+
+    Attributes:
+        layer: Where it is stored.
+        flags: Which of its values mask.
+        band: The role of the one band that it masks, or None for all.
+    """
 
     layer: Layer
     flags: QualityFlags
@@ -39,17 +47,17 @@ class QualityLayer(NamedTuple):
 
 
 class Offset(NamedTuple):
-    """What is said of a Sentinel-2 scene's offset, before its pixels are looked at.
+    """What is said of a scene's offset before its pixels are looked at; see `OffsetRule`.
 
     Attributes:
         declared: By the metadata; None if it is silent.
         expected: What to use if the pixels cannot tell.
-        firm: It holds even against the pixels.
+        is_binding: `expected` holds even against the pixels.
     """
 
     declared: float | None = None
     expected: float = 0.0
-    firm: bool = False
+    is_binding: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,18 +65,23 @@ class Scene:
     """An acquisition or a composite.
 
     Attributes:
+        name: The product's identifier, or the path of a stack's file.
         product: What the user is told that it is.
+        sensor: The names and the usual encoding of its bands.
         acquired_on: None for a scene without a date, which only `prepare` accepts.
         bands: By role.
-        tile: The cube that it belongs to.
+        masks: Its quality layers.
+        tile: The cube that it belongs to. If empty, its footprint decides.
         acquisition: With the tile and date, this is shared by all processings of one image.
-        version: Of these, the highest counts.
-        offset: For Sentinel-2 from ESA's processor.
+        version: Of those processings, the highest counts.
+        offset: Asks for the offset to be checked, by the sensor's `offset_rule`.
+        top_of_atmosphere: Its reflectance is not corrected for the atmosphere.
         aliases: A stack's layers by the names that the file gives them, for those who ask so.
-        auxiliary_layers: What only `prepare` reads: "mtl", "xml" with Sentinel-2's angles, "thermal", and
+        auxiliary_layers: What only `prepare` reads: "xml" with the sun's angles, "thermal", and
             the bands of ANGLES.
-        sun: Its elevation and azimuth, as a catalogue states them.
-        mtl: The parsed MTL file, if the scene has one and is yet to be prepared.
+        sun: Its elevation and azimuth in degrees, as a catalogue states them.
+        mtl: The parsed MTL file, if the scene has one and is yet to be prepared. Other scenes
+            drop it, because their cubes are sent to every worker.
     """
 
     name: str
@@ -98,32 +111,44 @@ class Scene:
 
     @property
     def default_bands(self) -> list[str]:
-        return [name for name in self.bands if name not in ON_REQUEST or not self.sensor.bands]
+        """The bands that are read unless `data.bands` names others."""
+        if not self.sensor.bands:  # the user chose what a stack holds
+            return list(self.bands)
+        return [name for name in self.bands if name not in ROLES_ON_REQUEST]
 
     @property
     def files(self) -> list[ProductFile]:
-        parts: list[Band | QualityLayer] = [
-            *self.bands.values(),
-            *self.masks,
-            *self.aliases.values(),
-        ]
-        return list(dict.fromkeys(part.layer.file for part in parts))
+        """The files of its bands, its masks and its aliases, in that order and once each."""
+        layers = [band.layer for band in self.bands.values()]
+        layers += [mask.layer for mask in self.masks]
+        layers += [band.layer for band in self.aliases.values()]
+        return list(dict.fromkeys(layer.file for layer in layers))
 
     def band(self, name: str) -> Band | None:
+        """Return a band by its role or by its alias."""
         return self.bands.get(name) or self.aliases.get(name)
 
     def is_reflectance(self, name: str) -> bool:
+        """Tell whether a band is spectral, and neither an index nor an auxiliary layer."""
         return self.sensor.role(name) not in (None, *INDICES)
 
-    def with_encodings(self, change: Callable[[str, Encoding], Encoding]) -> "Scene":
-        bands, aliases = (
-            {name: Band(layer, change(name, encoding)) for name, (layer, encoding) in part.items()}
-            for part in (self.bands, self.aliases)
-        )
-        return replace(self, bands=bands, aliases=aliases)
+    def with_encodings(self, new_encoding: Callable[[str, Encoding], Encoding]) -> "Scene":
+        """Return a copy in which each band has `new_encoding(name, encoding)`."""
+
+        def reencode(bands: dict[str, Band]) -> dict[str, Band]:
+            return {
+                name: Band(band.layer, new_encoding(name, band.encoding))
+                for name, band in bands.items()
+            }
+
+        return replace(self, bands=reencode(self.bands), aliases=reencode(self.aliases))
 
     def with_offset(self, offset: Offset) -> "Scene":
-        def change(name: str, old: Encoding) -> Encoding:
-            return old._replace(offset=offset.expected) if self.is_reflectance(name) else old
+        """Return a copy whose reflectances have the expected offset, until that is checked."""
 
-        return replace(self.with_encodings(change), offset=offset)
+        def add_offset(name: str, encoding: Encoding) -> Encoding:
+            if self.is_reflectance(name):
+                return encoding._replace(offset=offset.expected)
+            return encoding
+
+        return replace(self.with_encodings(add_offset), offset=offset)

@@ -1,270 +1,265 @@
-"""Makes scenes of STAC items."""
+"""Makes scenes of STAC items, from a catalogue or from a folder of downloads."""
 
 import json
-import re
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import PurePosixPath
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import urlsplit
 
 from palmap.core.errors import InputError, redact_urls
 from palmap.data.bands import AUXILIARY_LAYERS, band_name
 from palmap.data.encoding import Encoding
 from palmap.data.imagery.scan import SceneScan
-from palmap.data.imagery.scene import Band, Layer, Offset, QualityLayer, Scene
-from palmap.data.imagery.stac.catalogues import Item, is_wanted, items_in, resolve
-from palmap.data.imagery.stacks.scenes import stack_encoding
+from palmap.data.imagery.scene import Band, Layer, QualityLayer, Scene
+from palmap.data.imagery.stac.assets import (
+    BandFields,
+    asset_locations,
+    band_fields,
+    choose_rasters,
+    declared_role,
+    find_local_assets,
+)
+from palmap.data.imagery.stac.catalogues import matches_settings
+from palmap.data.imagery.stac.documents import (
+    StacDocument,
+    describe_item,
+    is_number,
+    item_date,
+    item_location,
+)
 from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.remote import RemoteFile, is_url
-from palmap.data.sensors.landsat import parse_landsat
-from palmap.data.sensors.maja import parse_maja
+from palmap.data.rasters.storage import RasterHeader
+from palmap.data.sensors import sensor_readers
 from palmap.data.sensors.quality import flags_for_name
-from palmap.data.sensors.recognition import UNKNOWN, Recognised
-from palmap.data.sensors.sensor import LANDSATS, MOD09, MOD13, SENTINEL2, UNKNOWN_SENSOR, Sensor
-from palmap.data.sensors.sentinel2 import PRODUCT, offset_by_baseline
+from palmap.data.sensors.reader import SensorReader
+from palmap.data.sensors.sensor import UNKNOWN_PRODUCT, UNKNOWN_SENSOR, Product
 from palmap.data.settings import DataSettings
 from palmap.data.text import decode_text
 
-Asset = dict[str, Any]
+if TYPE_CHECKING:
+    import pystac
 
-_PICTURES = {"visual", "thumbnail", "overview", "preview", "rendered_preview", "tci"}
+
+class _ItemFiles(NamedTuple):
+    """An item, and the files of its assets by key."""
+
+    item: "pystac.Item"
+    files: dict[str, ProductFile]
+
+
+class _RecognisedItem(NamedTuple):
+    """An item, what it is of, the reader that said so, and the assets to read by key."""
+
+    item: "pystac.Item"
+    product: Product
+    reader: SensorReader | None
+    rasters: dict[str, ProductFile]
 
 
 def parse_item_files(
-    files: Sequence[ProductFile], found: SceneScan, settings: DataSettings
+    files: Sequence[ProductFile], scan: SceneScan, settings: DataSettings
 ) -> set[ProductFile]:
-    """Add the scenes of JSON files that are items, with assets on disk. No server is asked."""
-    folders: dict[PurePosixPath, list[Item]] = defaultdict(list)
+    """Add the scenes of downloaded items, and return their assets' files. No server is asked.
+
+    Args:
+        files: JSON files, which need not be items.
+        scan: Lists the files on disk, and takes the scenes and the faults.
+        settings: The filters, and the scale of assets that state none.
+    """
+    items_by_folder: dict[PurePosixPath, list[pystac.Item]] = defaultdict(list)
     for file in files:
-        with found.recording():
-            folders[file.path.parent] += _items_of(file)
+        with scan.collecting_faults():
+            items_by_folder[file.path.parent] += _read_items(file)
     claimed: set[ProductFile] = set()
     downloads = []
-    for items in folders.values():
+    for items in items_by_folder.values():
         for item in items:
-            assets = _local_assets(item, found.listed.get, len(items) == 1)
+            assets = find_local_assets(item, scan.listed_files.get, is_only_item=len(items) == 1)
             if any(file.is_raster for file in assets.values()):
                 claimed.update(assets.values())
-                downloads += [(item, assets)] if is_wanted(item, settings) else []
-    _add_scenes(downloads, found, settings)
+                if matches_settings(item, settings):
+                    downloads.append(_ItemFiles(item, assets))
+    _add_scenes(downloads, scan, settings)
     return claimed
 
 
-def add_items(items: Sequence[Item], found: SceneScan, settings: DataSettings) -> None:
-    """Add the scenes of a catalogue. An item with rasters on disk is read from disk alone."""
-    neighbours: dict[str, int] = defaultdict(int)
-    for item in items:
-        neighbours[str(PurePosixPath(item.base).parent)] += 1
-    located = []
-    for item in items:
-        with found.recording():
-            assets: dict[str, ProductFile] = {}
-            if not is_url(item.base):
-                alone = neighbours[str(PurePosixPath(item.base).parent)] == 1
-                assets = _local_assets(item, found.find, alone)
-            on_disk = any(file.is_raster for file in assets.values())
-            for key, href in _hrefs(item):
-                if not urlsplit(href).scheme:
-                    assets.setdefault(key, ProductFile(href))  # if it is missing, that is a fault
-                elif not on_disk:
-                    name = redact_urls(href)
-                    assets[key] = RemoteFile(name, href, settings.retries, settings.sign)
-            located.append((item, assets))
-    _add_scenes(located, found, settings)
+def add_catalogue_items(
+    items: "Sequence[pystac.Item]", scan: SceneScan, settings: DataSettings
+) -> None:
+    """Add the scenes of a catalogue. An item with rasters on disk is read from disk alone.
+
+    Args:
+        items: On disk or on a server.
+        scan: Takes the scenes and the faults.
+        settings: How to reach the server, and the scale of assets that state none.
+    """
+    folders = [PurePosixPath(item_location(item)).parent for item in items]
+    item_counts = Counter(folders)
+    located_items = []
+    for item, folder in zip(items, folders, strict=True):
+        with scan.collecting_faults():
+            files: dict[str, ProductFile] = {}
+            if not is_url(item_location(item)):
+                files = find_local_assets(item, scan.find_file, item_counts[folder] == 1)
+            is_on_disk = any(file.is_raster for file in files.values())
+            for key, location in asset_locations(item):
+                if not urlsplit(location).scheme:
+                    files.setdefault(key, ProductFile(location))  # if missing, that is a fault
+                elif not is_on_disk:
+                    name = redact_urls(location)
+                    files[key] = RemoteFile(name, location, settings.retries, settings.sign)
+            located_items.append(_ItemFiles(item, files))
+    _add_scenes(located_items, scan, settings)
 
 
-def _items_of(file: ProductFile) -> list[Item]:
+def _read_items(file: ProductFile) -> "list[pystac.Item]":
     content = file.metadata()
-    if b"assets" not in content.replace(b"\0", b"") or b'"palmap:format_version"' in content:
+    mentions_assets = b"assets" in content.replace(b"\0", b"")  # also in UTF-16
+    if not mentions_assets or b'"palmap:format_version"' in content:
         return []
     try:
         document = json.loads(decode_text(content, file))
     except ValueError as error:
         raise InputError(f"{file} is truncated or damaged ({error}). Download it again.") from error
-    return items_in(document, str(file.path)) if isinstance(document, dict) else []
-
-
-def _hrefs(item: Item) -> Iterator[tuple[str, str]]:
-    for key, asset in item.content["assets"].items():
-        if isinstance(asset, dict) and isinstance(asset.get("href"), str):
-            others = [other.get("href", "") for other in asset.get("alternate", {}).values()]
-            first = resolve(item.base, asset["href"])
-            in_a_bucket = urlsplit(first).scheme and not is_url(first)
-            yield key, next(filter(is_url, others), first) if in_a_bucket else first
-
-
-def _local_assets(
-    item: Item, find: Callable[[PurePosixPath], ProductFile | None], alone: bool
-) -> dict[str, ProductFile]:
-    """Find assets at their links, or beside an item that still links to their server."""
-    assets = {}
-    for key, href in _hrefs(item):
-        path = PurePosixPath(href)
-        if urlsplit(href).scheme:
-            path = PurePosixPath(item.base).parent / PurePosixPath(urlsplit(href).path).name
-        beside = [path.with_name(f"{key}{path.suffix}")] if "/" not in key and key else []
-        candidates = [path, *beside] if alone else [] if urlsplit(href).scheme else [path]
-        if file := next(filter(None, map(find, candidates)), None):
-            assets[key] = file
-    return assets
+    return StacDocument(str(file.path), document).items() if isinstance(document, dict) else []
 
 
 def _add_scenes(
-    located: Sequence[tuple[Item, dict[str, ProductFile]]], found: SceneScan, settings: DataSettings
+    located_items: Sequence[_ItemFiles], scan: SceneScan, settings: DataSettings
 ) -> None:
-    plans = []
-    for item, files in located:
-        # These products say more in their own files than in an item. Landsat's level-2 factors are
-        # the same in every scene, so its MTL is not fetched.
-        own = [file for file in files.values() if file.is_raster or "_L2S" not in file.path.name]
-        before = len(found.scenes)
-        if parse_landsat(own, found) or parse_maja(own, found):
-            found.scenes[before:] = [replace(s, sun=_sun(item)) for s in found.scenes[before:]]
-        else:
-            with found.recording():
-                origin = _recognise(item)
-                plans.append((item, origin, _images(item, origin.sensor, files)))
-    readable = set(found.readable(file for *_, images in plans for file in images.values()))
-    for item, origin, images in plans:
-        if readable.issuperset(images.values()):
-            with found.recording():
-                found.scenes.append(_scene(item, origin, images, found, settings))
+    recognised_items = []
+    for item, files in located_items:
+        if _add_as_whole_product(item, list(files.values()), scan):
+            continue
+        with scan.collecting_faults():
+            product, reader = _recognise(item)
+            rasters = choose_rasters(item, product.sensor, files)
+            recognised_items.append(_RecognisedItem(item, product, reader, rasters))
+    # All the headers are read together, so that the requests to a server overlap.
+    all_rasters = (file for recognised in recognised_items for file in recognised.rasters.values())
+    readable_files = set(scan.read_headers(all_rasters))
+    for recognised in recognised_items:
+        if readable_files.issuperset(recognised.rasters.values()):
+            with scan.collecting_faults():
+                scan.scenes.append(_item_scene(recognised, scan.headers, settings))
 
 
-def _sun(item: Item) -> tuple[float, float] | None:
-    angles: list[Any] = [
-        item.properties.get(f"view:sun_{name}") for name in ("elevation", "azimuth")
-    ]
-    return (float(angles[0]), float(angles[1])) if all(map(_is_number, angles)) else None
+def _add_as_whole_product(
+    item: "pystac.Item", files: Sequence[ProductFile], scan: SceneScan
+) -> bool:
+    """Offer an item's files to the sensors whose own files say more. Tell whether one took them."""
+    first_new = len(scan.scenes)
+    for reader in sensor_readers():
+        if reader.parse_assets and reader.parse_assets(files, scan):
+            new_scenes = scan.scenes[first_new:]
+            scan.scenes[first_new:] = [replace(scene, sun=_sun(item)) for scene in new_scenes]
+            return True
+    return False
 
 
-def _recognise(item: Item) -> Recognised:
-    said = item.properties
-    clues = item.content.get("id"), item.content.get("collection"), said.get("platform")
-    text = " ".join(map(str, (*clues, said.get("constellation")))).lower()
-    if re.search(r"sentinel.?2|\bs2[a-d]_", text):
-        if re.search("l1c|msi1c", f"{text} {said.get('s2:product_type')}".lower()):
-            raise InputError(f"{item} is level 1C, and palmap reads Sentinel-2 at level 2A.")
-        return Recognised(SENTINEL2, PRODUCT)
-    if "hls" not in text and (match := re.search(r"(?:landsat.?|\bl[cet]0)([45789])", text)):
-        if re.search(r"l1(?:tp|gt|gs|\b)", text):
-            raise InputError(
-                f"{item} is level 1, and its assets are not named as the USGS names them, with "
-                "an MTL. Use a level-2 collection."
-            )
-        return Recognised(LANDSATS[int(match[1])], f"Landsat {match[1]} surface reflectance")
-    if match := re.search(r"(m[oy]d|modis-)(09[aqg][1aq]|13[qa][123])", text):
-        product = match[0].upper().replace("-", " ")
-        return Recognised(MOD09 if match[2][0] == "0" else MOD13, product)
-    return UNKNOWN
+def _recognise(item: "pystac.Item") -> tuple[Product, SensorReader | None]:
+    for reader in sorted(sensor_readers(), key=lambda reader: reader.precedence.items):
+        if reader.recognise_item and (product := reader.recognise_item(item)):
+            return product, reader
+    return UNKNOWN_PRODUCT, None
 
 
-def _images(item: Item, sensor: Sensor, files: Mapping[str, ProductFile]) -> dict[str, ProductFile]:
-    """Choose the assets to read: of those with the same meaning, the finest GeoTIFF."""
-    assets = item.content["assets"]
-
-    def rank(key: str) -> tuple[object, ...]:
-        metres = re.search(r"(\d+)m$", key)
-        return "jp2" in key, int(metres[1]) if metres else 0
-
-    chosen: dict[object, str] = {}
-    for key in sorted(files, key=rank):
-        asset = assets[key]
-        raster = files[key].is_raster or re.search("tiff|jp2", str(asset.get("type")))
-        pictured = _PICTURES & {key.lower().split("_")[0], key, *(asset.get("roles") or ())}
-        described = _band_entries(asset)
-        if raster and not pictured and "visual" not in key.lower():
-            meaning = flags_for_name(key) or sensor.role(key)
-            meaning = meaning or next(filter(None, (_role(b, sensor) for b in described)), None)
-            if meaning or sensor is UNKNOWN_SENSOR:
-                chosen.setdefault(key if len(described) > 1 else meaning or key, key)
-    return {key: files[key] for key in chosen.values()}
+def _sun(item: "pystac.Item") -> tuple[float, float] | None:
+    """Return the sun's elevation and azimuth in degrees, if the item states both."""
+    elevation = item.properties.get("view:sun_elevation", "")
+    azimuth = item.properties.get("view:sun_azimuth", "")
+    if is_number(elevation) and is_number(azimuth):
+        return float(elevation), float(azimuth)
+    return None
 
 
-def _band_entries(asset: Asset) -> list[dict[str, Any]]:
-    """Return what STAC 1.0 or 1.1 says of each band of an asset, without the keys' prefixes."""
-    lists = [asset.get(key) or [] for key in ("eo:bands", "raster:bands", "bands")]
-    entries = []
-    for number in range(max(1, *map(len, lists))):
-        parts = [asset, *(each[number] for each in lists if number < len(each))]
-        entries.append({k.rpartition(":")[2]: v for part in parts for k, v in part.items()})
-    return entries
-
-
-def _role(entry: Mapping[str, Any], sensor: Sensor) -> str | None:
-    names = (str(entry.get(key) or "") for key in ("name", "common_name"))
-    return next(filter(None, map(sensor.role, names)), None)
-
-
-def _scene(
-    item: Item,
-    origin: Recognised,
-    images: Mapping[str, ProductFile],
-    found: SceneScan,
-    settings: DataSettings,
+def _item_scene(
+    recognised: _RecognisedItem, headers: Mapping[ProductFile, RasterHeader], settings: DataSettings
 ) -> Scene:
-    sensor, said = origin.sensor, item.properties
+    item = recognised.item
+    sensor = recognised.product.sensor
     bands: dict[str, Band] = {}
-    masks, declared = [], None
-    for key, file in images.items():
-        header, entries = found.headers[file], _band_entries(item.content["assets"][key])
-        for number, description in enumerate(header.names, 1):
-            entry, single = entries[min(number, len(entries)) - 1], len(header.names) == 1
-            entry = entry if single or len(entries) > 1 else entry | {"name": description}
-            name = key if single else str(entry.get("name") or description or f"b{number}")
-            role = sensor.role(name) or _role(entry, sensor)
-            role = role or (band_name(name) if sensor is UNKNOWN_SENSOR else None)
-            if flags := flags_for_name(name):
-                masks.append(QualityLayer(Layer(file, number), flags))
-            elif role and role not in AUXILIARY_LAYERS and role not in bands:
-                encoding = stack_encoding(sensor, role, header, number)
-                if header.scalings[number - 1] is None and sensor is UNKNOWN_SENSOR:
-                    encoding = Encoding(settings.scale or 1.0, settings.offset or 0.0)
-                bands[role] = Band(Layer(file, number), _as_declared(encoding, entry, item))
-                if "offset" in entry or header.scalings[number - 1]:
-                    declared = bands[role].encoding.offset if declared is None else declared
+    masks = []
+    declared_offset = None
+    for layer, name, fields in _named_layers(item, recognised.rasters, headers):
+        if flags := flags_for_name(name):
+            masks.append(QualityLayer(layer, flags))
+            continue
+        role = sensor.role(name) or declared_role(fields, sensor)
+        if not role and sensor is UNKNOWN_SENSOR:
+            role = band_name(name)
+        if not role or role in AUXILIARY_LAYERS or role in bands:
+            continue
+        file_scaling = headers[layer.file].scalings[layer.number - 1]
+        if file_scaling is None and sensor is UNKNOWN_SENSOR:
+            encoding = Encoding(settings.scale or 1.0, settings.offset or 0.0)
+        else:
+            encoding = sensor.band_encoding(role, file_scaling)
+        bands[role] = Band(layer, _with_declared_fields(encoding, fields, item))
+        if declared_offset is None and ("offset" in fields or file_scaling):
+            declared_offset = bands[role].encoding.offset
     if not bands:
-        raise InputError(f"{item} has no GeoTIFF or JPEG 2000 asset with a spectral band.")
+        raise InputError(
+            f"{describe_item(item)} has no GeoTIFF or JPEG 2000 asset with a spectral band."
+        )
 
-    name, offset, tile, baseline = str(item.content.get("id")), None, "", ""
-    if sensor is SENTINEL2:
-        baseline = str(said.get("s2:processing_baseline") or said.get("processing:version") or "")
-        baseline = f"{float(baseline):05.2f}".replace(".", "") if _is_number(baseline) else ""
-        offset = offset_by_baseline(baseline) if declared is None else Offset(declared, declared)
-        if said.get("earthsearch:boa_offset_applied") is True:
-            offset = offset._replace(expected=0.0)
-        place = f"{said.get('grid:code')} {said.get('s2:mgrs_tile')} {name}"
-        match = re.search(r"(?<![A-Za-z0-9])T?(\d\d?[C-X][A-Z]{2})(?![A-Za-z0-9])", place)
-        tile = f"T{match[1]:0>5}" if match else ""
     scene = Scene(
-        name, origin.product, sensor, item.date(), bands, tuple(masks), tile,
-        acquisition=f"{said.get('platform')}" if tile else name, version=(baseline,),
+        name=str(item.id),
+        product=recognised.product.name,
+        sensor=sensor,
+        acquired_on=item_date(item),
+        bands=bands,
+        masks=tuple(masks),
+        acquisition=str(item.id),
+        version=("",),
         sun=_sun(item),
-    )  # fmt: skip
-    return scene.with_offset(offset) if offset else scene
+    )
+    if recognised.reader and recognised.reader.complete_item_scene:
+        return recognised.reader.complete_item_scene(scene, item, declared_offset)
+    return scene
 
 
-def _as_declared(encoding: Encoding, entry: Mapping[str, Any], item: Item) -> Encoding:
-    stated = {
-        key: entry[key] for key in ("scale", "offset", "nodata") if entry.get(key) is not None
+def _named_layers(
+    item: "pystac.Item",
+    rasters: Mapping[str, ProductFile],
+    headers: Mapping[ProductFile, RasterHeader],
+) -> Iterator[tuple[Layer, str, BandFields]]:
+    """Yield each layer of the rasters, its name, and what the item says of it."""
+    for key, file in rasters.items():
+        descriptions = headers[file].names
+        declared_bands = band_fields(item.assets[key])
+        if len(descriptions) == 1:
+            yield Layer(file), key, declared_bands[0]
+            continue
+        for number, description in enumerate(descriptions, 1):
+            if len(declared_bands) == 1:  # what is said of the asset names none of its layers
+                fields = declared_bands[0] | {"name": description}
+            else:
+                fields = declared_bands[min(number, len(declared_bands)) - 1]
+            name = str(fields.get("name") or description or f"b{number}")
+            yield Layer(file, number), name, fields
+
+
+def _with_declared_fields(encoding: Encoding, fields: BandFields, item: "pystac.Item") -> Encoding:
+    """Return an encoding with the scale, offset and nodata that an item declares for a band."""
+    declared = {
+        key: fields[key] for key in ("scale", "offset", "nodata") if fields.get(key) is not None
     }
-    if wrong := [f"{key} {value!r}" for key, value in stated.items() if not _is_number(value)]:
-        raise InputError(f"{item} declares the {wrong[0]}, which is no number. Correct the item.")
-    if "scale" in stated:
-        scale = 1e-4 if stated["scale"] == 10000 else float(stated["scale"])
+    for key, number in declared.items():
+        if not is_number(number):
+            raise InputError(
+                f"{describe_item(item)} declares the {key} {number!r}, which is no number. "
+                "Correct the item."
+            )
+    if "scale" in declared:
+        is_divisor = declared["scale"] == 10000  # as some products state their scale
+        scale = 1e-4 if is_divisor else float(declared["scale"])
         encoding = encoding._replace(scale=scale, assumed=False)
-    if "offset" in stated:
-        encoding = encoding._replace(offset=float(stated["offset"]))
-    if "nodata" in stated:
-        encoding = encoding._replace(fill_values=(*encoding.fill_values, float(stated["nodata"])))
+    if "offset" in declared:
+        encoding = encoding._replace(offset=float(declared["offset"]))
+    if "nodata" in declared:
+        encoding = encoding._replace(fill_values=(*encoding.fill_values, float(declared["nodata"])))
     return encoding
-
-
-def _is_number(value: Any) -> bool:
-    try:
-        float(value)
-    except (TypeError, ValueError):
-        return False
-    return True

@@ -1,195 +1,216 @@
 """The date of each layer of a stack: from a side file, its description, or a name."""
 
 import logging
-import re
-from functools import cache
-from pathlib import Path, PurePosixPath
+from collections.abc import Sequence
+from datetime import date
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from palmap.core.calendar import year_and_day
-from palmap.core.errors import InputError
+from palmap.core.errors import InputError, format_list
 from palmap.data.bands import role_in_name, slug
-from palmap.data.dates import date_in_name, parse_dates, period_in_name
-from palmap.data.paths import existing_file
+from palmap.data.dates import date_in_name, period_in_name
+from palmap.data.imagery.scan import SceneScan
+from palmap.data.imagery.stacks.date_lists import (
+    DateList,
+    configured_date_list,
+    date_list_in_folder,
+)
+from palmap.data.imagery.tiles import name_words
 from palmap.data.rasters.files import ProductFile
+from palmap.data.rasters.storage import RasterHeader
+from palmap.data.sensors import sensor_readers
+from palmap.data.sensors.quality import flags_for_name
 from palmap.data.settings import DataSettings
-from palmap.data.tables.columns import find_header
-from palmap.data.text import read_text, table_kind
 
 log = logging.getLogger(__name__)
 
-
-class DateList(NamedTuple):
-    """A side file's dates in band order, and the file that each is for, if it says."""
-
-    source: object
-    dates: np.ndarray
-    files: np.ndarray | None = None
+_TERRAIN_WORDS = {"dem", "dsm", "dtm", "srtm", "elevation", "slope", "aspect"}
 
 
 class LayerDates(NamedTuple):
-    """A file's dates.
+    """The dates and the names of a file's layers.
 
     Attributes:
+        dates: Each layer's datetime64[D]. It is None in an undated scene that is yet to be
+            prepared, and NaT in a file that is refused but is still checked for an offset.
         names: The layers' descriptions, less their dates.
-        one_image: The file's layers are the bands of one date.
-        rough: Only a year or a month was found, which a map of labels has too.
+        is_one_image: The file's layers are the bands of one date.
+        is_approximate: Only a year or a month was found, which a map of labels has too.
     """
 
-    dates: np.ndarray | None
+    dates: Sequence[np.datetime64 | None]
     names: list[str]
-    one_image: bool = False
-    rough: bool = False
-
-    def by_layer(self) -> list[np.datetime64 | None]:
-        return [None] * len(self.names) if self.dates is None else list(self.dates)
+    is_one_image: bool = False
+    is_approximate: bool = False
 
 
-class Undated(InputError):
-    """A file's layers have no dates."""
+def date_files(
+    files: Sequence[ProductFile], scan: SceneScan, settings: DataSettings
+) -> dict[ProductFile, LayerDates]:
+    """Return the layers' dates in each file that is imagery.
+
+    Args:
+        files: Rasters whose headers have been read.
+        scan: Has the headers, and takes a fault for each file that cannot be dated.
+        settings: `data.dates`, `data.band_names`, and how to read dates.
+    """
+    finder = _LayerDateFinder(settings, allow_undated=scan.raw)
+    dates_by_file = {}
+    skipped_names = []
+    for file in files:
+        header = scan.headers[file]
+        if header.is_result or _is_terrain(file, header):
+            skipped_names.append(file.path.name)
+            continue
+        with scan.collecting_faults():
+            if layer_dates := finder.find(file, header.names):
+                dates_by_file[file] = layer_dates
+                continue
+            if _has_offset_to_check(header):
+                dates_by_file[file] = _one_image(np.datetime64("NaT", "D"), list(header.names))
+            raise InputError(
+                f"{file} has no dates in its name or band descriptions. Give a file with one date "
+                "for each band as data.dates=FILE, or the date of one image as "
+                "data.dates=YYYY-MM-DD."
+            )
+    if skipped_names:
+        log.info("Passed over, as terrain or as results of palmap: %s", format_list(skipped_names))
+    if not scan.raw:
+        _refuse_class_maps(dates_by_file, scan)
+    _refuse_approximate_among_exact(dates_by_file, scan)
+    return dates_by_file
 
 
-class LayerDateFinder:
-    """Dates the files of one input."""
+class _LayerDateFinder:
+    """Dates the files of one input, and reads each side file once."""
 
-    def __init__(self, settings: DataSettings, undated: bool = False) -> None:
-        self._undated = undated
-        self._settings, self._year_start = settings, settings.year_start or 1
-        self._beside = cache(self._list_beside)
-        self._given = None
-        if settings.dates and re.fullmatch(r"\d{4}-\d\d-\d\d", settings.dates):
-            self._given = DateList("data.dates", parse_dates([settings.dates], None, _key))
-        elif settings.dates:
-            path = existing_file(settings.dates, "data.dates")
-            self._given = read_dates(path, settings.day_first)
+    def __init__(self, settings: DataSettings, allow_undated: bool) -> None:
+        self._allow_undated = allow_undated
+        self._band_names = settings.band_names
+        self._year_start = settings.year_start or 1
+        self._configured_list = configured_date_list(settings)
+        self._list_in_folder = cache(partial(date_list_in_folder, day_first=settings.day_first))
 
-    def of(self, file: ProductFile, descriptions: tuple[str, ...]) -> LayerDates:
-        count, stem = len(descriptions), file.path.stem
-        described = [date_in_name(text) for text in descriptions]
-        names, per_date = self._renamed(file, [rest for _, rest in described])
+    def find(self, file: ProductFile, descriptions: Sequence[str]) -> LayerDates | None:
+        """Return a file's dates from the first source that has them, or None if none does."""
+        layer_count = len(descriptions)
+        stem = file.path.stem
+        described_days, undated_descriptions = zip(*map(date_in_name, descriptions), strict=True)
+        names, bands_per_date = self._apply_band_names(file, undated_descriptions)
         # "ndvi_2018-01-01.tif" with many unnamed layers is a series that starts on that date.
-        is_image = count == 1 or len(set(map(slug, names))) == count or not role_in_name(stem)
+        may_be_one_image = len(set(map(slug, names))) == layer_count or not role_in_name(stem)
 
-        def single(date: object, rough: bool = False) -> LayerDates:
-            return LayerDates(np.full(count, date, dtype="datetime64[D]"), names, True, rough)
-
-        def listed(side: DateList | None) -> LayerDates | None:
-            dates = side and self._listed_for(file, side, count // per_date, is_image)
+        def look_up(date_list: DateList | None) -> LayerDates | None:
+            if date_list is None:
+                return None
+            date_count = layer_count // bands_per_date
+            dates = date_list.dates_of_file(file, date_count, may_be_one_image, self._year_start)
             if dates is None:
                 return None
-            return (
-                single(dates[0]) if len(dates) == 1 else LayerDates(dates.repeat(per_date), names)
-            )
+            if len(dates) == 1:
+                return _one_image(dates[0], names)
+            return LayerDates(list(dates.repeat(bands_per_date)), names)
 
-        if all(date for date, _ in described):
-            own = np.array([date for date, _ in described], dtype="datetime64[D]")
-            given = listed(self._given)
-            return given if given and not given.one_image else LayerDates(own, names)
-        if found := listed(self._given):
-            return found
-        if (date := date_in_name(stem)[0]) and is_image:
-            return single(date)
-        side = self._given or self._beside(file.path.parent)
-        if found := listed(side):
-            return found
-        named_bands = count == 1 or (is_image and all(names))
-        periods = [period_in_name(text, self._year_start) for text in descriptions]
-        if all(start for start, _ in periods):
-            starts = np.array([start for start, _ in periods], dtype="datetime64[D]")
-            return LayerDates(
-                starts, self._renamed(file, [rest for _, rest in periods])[0], False, True
-            )
-        if named_bands and (date := date_in_name(file.path.parent.name)[0]):
-            return single(date)
-        if named_bands and (date := period_in_name(stem, self._year_start)[0]):
-            return single(date, rough=True)
-        if side:
+        configured = look_up(self._configured_list)
+        if configured and not configured.is_one_image:
+            return configured
+        if all(described_days):
+            return LayerDates(_as_datetimes(described_days), names)
+        if configured:
+            return configured
+        if may_be_one_image and (day := date_in_name(stem)[0]):
+            return _one_image(day, names)
+        date_list = self._configured_list or self._list_in_folder(file.path.parent)
+        if listed := look_up(date_list):
+            return listed
+        if described_periods := self._periods_in_descriptions(file, descriptions):
+            return described_periods
+        if layer_count == 1 or (may_be_one_image and all(names)):
+            if day := date_in_name(file.path.parent.name)[0]:
+                return _one_image(day, names)
+            if day := period_in_name(stem, self._year_start)[0]:
+                return _one_image(day, names)._replace(is_approximate=True)
+        if date_list:
             raise InputError(
-                f"{file} has {count} bands, but {side.source} lists {len(side.dates)} dates. Give "
-                "one date for each band, or a `file` column; or move it away if it is not imagery."
+                f"{file} has {layer_count} bands, but {date_list.source} lists "
+                f"{len(date_list.dates)} dates. Give one date for each band, or a `file` column; "
+                "or move it away if it is not imagery."
             )
-        if self._undated and is_image:
-            return LayerDates(None, names, one_image=True)
-        raise Undated(
-            f"{file} has no dates in its name or band descriptions. Give a file with one date "
-            "for each band as data.dates=FILE, or the date of one image as data.dates=YYYY-MM-DD."
-        )
-
-    def _renamed(self, file: ProductFile, names: list[str]) -> tuple[list[str], int]:
-        """Return the layers' names under `data.band_names`, and how many of them a date has."""
-        given = self._settings.band_names
-        if not given or (len(names) == 1 and len(given) > 1):  # a mask beside the images
-            return names, 1
-        if len(names) % len(given):
-            raise InputError(
-                f"{file} has {len(names)} bands, but data.band_names has {len(given)} names. "
-                "Give a name for each band of a date."
-            )
-        return list(given) * (len(names) // len(given)), len(given)
-
-    def _listed_for(
-        self, file: ProductFile, side: DateList, count: int, is_image: bool
-    ) -> np.ndarray | None:
-        dates = side.dates
-        if side.files is not None:
-            names = {file.path.name, file.path.stem}
-            own = np.array(
-                [name in names or file.where.endswith(f"/{name}") for name in side.files]
-            )
-            dates = dates[own] if own.any() else dates[:0]
-        if len(dates) == count or (len(dates) == 1 and is_image):
-            return dates
-        # A file a year takes that year's dates.
-        if year := re.search(r"(?<!\d)(?:19|20)\d\d(?!\d)", file.path.stem):
-            for month in (self._year_start, 1):
-                own = year_and_day(dates, month)[0] == int(year[0])
-                if own.sum() == count:
-                    return np.asarray(dates[own])
+        if self._allow_undated and may_be_one_image:
+            return LayerDates([None] * layer_count, names, is_one_image=True)
         return None
 
-    def _list_beside(self, folder: PurePosixPath) -> DateList | None:
-        """Read the one file in a folder that is called `dates` or `timeline`, if there is one."""
-        found = [
-            path
-            for path in (Path(folder).iterdir() if Path(folder).is_dir() else ())
-            if {"dates", "timeline"} & set(slug(path.stem).split("_"))
-            and path.suffix.lower() in ("", ".txt", ".csv", ".tsv", ".xlsx")
-            and path.is_file()
-            and not path.name.startswith((".", "~"))
-        ]
-        if len(found) != 1:
+    def _periods_in_descriptions(
+        self, file: ProductFile, descriptions: Sequence[str]
+    ) -> LayerDates | None:
+        """Date layers that each name a year or a month by its first day."""
+        periods = [period_in_name(description, self._year_start) for description in descriptions]
+        first_days, undated_descriptions = zip(*periods, strict=True)
+        if not all(first_days):
             return None
-        log.info("Reading dates from %s", found[0])
-        return read_dates(found[0], self._settings.day_first)
+        names, _ = self._apply_band_names(file, undated_descriptions)
+        return LayerDates(_as_datetimes(first_days), names, is_approximate=True)
+
+    def _apply_band_names(self, file: ProductFile, names: Sequence[str]) -> tuple[list[str], int]:
+        """Return the layers' names under `data.band_names`, and how many of them a date has."""
+        if not self._band_names:
+            return list(names), 1
+        bands_per_date = len(self._band_names)
+        if len(names) == 1 and bands_per_date > 1:  # a mask beside the images
+            return list(names), 1
+        if len(names) % bands_per_date:
+            raise InputError(
+                f"{file} has {len(names)} bands, but data.band_names has {bands_per_date} names. "
+                "Give a name for each band of a date."
+            )
+        return list(self._band_names) * (len(names) // bands_per_date), bands_per_date
 
 
-def read_dates(path: Path, day_first: bool | None) -> DateList:
-    """Read a date a line, or a table with a `date` column and perhaps `band` and `file`."""
-    text = read_text(path) if table_kind(path) == "text" else None
-    if text is None or find_header(text, ("date",)):
-        from palmap.data.tables.table import read_table  # pandas is slow to import
-
-        table = read_table(path, ("date",), day_first)
-        dates = table.dates("date")
-        table.require_filled("date", np.isnat(dates))
-        order = np.arange(len(dates))
-        if "band" in table and table.holds_numbers("band"):
-            numbers = table.numbers("band")
-            table.require_filled("band", np.isnan(numbers))
-            order = np.argsort(numbers, kind="stable")
-        files = table.text("file")[order] if "file" in table else None
-        return DateList(path, dates[order], files)
-    lines = {n: line.strip(" \t\xa0,;\"'") for n, line in enumerate(text.split("\n"), 1)}
-    rows = [n for n, line in lines.items() if line and not line.startswith("#")]
-    while rows and not re.search(r"\d.*\d.*\d", lines[rows[0]]):  # a title or a column name
-        del rows[0]
-    if not rows:
-        raise InputError(f"data.dates: {path} holds no dates. Write one a line, as YYYY-MM-DD.")
-    dates = parse_dates([lines[n] for n in rows], day_first, lambda i: f"{path}, row {rows[i]}")
-    return DateList(path, dates)
+def _as_datetimes(days: Sequence[date | np.datetime64]) -> list[np.datetime64]:
+    return list(np.array(days, dtype="datetime64[D]"))
 
 
-def _key(_: int) -> str:
-    return "data.dates"
+def _one_image(day: date | np.datetime64, names: list[str]) -> LayerDates:
+    return LayerDates(_as_datetimes([day]) * len(names), names, is_one_image=True)
+
+
+def _is_terrain(file: ProductFile, header: RasterHeader) -> bool:
+    names_terrain = not _TERRAIN_WORDS.isdisjoint(name_words(file))
+    return names_terrain and len(header.names) == 1 and not date_in_name(file.path.stem)[0]
+
+
+def _has_offset_to_check(header: RasterHeader) -> bool:
+    names = set(map(slug, header.names))
+    return any(names.intersection(reader.offset_check_bands) for reader in sensor_readers())
+
+
+def _refuse_class_maps(dates_by_file: dict[ProductFile, LayerDates], scan: SceneScan) -> None:
+    """Take out the files that hold bytes for each year, and name no band and no mask."""
+    for file, layer_dates in list(dates_by_file.items()):
+        holds_bytes = np.dtype(scan.headers[file].dtype).itemsize == 1
+        if not (layer_dates.is_approximate and holds_bytes):
+            continue
+        all_names = f"{file.path.stem} {' '.join(layer_dates.names)}"
+        if not (role_in_name(all_names) or flags_for_name(file.path.stem)):
+            del dates_by_file[file]
+            scan.faults.append(
+                f"{file} holds bytes for each year, and names no band, so it looks like a map of "
+                "classes. Give it as labels.path or maps.path; if it is imagery, name its band "
+                "with data.band_names."
+            )
+
+
+def _refuse_approximate_among_exact(
+    dates_by_file: dict[ProductFile, LayerDates], scan: SceneScan
+) -> None:
+    approximate_files = [file for file, dates in dates_by_file.items() if dates.is_approximate]
+    if len(approximate_files) == len(dates_by_file):
+        return
+    for file in approximate_files:
+        del dates_by_file[file]
+        scan.faults.append(
+            f"{file} names only years or months, and the other files have dates. Give its "
+            "dates as data.dates=FILE, or move it away if it is not imagery."
+        )

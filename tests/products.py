@@ -29,17 +29,20 @@ LANDSAT_CLEAR, VEGETATION = 21824, 4
 
 
 def cubes_of(path, **settings):
+    """Open a path with these `data.*` keys."""
     return open_data(DataSettings(str(path), **settings))
 
 
 def read_all(cube, bands=None):
     """Return the (time, y, x) values of each band."""
-    window, bands = Window(0, 0, cube.grid.width, cube.grid.height), bands or cube.bands
+    window = Window(0, 0, cube.grid.width, cube.grid.height)
+    bands = bands or cube.bands
     values = cube.read(window, np.arange(len(cube.dates)), bands)
     return dict(zip(bands, values.swapaxes(0, 1), strict=True))
 
 
 def values_of(path, **settings):
+    """Return the (time, y, x) values of each band of a path's only cube."""
     (cube,) = cubes_of(path, **settings)
     return read_all(cube, settings.get("bands"))
 
@@ -53,10 +56,12 @@ def assert_land(image, band, masked=(), tolerance=3e-5):
 
 
 def counts(band, offset=0, dtype="uint16"):
+    """Return a band of LAND as stored numbers: reflectance times 10,000, plus `offset`."""
     return (np.rint(LAND[band] * 1e4) + offset).astype(dtype)
 
 
 def filled(value, dtype, side=SIDE, first_row=()):
+    """Return a constant layer whose first row starts with other values."""
     layer = np.full((side, side), value, dtype)
     layer[0, : len(first_row)] = first_row
     return layer
@@ -77,21 +82,27 @@ def write_layer(path, image, transform=AT_10_M, crs=UTM, nodata=None):
 
 
 def rewrite(path, where, value):
+    """Set some pixels of a file that `write_layer` wrote."""
     with rasterio.open(path) as raster:
-        image, place = raster.read(1), (raster.transform, raster.crs, raster.nodata)
+        image = raster.read(1)
+        profile = raster.profile
     image[where] = value
-    write_layer(path, image, place[0] @ Affine.scale(len(image) / SIDE), *place[1:])
+    transform = profile["transform"] @ Affine.scale(len(image) / SIDE)
+    write_layer(path, image, transform, profile["crs"], profile["nodata"])
 
 
 def packed(folder, kind, flat=False):
     """Replace a product's folder with an archive of it."""
     path = folder.with_name(f"{folder.name}.{kind}")
-    if kind == "zip":
-        shutil.make_archive(folder, "zip", *((folder,) if flat else (folder.parent, folder.name)))
+    if kind == "zip" and flat:
+        shutil.make_archive(folder, "zip", folder)
+    elif kind == "zip":
+        shutil.make_archive(folder, "zip", folder.parent, folder.name)
     else:
+        members = sorted(folder.iterdir()) if flat else [folder]
         with tarfile.open(path, "w:gz" if kind.endswith("gz") else "w") as tar:
-            for part in sorted(folder.iterdir()) if flat else [folder]:
-                tar.add(part, part.name)
+            for member in members:
+                tar.add(member, member.name)
     shutil.rmtree(folder)
     return path
 
@@ -114,7 +125,9 @@ def safe(folder, day="20230815", baseline="05.09", offset=1000, stored=None, cla
     add("SCL", 20, filled(VEGETATION, "uint8", SIDE // 2, classes))
     add("AOT", 20, filled(99, "uint16", SIDE // 2))
     offsets = "".join(
-        f'<BOA_ADD_OFFSET band_id="{n}">{-offset}</BOA_ADD_OFFSET>' for n in range(13) if offset
+        f'<BOA_ADD_OFFSET band_id="{band_id}">{-offset}</BOA_ADD_OFFSET>'
+        for band_id in range(13)
+        if offset
     )
     (product / "MTD_MSIL2A.xml").write_text(
         '<n1:Level-2A_User_Product xmlns:n1="urn:test"><n1:General_Info>'
@@ -126,9 +139,11 @@ def safe(folder, day="20230815", baseline="05.09", offset=1000, stored=None, cla
 
 
 def maja(folder, day="20180312", version="V2-2", clouds=()):
+    """A MAJA product, whose SRE bands are 0.01 brighter than its FRE bands."""
     name = f"SENTINEL2A_{day}-105037-460_L2A_T31UFQ_C_{version}"
     for number, band in SENTINEL2.items():
-        image = counts(band, dtype="int16")[:: 1 + (band == "swir1"), :: 1 + (band == "swir1")]
+        step = 2 if band == "swir1" else 1
+        image = counts(band, dtype="int16")[::step, ::step]
         for kind, extra in (("FRE", 0), ("SRE", 100)):
             write_layer(folder / name / f"{name}_{kind}_B{int(number[1:])}.tif", image + extra)
     write_layer(folder / name / f"MASKS/{name}_CLM_R2.tif", filled(0, "uint8", SIDE // 2, clouds))
@@ -142,7 +157,13 @@ def maja(folder, day="20180312", version="V2-2", clouds=()):
 
 
 def stac_item(
-    folder, day="2023-08-15", tile="49MGT", stored=1000, declared=-0.1, transform=AT_10_M, **said
+    folder,
+    day="2023-08-15",
+    tile="49MGT",
+    stored=1000,
+    declared=-0.1,
+    transform=AT_10_M,
+    **extra_properties,
 ):
     """Sentinel-2 COGs and their item, whose links are relative. Return the item's path."""
     name = f"S2A_{tile}_{day.replace('-', '')}_0_L2A"
@@ -152,22 +173,26 @@ def stac_item(
     assets = {"thumbnail": {"href": "absent.jpg", "roles": ["thumbnail"]}}
     for key, (number, image) in layers.items():
         path = write_layer(folder / name / f"{number}.tif", image, transform)
-        encoding = {"nodata": 0} | ({} if key == "scl" else {"scale": 1e-4})
-        encoding |= {} if key == "scl" or declared is None else {"offset": declared}
+        encoding = {"nodata": 0}
+        if key != "scl":
+            encoding["scale"] = 1e-4
+            if declared is not None:
+                encoding["offset"] = declared
         assets[key] = {"href": f"./{path.name}", "type": "image/tiff", "raster:bands": [encoding]}
     with rasterio.open(path) as raster:
         box = rasterio.warp.transform_bounds(raster.crs, "EPSG:4326", *raster.bounds)
     properties = {"datetime": f"{day}T02:35:51Z", "platform": "sentinel-2a", "eo:cloud_cover": 3}
     item = {
         "type": "Feature", "stac_version": "1.0.0", "id": name, "collection": "sentinel-2-l2a",
-        "bbox": box, "geometry": None, "properties": properties | said, "assets": assets,
-        "links": [],
+        "bbox": box, "geometry": None, "properties": properties | extra_properties,
+        "assets": assets, "links": [],
     }  # fmt: skip
     (folder / name / f"{name}.json").write_text(json.dumps(item))
     return folder / name / f"{name}.json"
 
 
 def mtl_text(groups):
+    """Return an MTL file with these entries, by group."""
     lines = ["GROUP = LANDSAT_METADATA_FILE"]
     for group, entries in groups.items():
         body = (f"    {key} = {value}" for key, value in entries.items())
@@ -181,7 +206,8 @@ def landsat(
 ):  # fmt: skip
     """A Collection 2 product, under a sun that stands 30 degrees high."""
     name = f"{satellite}_{level}_{place}_{day}_{made}_02_T1"
-    bands, surface = OLI if satellite in ("LC08", "LC09") else TM, level == "L2SP"
+    bands = OLI if satellite in ("LC08", "LC09") else TM
+    surface = level == "L2SP"
 
     def add(layer, image):
         write_layer(folder / name / f"{name}_{layer}.TIF", image.astype("uint16"), transform, crs)
@@ -189,19 +215,22 @@ def landsat(
     for number, band in bands.items():
         value = LAND[band] + extra
         stored = (value + 0.2) / 2.75e-5 if surface else (value * 0.5 + 0.1) / 2e-5
-        add(f"{'SR_' * surface}B{number}", np.rint(stored))
+        add(f"SR_B{number}" if surface else f"B{number}", np.rint(stored))
     add("ST_B10" if surface else "B10", filled(44000, "uint16"))
     add("QA_PIXEL", filled(LANDSAT_CLEAR, "uint16", first_row=quality))
     add("QA_RADSAT", filled(0, "uint16"))
 
     def factors(scale, offset):
         pairs = ("MULT", scale), ("ADD", offset)
-        return {f"REFLECTANCE_{kind}_BAND_{n}": value for kind, value in pairs for n in bands}
+        return {
+            f"REFLECTANCE_{kind}_BAND_{number}": factor
+            for kind, factor in pairs
+            for number in bands
+        }
 
     groups = {"IMAGE_ATTRIBUTES": {"SUN_ELEVATION": 30.0}}
-    groups |= (
-        {"LEVEL2_SURFACE_REFLECTANCE_PARAMETERS": factors("2.75e-05", -0.2)} if surface else {}
-    )
-    groups |= {"LEVEL1_RADIOMETRIC_RESCALING": factors("2.0000E-05", "-0.100000")}
+    if surface:
+        groups["LEVEL2_SURFACE_REFLECTANCE_PARAMETERS"] = factors("2.75e-05", -0.2)
+    groups["LEVEL1_RADIOMETRIC_RESCALING"] = factors("2.0000E-05", "-0.100000")
     (folder / name / f"{name}_MTL.txt").write_text(mtl_text(groups))
     return folder / name

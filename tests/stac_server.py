@@ -17,8 +17,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
-PAGE = 2
-ASKED = Counter()
+ITEMS_PER_PAGE = 2
+REQUEST_COUNTS = Counter()
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -26,24 +26,25 @@ class Handler(BaseHTTPRequestHandler):
         address = urlsplit(self.path)
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         query = json.loads(body) if body else dict(parse_qsl(address.query))
-        root, case, *rest = Path(sys.argv[1]), *address.path.split("/")[1:]
-        self.folder, self.base = root / case, f"http://{self.headers['Host']}/{case}"
+        _, case, *route = address.path.split("/")
+        self.folder = Path(sys.argv[1]) / case
+        self.base = f"http://{self.headers['Host']}/{case}"
         self.rules = json.loads((self.folder / "rules.json").read_text())
         with (self.folder / "requests.log").open("a") as log:
-            print(json.dumps({"path": "/".join(rest), "query": query}), file=log)
+            print(json.dumps({"path": "/".join(route), "query": query}), file=log)
         key = self.command, self.path, body, self.headers.get("Range")
-        ASKED[key] += 1
-        file = self.folder.joinpath(*rest)
-        if ASKED[key] <= self.rules.get("busy", 0):
+        REQUEST_COUNTS[key] += 1
+        file = self.folder.joinpath(*route)
+        if REQUEST_COUNTS[key] <= self.rules.get("busy", 0):
             self.send(503)
-        elif rest == ["api"]:
+        elif route == ["api"]:
             link = {"rel": "search", "href": f"{self.base}/search", "method": self.rules["method"]}
             self.send(200, json.dumps({"type": "Catalog", "id": "test", "links": [link]}).encode())
-        elif rest == ["search"] and self.command == self.rules["method"]:
+        elif route == ["search"] and self.command == self.rules["method"]:
             self.send(200, json.dumps(self.search(query)).encode())
         elif file.suffix == ".tif" and query.get("token") != self.rules.get("token"):
             self.send(403)
-        elif ".." not in rest and file.is_file():
+        elif ".." not in route and file.is_file():
             self.send_file(file.read_bytes())
         else:
             self.send(404)
@@ -59,25 +60,32 @@ class Handler(BaseHTTPRequestHandler):
         items = []
         for path in sorted(self.folder.glob("*/S2*.json")):
             item = json.loads(path.read_text())
-            box, time = item["bbox"], item["properties"]["datetime"]
+            box = item["bbox"]
+            time = item["properties"]["datetime"]
             for asset in item["assets"].values():
                 asset["href"] = f"{self.base}/{path.parent.name}/{Path(asset['href']).name}"
             near = box[0] <= east and box[2] >= west and box[1] <= north and box[3] >= south
             timely = first <= time and (last == ".." or time <= last)
-            items += [item] * (near and timely and item["collection"] in listed("collections"))
+            if near and timely and item["collection"] in listed("collections"):
+                items.append(item)
         start = 0 if self.rules.get("loop") else int(query.get("start", 0))
-        following = query | {"start": start + PAGE}
+        following = query | {"start": start + ITEMS_PER_PAGE}
         link = {"rel": "next", "href": f"{self.base}/search", "method": self.command}
         if self.command == "POST":
             link["body"] = following
         else:
             link["href"] += f"?{urlencode(following)}"
-        links = [link] * (start + PAGE < len(items))
-        return {"type": "FeatureCollection", "features": items[start:][:PAGE], "links": links}
+        links = [link] if start + ITEMS_PER_PAGE < len(items) else []
+        return {
+            "type": "FeatureCollection",
+            "features": items[start:][:ITEMS_PER_PAGE],
+            "links": links,
+        }
 
     def send_file(self, content):
-        if wanted := re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", "")):
-            start, end = int(wanted[1]), min(int(wanted[2]), len(content) - 1)
+        if byte_range := re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", "")):
+            start = int(byte_range[1])
+            end = min(int(byte_range[2]), len(content) - 1)
             span = {"Content-Range": f"bytes {start}-{end}/{len(content)}"}
             self.send(206, content[start : end + 1], span)
         else:

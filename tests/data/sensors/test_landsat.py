@@ -1,7 +1,13 @@
+import pickle
+
 import numpy as np
 import pytest
+from affine import Affine
 
 from palmap.core.errors import InputError
+from palmap.data.imagery.discovery import discover_scenes
+from palmap.data.settings import DataSettings
+from tests.builders import write_tif
 from tests.products import (
     AT_30_M,
     LAND,
@@ -19,6 +25,8 @@ from tests.products import (
     values_of,
     write_layer,
 )
+
+IN_DEGREES = Affine(1 / 240, 0, 113, 0, -1 / 240, -2)
 
 
 @pytest.mark.parametrize("level", ["L2SP", "L1TP"])
@@ -59,13 +67,14 @@ def test_quality_bits_fill_saturation_and_stripes_are_missing(tmp_path):
     gaps = filled(1, "uint8")
     gaps[7] = 0
     write_layer(product / f"{product.name}_GM_B1.TIF", gaps, AT_30_M)
-    own = {"red": [np.s_[4]], "nir": [np.s_[5, 5]], "blue": [np.s_[7]]}
+    band_faults = {"red": [np.s_[4]], "nir": [np.s_[5, 5]], "blue": [np.s_[7]]}
     for band, (image,) in values_of(product).items():
-        assert_land(image, band, [np.s_[0, :5], *own.get(band, [])])
+        assert_land(image, band, [np.s_[0, :5], *band_faults.get(band, [])])
 
 
 def test_an_old_product_with_radiance_gains_and_a_padded_mtl(tmp_path):
-    name, entries = "LT52240631988004CUB02", {"SUN_ELEVATION": 30}  # at perihelion
+    name = "LT52240631988004CUB02"  # at perihelion
+    entries = {"SUN_ELEVATION": 30}
     irradiance = dict(zip(TM, (1983, 1796, 1536, 1031, 220.0, 83.44), strict=True))
     for number in (*TM, 6):
         write_layer(tmp_path / f"{name}_B{number}.TIF", filled(50, "uint8", 12, [0]), AT_30_M)
@@ -106,3 +115,27 @@ def test_a_bad_mtl_is_named(tmp_path, change, message):
     path.write_text(change(path.read_text()))
     with pytest.raises(InputError, match=f"_MTL.txt.*{message}"):
         cubes_of(tmp_path)
+
+
+def test_a_scene_that_is_yet_to_be_prepared_carries_its_parsed_mtl(tmp_path):
+    settings = DataSettings(str(landsat(tmp_path)))
+    (scene,) = discover_scenes(settings, raw=True).cubes[0].tile_scenes
+    assert pickle.loads(pickle.dumps(scene)).mtl.number("SUN_ELEVATION") == 30
+    (scene,) = discover_scenes(settings).cubes[0].tile_scenes
+    assert scene.mtl is None
+
+
+def test_earth_engine_landsat_is_told_by_its_band_names(tmp_path):
+    stored = [np.rint((LAND[band] + 0.2) / 2.75e-5) for band in ("red", "nir")]
+    image = np.stack([*stored, filled(LANDSAT_CLEAR, "uint16", first_row=[22280])] * 2).astype(
+        "uint16"
+    )
+    names = [
+        f"{scene}_{layer}"
+        for scene, red in (("LE07_119062_20200104", 3), ("LC08_119062_20200112", 4))
+        for layer in (f"SR_B{red}", f"SR_B{red + 1}", "QA_PIXEL")
+    ]
+    write_tif(tmp_path / "export.tif", image, names, transform=IN_DEGREES, crs="EPSG:4326")
+    for band, images in values_of(tmp_path).items():
+        for values in images:
+            assert_land(values, band, [np.s_[0, 0]])

@@ -61,7 +61,8 @@ def test_another_product_is_refused(tmp_path):
 
 
 def test_granules_in_a_zip_and_cut_differently(tmp_path):
-    (folder := tmp_path / "order").mkdir()
+    folder = tmp_path / "order"
+    folder.mkdir()
     granule(folder)
     granule(folder, day=9, grid=Grid(SINUSOIDAL, GRID.transform, 3, 5))
     red = values_of(packed(folder, "zip"))["red"]
@@ -69,8 +70,9 @@ def test_granules_in_a_zip_and_cut_differently(tmp_path):
 
 
 def test_mod13q1_is_masked_by_its_pixel_reliability(tmp_path):
-    metadata = SD(str(model := granule(tmp_path))).attributes()["StructMetadata.0"]
-    model.unlink()
+    template = granule(tmp_path)
+    metadata = SD(str(template)).attributes()["StructMetadata.0"]
+    template.unlink()
     file = SD(str(tmp_path / "MOD13Q1.A2010017.h29v09.061.2021001.hdf"), SDC.WRITE | SDC.CREATE)
     file.attr("StructMetadata.0").set(SDC.CHAR8, metadata)
     layers = {
@@ -85,7 +87,8 @@ def test_mod13q1_is_masked_by_its_pixel_reliability(tmp_path):
         layer[:] = np.array(values, "int16")
         layer.endaccess()
     file.end()
-    values, nan = values_of(tmp_path), np.nan
+    values = values_of(tmp_path)
+    nan = np.nan
     assert list(values) == ["swir2", "ndvi"]
     np.testing.assert_allclose(values["swir2"][0], [[0.07, 0.07, nan, nan, nan], [nan] * 5])
     np.testing.assert_allclose(values["ndvi"][0, 1], [nan, -0.2, 0, 1, nan])

@@ -1,5 +1,7 @@
 """MODIS as AppEEARS and Earth Engine deliver it."""
 
+import itertools
+
 import numpy as np
 import pytest
 import rasterio
@@ -8,7 +10,7 @@ from affine import Affine
 from palmap.core.errors import InputError
 from palmap.data.crs import SINUSOIDAL
 from tests.builders import write_tif
-from tests.products import LAND, assert_land, counts, cubes_of, filled, read_all, values_of
+from tests.products import assert_land, counts, cubes_of, filled, read_all, values_of
 
 DEGREES = {"transform": Affine(1 / 240, 0, 113, 0, -1 / 240, -2), "crs": "EPSG:4326"}
 LAYERS = ("red", "nir", "blue", "green", "nir2", "swir1", "swir2")  # sur_refl_b01 to b07
@@ -65,13 +67,15 @@ def earth_engine(dtype="int32", scale=1):
 
 @pytest.mark.parametrize("form", ["whole", "float", "scaled", "split"])
 def test_earth_engine(tmp_path, form):
-    image, names = earth_engine(*{"float": ["float32"], "scaled": ["float32", 1e-4]}.get(form, []))
-    for top, left in np.ndindex(2, 2) if form == "split" else ():
-        piece = image[:, top * 8 : top * 8 + 8, left * 8 : left * 8 + 8]
-        moved = DEGREES["transform"] @ Affine.translation(left * 8, top * 8)
-        path = tmp_path / f"export-{top * 8:010}-{left * 8:010}.tif"
-        write_tif(path, piece, names, transform=moved, crs="EPSG:4326")
-    if form != "split":
+    dtype = "float32" if form in ("float", "scaled") else "int32"
+    image, names = earth_engine(dtype, scale=1e-4 if form == "scaled" else 1)
+    if form == "split":
+        for row, col in itertools.product((0, 8), repeat=2):
+            piece = image[:, row : row + 8, col : col + 8]
+            transform = DEGREES["transform"] @ Affine.translation(col, row)
+            path = tmp_path / f"export-{row:010}-{col:010}.tif"
+            write_tif(path, piece, names, transform=transform, crs="EPSG:4326")
+    else:
         write_tif(tmp_path / "export.tif", image, names, **DEGREES)
     (cube,) = cubes_of(tmp_path)
     assert cube.dates.astype(str).tolist() == ["2017-07-12", "2017-07-20"]
@@ -88,20 +92,6 @@ def test_a_sinusoidal_grid_that_names_the_ellipsoid_lies_on_the_sphere(tmp_path)
     (cube,) = cubes_of(tmp_path)
     assert cube.grid.crs == SINUSOIDAL
     assert cube.grid.centres(np.array([0]), np.array([0]))[1] == pytest.approx(50 - 1 / 480)
-
-
-def test_earth_engine_landsat_is_told_by_its_band_names(tmp_path):
-    stored = [np.rint((LAND[band] + 0.2) / 2.75e-5) for band in ("red", "nir")]
-    image = np.stack([*stored, filled(21824, "uint16", first_row=[22280])] * 2).astype("uint16")
-    names = [
-        f"{scene}_{layer}"
-        for scene, red in (("LE07_119062_20200104", 3), ("LC08_119062_20200112", 4))
-        for layer in (f"SR_B{red}", f"SR_B{red + 1}", "QA_PIXEL")
-    ]
-    write_tif(tmp_path / "export.tif", image, names, **DEGREES)
-    for band, images in values_of(tmp_path).items():
-        for values in images:
-            assert_land(values, band, [np.s_[0, 0]])
 
 
 def test_land_cover_is_no_imagery(tmp_path):

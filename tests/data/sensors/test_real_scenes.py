@@ -35,17 +35,19 @@ def check(tmp_path, capsys):
         table = pd.read_csv(tmp_path / "out/series.csv").set_index(["date", "sample_id"])
         compared = 0
         for date, image in images.items():
-            found = table.loc[date].reindex(range(1, 151))
+            extracted = table.loc[date].reindex(range(1, 151))
             for band, values in image.items():
-                np.testing.assert_allclose(found[band], values[rows, cols], rtol=2e-6, atol=2e-6)
-                compared += found[band].count()
+                np.testing.assert_allclose(
+                    extracted[band], values[rows, cols], rtol=2e-6, atol=2e-6
+                )
+                compared += extracted[band].count()
         assert compared >= 12
         return described
 
     return run
 
 
-def plain(path, *missing):
+def read_counts(path, *missing):
     """Return stored numbers, with NaN for the `missing` ones."""
     with rasterio.open(path) as raster:
         values = raster.read().astype(float)
@@ -72,17 +74,21 @@ def collection_2(folder):
     folder, name = quality.parent, quality.name[:40]
     mtl = dict(re.findall(r"(\w+) = (.*)", (folder / f"{name}_MTL.txt").read_text()))
     numbers = (2, 3, 4, 5, 6, 7) if name[1] == "C" else (1, 2, 3, 4, 5, 7)
-    saturated, image = plain(folder / f"{name}_QA_RADSAT.TIF"), {}
+    saturated, image = read_counts(folder / f"{name}_QA_RADSAT.TIF"), {}
     for number, role in zip(numbers, ROLES, strict=True):
         if "L2" in name:
-            values = plain(folder / f"{name}_SR_B{number}.TIF", 0, 65535) * 0.0000275 - 0.2
+            values = read_counts(folder / f"{name}_SR_B{number}.TIF", 0, 65535) * 0.0000275 - 0.2
         else:
-            stored = plain(folder / f"{name}_B{number}.TIF", 0, 65535 if name[1] == "C" else 255)
-            gain, bias = (float(mtl[f"REFLECTANCE_{k}_BAND_{number}"]) for k in ("MULT", "ADD"))
+            stored = read_counts(
+                folder / f"{name}_B{number}.TIF", 0, 65535 if name[1] == "C" else 255
+            )
+            gain, bias = (
+                float(mtl[f"REFLECTANCE_{kind}_BAND_{number}"]) for kind in ("MULT", "ADD")
+            )
             values = (stored * gain + bias) / np.sin(np.radians(float(mtl["SUN_ELEVATION"])))
         for gaps in folder.glob(f"*GM_B{number}.TIF"):
-            values[plain(gaps) == 0] = np.nan
-        values[(plain(quality) % 32 > 0) | (saturated // 2 ** (number - 1) % 2 == 1)] = np.nan
+            values[read_counts(gaps) == 0] = np.nan
+        values[(read_counts(quality) % 32 > 0) | (saturated // 2 ** (number - 1) % 2 == 1)] = np.nan
         image[role] = values
     return quality, {str(pd.Timestamp(name[17:25]).date()): image}
 
@@ -122,7 +128,7 @@ def test_landsat_before_the_collections(shared, check):
     irradiance = {1: 1983, 2: 1796, 3: 1536, 4: 1031, 5: 220.0, 7: 83.44}
     for (number, solar), role in zip(irradiance.items(), ROLES, strict=True):
         ends = [float(mtl[f"RADIANCE_{end}_BAND_{number}"]) for end in ("MINIMUM", "MAXIMUM")]
-        stored = plain(file := next(folder.glob(f"*_B{number}.TIF")), 0, 255)
+        stored = read_counts(file := next(folder.glob(f"*_B{number}.TIF")), 0, 255)
         image[role] = np.pi * np.interp(stored, [1, 255], ends) * distance**2 / solar / sun
     check(folder, file, {"1988-08-14": image})
 
@@ -130,40 +136,43 @@ def test_landsat_before_the_collections(shared, check):
 def test_landsat_files_without_metadata_keep_their_numbers(shared, check):
     folder = shared / "scenes/landsat_etm_slcoff"
     file = next(folder.glob("*_B1.tif"))
-    check(folder, file, {"2011-03-06": {"b1": plain(file)}})
+    check(folder, file, {"2011-03-06": {"b1": read_counts(file)}})
 
     folder, images = shared / "scenes/landsat_etm_july_nov_dem", {}
     for date in ("2002-07-20", "2002-11-25"):
         file = folder / f"etm_p015r032_{date.replace('-', '')}_dn.tif"
-        images[date] = dict(zip(("b1", "b2", "b3", "b4", "b5"), plain(file), strict=False))
+        images[date] = dict(zip(("b1", "b2", "b3", "b4", "b5"), read_counts(file), strict=False))
     assert "set data.scale" in check(folder, file, images)
 
 
 def test_earth_search_has_no_offset_though_it_declares_one(shared, check):
     folder, images = shared / "scenes/s2_l2a_earthsearch", {}
     for date in ("2023-08-15", "2023-08-18"):
-        own, north = (folder / f"S2A_33TW{t}_{date.replace('-', '')}_0_L2A" for t in "LM")
-        with rasterio.open(own / "SCL.tif") as one, rasterio.open(north / "SCL.tif") as other:
-            first = int((other.transform.f - one.transform.f) / 120 + 0.5 + 1e-6)
+        south, north = (folder / f"S2A_33TW{row}_{date.replace('-', '')}_0_L2A" for row in "LM")
+        with (
+            rasterio.open(south / "SCL.tif") as south_scl,
+            rasterio.open(north / "SCL.tif") as north_scl,
+        ):
+            first_row = int((north_scl.transform.f - south_scl.transform.f) / 120 + 0.5 + 1e-6)
         images[date] = {}
         for role, number in zip(ROLES, ("02", "03", "04", "08"), strict=False):
-            values, beside = (
+            values, north_values = (
                 np.where(
-                    np.isin(plain(scene / "SCL.tif"), (2, 4, 5, 6, 7)),
-                    plain(scene / f"B{number}.tif", 0, 65535) / 1e4,
+                    np.isin(read_counts(scene / "SCL.tif"), (2, 4, 5, 6, 7)),
+                    read_counts(scene / f"B{number}.tif", 0, 65535) / 1e4,
                     np.nan,
                 )
-                for scene in (own, north)
+                for scene in (south, north)
             )
-            overlap = values[: len(beside) - first]
-            np.copyto(overlap, beside[first:], where=np.isnan(overlap))
+            overlap = values[: len(north_values) - first_row]
+            np.copyto(overlap, north_values[first_row:], where=np.isnan(overlap))
             images[date][role] = values
-    assert "-0.1 is declared. Using the offset 0" in check(folder, own / "B04.tif", images)
+    assert "-0.1 is declared. Using the offset 0" in check(folder, south / "B04.tif", images)
 
 
 def test_the_para_image_holds_an_offset_that_nothing_declares(shared, check):
     folder = shared / "scenes/s2_l2a_para_offset"
-    stored = plain(file := folder / "s2_l2a_reflectance.tif")
+    stored = read_counts(file := folder / "s2_l2a_reflectance.tif")
     layers = dict(zip(ROLES, stored[[1, 2, 3, 7, 10, 11]], strict=True))
     images = {"2022-08-01": {role: values - 0.1 for role, values in layers.items()}}
     assert "Using the offset -0.1" in check(folder, file, images, "data.dates=2022-08-01")
@@ -174,8 +183,8 @@ def test_sen2r(shared, check):
     folder, images = shared / "scenes/s2_l2a_sen2r", {}
     for date in ("2017-07-03", "2019-07-23"):
         classes, file = sorted(folder.glob(f"*{date.replace('-', '')}*.tif"), reverse=True)
-        clear = np.kron(np.isin(plain(classes), (2, 4, 5, 6, 7)), np.ones((2, 2)))
-        stored = np.where(clear, plain(file, 0, 65535) / 1e4, np.nan)
+        clear = np.kron(np.isin(read_counts(classes), (2, 4, 5, 6, 7)), np.ones((2, 2)))
+        stored = np.where(clear, read_counts(file, 0, 65535) / 1e4, np.nan)
         images[date] = dict(zip(ROLES, stored[[1, 2, 3, 7, 9, 10]], strict=True))
     check(folder, file, images)
 
@@ -183,7 +192,7 @@ def test_sen2r(shared, check):
 def test_two_cuts_of_one_band(shared, check):
     folder = shared / "scenes/s2_coreg_pair"
     file = next(folder.glob("tgt*"))
-    check(folder, file, {"2016-05-29": {"value": plain(file, 0)}}, "data.nodata=0")
+    check(folder, file, {"2016-05-29": {"value": read_counts(file, 0)}}, "data.nodata=0")
 
 
 @pytest.mark.parametrize(
@@ -198,14 +207,15 @@ def test_a_file_a_band(shared, check, name, timeline, pattern, nodata):
     folder = shared / "series" / name
     dates = re.findall(r"\d{4}-\d\d-\d\d", next(folder.glob(timeline)).read_text())
     with rasterio.open(file := next(folder.glob(pattern))) as raster:
-        stored = plain(file, nodata or raster.nodata)
-    check(folder, file, {d: {"ndvi": v} for d, v in list(zip(dates, stored, strict=True))[::9]})
+        stored = read_counts(file, nodata or raster.nodata)
+    every_ninth = list(zip(dates, stored, strict=True))[::9]
+    check(folder, file, {date: {"ndvi": ndvi} for date, ndvi in every_ninth})
 
 
 def test_a_file_a_date(shared, check):
     folder = shared / "series/sinop_modis_cubes/cube_2013_2014"
     files = sorted(folder.glob("*.jp2"))
-    images = {file.stem[-10:]: {"ndvi": plain(file) / 1e4} for file in files}
+    images = {file.stem[-10:]: {"ndvi": read_counts(file) / 1e4} for file in files}
     assert "untagged nodata" in check(folder, files[0], images, "data.scale=0.0001")
 
 

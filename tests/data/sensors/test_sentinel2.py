@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from palmap.core.errors import InputError
-from palmap.data.imagery.calibration import detect_offset
+from palmap.data.sensors.sentinel2 import detect_offset
 from tests.builders import write_tif
 from tests.products import (
     AT_10_M,
@@ -13,7 +13,6 @@ from tests.products import (
     assert_land,
     counts,
     cubes_of,
-    maja,
     packed,
     read_all,
     rewrite,
@@ -22,7 +21,7 @@ from tests.products import (
     values_of,
 )
 
-AT_10 = ("blue", "green", "red", "nir")
+BANDS_AT_10_M = ("blue", "green", "red", "nir")
 
 
 @pytest.mark.parametrize(("baseline", "offset"), [("02.14", 0), ("05.00", 1000)])
@@ -40,7 +39,7 @@ def test_the_metadata_and_not_the_date_decide_the_offset(tmp_path, caplog, basel
     (cube,) = cubes_of(path)
     values = read_all(cube)
     assert (cube.name, cube.grid.transform, str(cube.dates[0])) == ("T49MGT", AT_10_M, "2020-06-01")
-    for band in AT_10:
+    for band in BANDS_AT_10_M:
         assert_land(values[band][0], band)
     coarse = LAND["swir1"][::2, ::2].repeat(2, 0).repeat(2, 1)
     np.testing.assert_allclose(values["swir1"][0], coarse, atol=1e-6)
@@ -95,7 +94,7 @@ def test_a_product_without_pixels_or_of_level_1c_is_refused(tmp_path):
 def test_the_darkest_pixels_correct_a_wrong_offset(tmp_path, caplog, stored, declared, warning):
     stac_item(tmp_path, stored=stored, declared=declared)
     values = values_of(tmp_path)
-    for band in AT_10:
+    for band in BANDS_AT_10_M:
         assert_land(values[band][0], band, [np.s_[:2, :2]])
     assert warning in caplog.text and ("data.offset" in caplog.text) == bool(warning)
 
@@ -121,7 +120,8 @@ def test_files_without_their_item_take_the_offset_from_the_pixels(tmp_path):
 @pytest.mark.parametrize(("dtype", "divisor"), [("uint16", 1), ("float32", 1), ("float32", 1e4)])
 def test_a_packaged_image_that_still_holds_the_offset(tmp_path, dtype, divisor):
     image = np.stack([counts(band, 1000) / divisor for band in SENTINEL2.values()]).astype(dtype)
-    write_tif(tmp_path / "s2_2023-08-15.tif", image, [f"B{int(n[1:])}" for n in SENTINEL2])
+    descriptions = [f"B{int(name[1:])}" for name in SENTINEL2]
+    write_tif(tmp_path / "s2_2023-08-15.tif", image, descriptions)
     for band, (values,) in values_of(tmp_path).items():
         assert_land(values, band)
 
@@ -129,30 +129,3 @@ def test_a_packaged_image_that_still_holds_the_offset(tmp_path, dtype, divisor):
 def test_bright_bare_land_cannot_tell_its_offset():
     sand = [np.full(100, value) for value in (0.15, 0.3, 0.4)]
     assert detect_offset(*sand) is None and detect_offset(*(band + 0.1 for band in sand)) is None
-
-
-@pytest.mark.parametrize("form", ["folder", "zip", "cut down"])
-def test_maja_takes_fre_and_masks_clouds_and_untagged_fill(tmp_path, caplog, form):
-    product = maja(tmp_path, clouds=[0, 16, 128])
-    rewrite(next(product.glob("*FRE_B4.tif")), np.s_[3], -10000)
-    if form == "cut down":
-        for pattern in ("*.xml", "*SRE*", "*B2.tif", "*B11.tif", "MASKS/*EDG*"):
-            for path in product.glob(pattern):
-                path.unlink()
-    values = values_of(packed(product, "zip") if form == "zip" else tmp_path)
-    assert_land(values["red"][0], "red", [np.s_[:2, 2:6], np.s_[3]])
-    assert_land(values["nir"][0], "nir", [np.s_[:2, 2:6]])
-    assert ("blue" in values) == (form != "cut down") and not caplog.text
-
-
-def test_maja_dates_that_lack_a_band_a_mask_or_any_pixel(tmp_path, caplog):
-    maja(tmp_path, "20180312")
-    cut, empty = maja(tmp_path, "20180322"), maja(tmp_path, "20180401")
-    shutil.rmtree(cut / "MASKS")
-    next(cut.glob("*FRE_B8.tif")).unlink()
-    for path in empty.glob("*FRE*"):
-        rewrite(path, np.s_[:], -10000)
-    values = values_of(tmp_path, bands=["red", "ndvi"])
-    assert np.isnan(values["red"]).mean(axis=(1, 2)).tolist() == [0, 0, 1]
-    assert np.isnan(values["ndvi"]).mean(axis=(1, 2)).tolist() == [0, 1, 1]
-    assert "has no nir on 2018-03-22" in caplog.text and "No quality layer" in caplog.text

@@ -49,8 +49,9 @@ def write_catalogue(folder, items):
         "catalog.json": ("Catalog", "root", [{"rel": "child", "href": "./collection.json"}]),
         "collection.json": ("Collection", "sentinel-2-l2a", [*links, back]),
     }
-    for name, (kind, identifier, own) in documents.items():
-        (folder / name).write_text(json.dumps({"type": kind, "id": identifier, "links": own}))
+    for name, (kind, identifier, document_links) in documents.items():
+        document = {"type": kind, "id": identifier, "links": document_links}
+        (folder / name).write_text(json.dumps(document))
     return folder / "catalog.json"
 
 
@@ -116,8 +117,8 @@ def test_the_hook_signs_each_asset_and_no_message_shows_the_secret(serve, capsys
     assert_dates(*cubes_of(f"{url}/api", sign=f"{__name__}.sign", **SEARCH), DAYS[:1])
     keys = f"data.path={url}/catalog.json", f"data.sign={__name__}.sign_wrongly"
     assert palmap("inspect", *keys) == 2
-    said = "".join(capsys.readouterr())
-    assert "B04.tif" in said and "403" in said and "secret" not in said
+    output = "".join(capsys.readouterr())
+    assert "B04.tif" in output and "403" in output and "secret" not in output
     with pytest.raises(InputError, match=r"data\.sign=absent\.sign cannot be imported"):
         cubes_of(f"{url}/api", sign="absent.sign", **SEARCH)
 
@@ -154,3 +155,31 @@ def test_scenes_on_a_server_are_prepared(serve, tmp_path):
     source = f"data.path={serve(DAYS[:2])[1]}/catalog.json"
     assert palmap("prepare", source, "steps=select,mosaic", f"out={tmp_path}") == 0
     assert_land(values_of(tmp_path / "mosaics")["red"][0], "red", [np.s_[:2, :2]])
+
+
+def test_no_link_is_followed_but_those_to_children_and_items(serve):
+    folder, url = serve(DAYS[:1])
+    links = [{"rel": rel, "href": f"{url}/unasked.json"} for rel in ("root", "parent", "self")]
+    for path in (folder / "catalog.json", folder / "collection.json", *folder.glob("*/S2*.json")):
+        document = json.loads(path.read_text())
+        document["links"] += links
+        path.write_text(json.dumps(document))
+    assert_dates(*cubes_of(f"{url}/catalog.json"), DAYS[:1])
+    assert_dates(*cubes_of(f"{url}/api", **SEARCH), DAYS[:1])
+    assert requests_of(folder, "unasked.json") == []
+
+
+def test_a_server_cannot_link_to_a_local_file(serve, tmp_path):
+    folder, url = serve(DAYS[:1])
+    local_item = stac_item(tmp_path)
+    catalogue = {"type": "Catalog", "links": [{"rel": "item", "href": local_item.as_uri()}]}
+    (folder / "catalog.json").write_text(json.dumps(catalogue))
+    with pytest.raises(InputError, match="a file on this machine"):
+        cubes_of(f"{url}/catalog.json")
+
+    served_item = next(folder.glob("*/S2*.json"))
+    item = json.loads(served_item.read_text())
+    item["assets"]["red"]["href"] = local_item.with_name("B04.tif").as_uri()
+    served_item.write_text(json.dumps(item))
+    with pytest.raises(InputError, match="a file on this machine"):
+        cubes_of(f"{url}/{served_item.relative_to(folder)}")

@@ -85,8 +85,8 @@ def reflectance_per_radiance(
         date: The day of the acquisition, which gives the distance if that is not stated.
         distance: From the earth to the sun, in astronomical units.
     """
-    day_of_year = year_and_day(np.asarray(date), 1)[1] + 1
     if not distance:
+        day_of_year = year_and_day(np.asarray(date), 1)[1] + 1
         degrees_past_perihelion = 0.9856 * (day_of_year - 4)
         distance = 1 - 0.01672 * math.cos(math.radians(degrees_past_perihelion))
     return math.pi * distance**2 / SOLAR_IRRADIANCE[satellite][band]

@@ -1,4 +1,8 @@
-"""Points for people to label, in the forms that QGIS, spreadsheets and Collect Earth open."""
+"""Files of points for people to label, as QGIS, spreadsheets and Collect Earth open them.
+
+geopandas and shapely are imported only where they are needed: a table is read in less time than
+they take to load.
+"""
 
 from collections.abc import Collection, Iterable
 from pathlib import Path
@@ -9,69 +13,50 @@ import pandas as pd
 from palmap.core.errors import InputError
 from palmap.data.settings import DataSettings, ShapeSettings
 from palmap.data.tables.cells import is_vector_file
-from palmap.data.tables.columns import column_names
+from palmap.data.tables.columns import standard_column_names
 from palmap.data.tables.table import Table, read_table, write_table
 
-# geopandas is imported where it is needed: a table is read before it would have loaded.
-_PLACE = ["longitude", "latitude"]
-_EARTH_RADIUS = 6_371_008.8
+_COORDINATES = ["longitude", "latitude"]
+_COORDINATE_DECIMALS = 8
+_EARTH_RADIUS_M = 6_371_008.8
 
 
 def read_points(
     path: Path, source: ShapeSettings, data: DataSettings, expected: Collection[str]
 ) -> tuple[Table, np.ndarray, np.ndarray]:
-    """Return a file's cells, and each row's longitude and latitude, or NaN if it has none."""
+    """Read a table or a vector file whose rows may have coordinates.
+
+    Args:
+        path: The file.
+        source: Its layer and coordinate system, and the column that the user has named.
+        data: Whether the coordinates are swapped.
+        expected: Columns that it may have, which help to find a table's header.
+
+    Returns:
+        The file's cells, and each row's WGS 84 longitude and latitude, or NaN if it has none. A
+        polygon gives a point inside it.
+    """
     if is_vector_file(path) or source.crs:
         from palmap.data.labels.shapes import read_shapes
 
         table, shapes = read_shapes(path, data, source, allow_empty=True)
-        inner = shapes.representative_point()
-        return table, inner.x.to_numpy(), inner.y.to_numpy()
-    named = column_names([source.column] if source.column else [])
-    table = read_table(path, (), None, (*named, *expected, *_PLACE), source.layer)
-    x, y = (table.numbers(name) for name in _PLACE[:: -1 if data.swap_coordinates else 1])
-    or_else = f", or {source.key}.crs=EPSG:CODE if they are projected"
-    table.require_degrees(x, y, np.arange(len(x)), or_else)
-    return table, x, y
+        points = shapes.representative_point()
+        return table, points.x.to_numpy(), points.y.to_numpy()
 
-
-def great_circle_metres(longitude: float, latitude: float, points: pd.DataFrame) -> np.ndarray:
-    """Return the great-circle distance of each point; NaN where a place is not known."""
-    (x, y), (x0, y0) = (
-        np.radians(points[_PLACE].to_numpy(float).T),
-        np.radians([longitude, latitude]),
-    )
-    half = np.sin((y - y0) / 2) ** 2 + np.cos(y) * np.cos(y0) * np.sin((x - x0) / 2) ** 2
-    return np.asarray(2 * _EARTH_RADIUS * np.arcsin(np.sqrt(half.clip(max=1))))
-
-
-def write_points(stem: Path, points: pd.DataFrame) -> None:
-    """Write rows with longitude and latitude as a CSV file and as a GeoPackage."""
-    points = points.round({"longitude": 8, "latitude": 8})
-    write_table(stem.with_suffix(".csv"), points)
-    import shapely
-
-    places = points[_PLACE].to_numpy(float)
-    shapes = np.where(np.isnan(places).any(axis=1), None, shapely.points(places))
-    write_shapes(stem.with_suffix(".gpkg"), points, shapes)
-
-
-def write_shapes(path: Path, rows: pd.DataFrame, shapes: Iterable[object]) -> None:
-    import geopandas
-
-    frame = geopandas.GeoDataFrame(rows, geometry=list(shapes), crs=4326)
-    # QGIS warns of a newer version than the GDAL under it knows.
-    frame.to_file(path, layer=path.stem, index=False, VERSION="1.2")
-
-
-def write_collect_earth(path: Path, points: pd.DataFrame) -> None:
-    """Its reader goes by position, and takes the three columns after the place as numbers."""
-    place = {"ID": points["sample_id"], "YCOORD": points["latitude"], "XCOORD": points["longitude"]}
-    write_table(path, pd.DataFrame(place).round(8).assign(ELEVATION=0, SLOPE=0, ASPECT=0))
+    user_columns = standard_column_names([source.column]) if source.column else []
+    optional = (*user_columns, *expected, *_COORDINATES)
+    table = read_table(path, required=(), optional=optional, sheet_name=source.layer)
+    coordinate_columns = _COORDINATES[::-1] if data.swap_coordinates else _COORDINATES
+    longitude, latitude = (table.numbers(column) for column in coordinate_columns)
+    table.require_degrees(longitude, latitude, np.arange(len(table)), f"{source.key}.crs")
+    return table, longitude, latitude
 
 
 def has_labels(path: Path, column: str) -> bool:
-    """Tell whether someone has filled in a column. A file that cannot be read may hold any."""
+    """Tell whether a file may hold someone's labels in a column, so that it must not be replaced.
+
+    A file that cannot be read, or that lacks the column, may hold any.
+    """
     if not path.exists():
         return False
     try:
@@ -79,3 +64,55 @@ def has_labels(path: Path, column: str) -> bool:
     except InputError:
         return True
     return column not in table or bool((table.text(column) != "").any())
+
+
+def great_circle_metres(longitude: float, latitude: float, points: pd.DataFrame) -> np.ndarray:
+    """Return the distance from one place to each of many points, by the haversine formula.
+
+    Args:
+        longitude: Of the place, in degrees.
+        latitude: Of the place, in degrees.
+        points: Rows with a longitude and a latitude, in degrees.
+
+    Returns:
+        (point,) metres; NaN where a coordinate is NaN.
+    """
+    x, y = np.radians(points[_COORDINATES].to_numpy(float).T)
+    x0, y0 = np.radians([longitude, latitude])
+    haversine = np.sin((y - y0) / 2) ** 2 + np.cos(y) * np.cos(y0) * np.sin((x - x0) / 2) ** 2
+    return np.asarray(2 * _EARTH_RADIUS_M * np.arcsin(np.sqrt(haversine.clip(max=1))))
+
+
+def write_points(stem: Path, points: pd.DataFrame) -> None:
+    """Write rows that have a longitude and a latitude to `stem`.csv and to `stem`.gpkg."""
+    import shapely
+
+    points = points.round(dict.fromkeys(_COORDINATES, _COORDINATE_DECIMALS))
+    write_table(stem.with_suffix(".csv"), points)
+    coordinates = points[_COORDINATES].to_numpy(float)
+    shapes = np.where(np.isnan(coordinates).any(axis=1), None, shapely.points(coordinates))
+    write_shapes(stem.with_suffix(".gpkg"), points, shapes)
+
+
+def write_shapes(path: Path, rows: pd.DataFrame, shapes: Iterable[object]) -> None:
+    """Write a GeoPackage with one layer.
+
+    Args:
+        path: The file, after which the layer is named.
+        rows: The attributes; their index is left out.
+        shapes: A shapely geometry in WGS 84 for each row, or None.
+    """
+    import geopandas
+
+    features = geopandas.GeoDataFrame(rows, geometry=list(shapes), crs=4326)
+    # QGIS warns of a newer version than the GDAL under it knows.
+    features.to_file(path, layer=path.stem, index=False, VERSION="1.2")
+
+
+def write_collect_earth(path: Path, points: pd.DataFrame) -> None:
+    """Write rows with a sample_id, a longitude and a latitude as a CSV file for Collect Earth."""
+    plots = pd.DataFrame(
+        {"ID": points["sample_id"], "YCOORD": points["latitude"], "XCOORD": points["longitude"]}
+    ).round(_COORDINATE_DECIMALS)
+    # Its reader goes by position, and takes the three columns after the coordinates as numbers.
+    write_table(path, plots.assign(ELEVATION=0, SLOPE=0, ASPECT=0))

@@ -1,4 +1,4 @@
-"""Points and polygons with their attributes, from vector files and from tables."""
+"""Reads points and polygons with their attributes, from vector files and from tables."""
 
 import io
 import logging
@@ -17,130 +17,169 @@ from palmap.core.errors import InputError, format_list
 from palmap.data.crs import parse_crs
 from palmap.data.paths import GEOJSON, KML, VECTOR_SUFFIXES
 from palmap.data.settings import DataSettings, ShapeSettings
-from palmap.data.tables.cells import as_text, is_vector_file
+from palmap.data.tables.cells import is_vector_file, to_text_cells
 from palmap.data.tables.table import Table, read_table
 from palmap.data.text import read_text
 
 log = logging.getLogger(__name__)
 
-_KML_DISPLAY = ("tessellate", "extrude", "visibility", "altitudeMode", "drawOrder", "icon")
+_WGS84 = 4326
+_KML_DISPLAY_FIELDS = ("tessellate", "extrude", "visibility", "altitudeMode", "drawOrder", "icon")
 
 
 def read_shapes(
     path: Path, data: DataSettings, source: ShapeSettings, allow_empty: bool = False
 ) -> tuple[Table, geopandas.GeoSeries]:
-    """Return a file's attributes, and its shapes in WGS 84."""
-    if is_vector_file(path):
-        table, shapes = _from_vectors(path, data.day_first, source)
-    else:
-        table, shapes = _from_table(path, data.day_first, source)
-    empty = (shapes.isna() | shapes.is_empty).to_numpy()
-    table.require_filled("the geometry", empty & (not allow_empty))
+    """Return a file's attributes, and a valid geometry in WGS 84 for each of their rows.
+
+    Args:
+        path: A vector file, or a table with longitude and latitude or with a WKT column.
+        data: Whether dates have the day first, and whether the coordinates are swapped.
+        source: The layer or worksheet to read, and a coordinate system to override the file's.
+        allow_empty: Accept rows without a geometry.
+    """
+    read_file = _read_vector_file if is_vector_file(path) else _read_table_with_shapes
+    table, shapes = read_file(path, data.day_first, source)
+    is_empty = (shapes.isna() | shapes.is_empty).to_numpy()
+    if not allow_empty:
+        table.require_filled("the geometry", is_empty)
     if data.swap_coordinates:
         shapes = shapes.transform(np.fliplr)
+
+    crs_key = f"{source.key}.crs"
     if source.crs:
-        shapes = shapes.set_crs(
-            parse_crs(source.crs, f"{source.key}.crs").to_wkt(), allow_override=True
-        )
+        shapes = shapes.set_crs(parse_crs(source.crs, crs_key).to_wkt(), allow_override=True)
     if shapes.crs is None:
         raise InputError(
-            f"{path} has no coordinate system. Restore its .prj file, or set "
-            f"{source.key}.crs=EPSG:CODE."
+            f"{path} has no coordinate system. Restore its .prj file, or set {crs_key}=EPSG:CODE."
         )
     if shapes.crs.is_geographic:
-        points, owners = shapely.get_coordinates(shapes.to_numpy(), return_index=True)
-        or_else = f", or {source.key}.crs=EPSG:CODE if they are projected"
-        table.require_degrees(points[:, 0], points[:, 1], owners, or_else)
-    shapes = shapes.make_valid().to_crs(4326)
-    if not (finite := np.isfinite(shapes.bounds.to_numpy()).all(axis=1) | empty).all():
+        vertices, positions = shapely.get_coordinates(shapes.to_numpy(), return_index=True)
+        table.require_degrees(vertices[:, 0], vertices[:, 1], positions, crs_key)
+
+    shapes = shapes.make_valid().to_crs(_WGS84)
+    not_projectable = ~np.isfinite(shapes.bounds.to_numpy()).all(axis=1) & ~is_empty
+    if not_projectable.any():
         raise InputError(
-            f"{table.where(int(finite.argmin()))}: the coordinates lie outside their coordinate "
-            f"system. Check {source.key}.crs and data.swap_coordinates."
+            f"{table.where(int(not_projectable.argmax()))}: the coordinates lie outside their "
+            f"coordinate system. Check {crs_key} and data.swap_coordinates."
         )
     return table, shapes
 
 
-def _from_table(
+def _read_table_with_shapes(
     path: Path, day_first: bool | None, source: ShapeSettings
 ) -> tuple[Table, geopandas.GeoSeries]:
-    table = read_table(path, (), day_first, ("longitude", "latitude", "wkt"), source.layer)
+    table = read_table(
+        path,
+        required=(),
+        day_first=day_first,
+        optional=("longitude", "latitude", "wkt"),
+        sheet_name=source.layer,
+    )
     if "wkt" in table and not ("longitude" in table and "latitude" in table):
-        text = table.text("wkt")
-        with warnings.catch_warnings(action="ignore"):
-            shapes = geopandas.GeoSeries(shapely.from_wkt(text, on_invalid="ignore"), crs=4326)
-        if (bad := shapes.isna().to_numpy() & (text != "")).any():
-            raise InputError(
-                f'{table.where(int(bad.argmax()))}: "{text[bad][0][:40]}" is no WKT geometry. '
-                "Write it as POINT (113.9 -2.2), or as a closed POLYGON."
-            )
-        return table, shapes
+        return table, _parse_wkt_column(table)
     table.require("longitude", "latitude")
-    x, y = table.numbers("longitude"), table.numbers("latitude")
+    x = table.numbers("longitude")
+    y = table.numbers("latitude")
     table.require_filled("longitude or latitude", np.isnan(x + y))
-    return table, geopandas.GeoSeries.from_xy(x, y, crs=4326)
+    return table, geopandas.GeoSeries.from_xy(x, y, crs=_WGS84)
 
 
-def _from_vectors(
+def _parse_wkt_column(table: Table) -> geopandas.GeoSeries:
+    texts = table.text("wkt")
+    with warnings.catch_warnings(action="ignore"):
+        shapes = geopandas.GeoSeries(shapely.from_wkt(texts, on_invalid="ignore"), crs=_WGS84)
+    invalid = shapes.isna().to_numpy() & (texts != "")
+    if invalid.any():
+        position = int(invalid.argmax())
+        raise InputError(
+            f'{table.where(position)}: "{texts[position][:40]}" is no WKT geometry. '
+            "Write it as POINT (113.9 -2.2), or as a closed POLYGON."
+        )
+    return shapes
+
+
+def _read_vector_file(
     path: Path, day_first: bool | None, source: ShapeSettings
 ) -> tuple[Table, geopandas.GeoSeries]:
     try:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            frame = _read_layers(path, source.layer, source.key)
+            features = _read_features(path, source)
     except (DataSourceError, DataLayerError, ValueError, shapely.errors.ShapelyError) as error:
         raise InputError(
             f"{path} cannot be read as points or polygons: it is truncated, damaged or another "
             f"kind of file ({error})."
         ) from error
-    if not isinstance(frame, geopandas.GeoDataFrame) or frame.empty:
+    if not isinstance(features, geopandas.GeoDataFrame) or features.empty:
         raise InputError(f"{path} holds no points or polygons. Check that it is the right file.")
-    frame = frame.reset_index(drop=True)
-    several = frame.geom_type == "MultiPoint"
-    frame = pd.concat([frame[~several], frame[several].explode()]).sort_index(kind="stable")
-    cells = as_text(pd.DataFrame(frame.drop(columns=frame.geometry.name)))
-    return Table.of(path, cells, day_first), frame.geometry.reset_index(drop=True)
+    features = _split_multipoints(features)
+    cells = to_text_cells(pd.DataFrame(features.drop(columns=features.geometry.name)))
+    return Table.from_cells(path, cells, day_first), features.geometry.reset_index(drop=True)
 
 
-def _read_layers(path: Path, layer: str | None, key: str) -> pd.DataFrame:
+def _split_multipoints(features: geopandas.GeoDataFrame) -> geopandas.GeoDataFrame:
+    """Give each point of a MultiPoint a row, and keep the order of the features."""
+    features = features.reset_index(drop=True)
+    is_multipoint = features.geom_type == "MultiPoint"
+    single_points = features[is_multipoint].explode()
+    return pd.concat([features[~is_multipoint], single_points]).sort_index(kind="stable")
+
+
+def _read_features(path: Path, source: ShapeSettings) -> pd.DataFrame:
+    """Read the layer that `source` names; by default the first, or all the folders of KML."""
     suffix = path.suffix.lower()
     if suffix in GEOJSON:
         return geopandas.read_file(io.BytesIO(read_text(path).encode()))
     if suffix not in VECTOR_SUFFIXES:
         return geopandas.read_parquet(path)
-    source = _shapefile_within(path) if suffix == ".zip" else str(path)
-    names = [name for name, geometry in pyogrio.list_layers(source) if geometry]
-    if layer is not None and layer not in names:
-        raise InputError(f"{key}.layer={layer}, but {path} has the layers {format_list(names)}.")
-    names = [layer] if layer else names
-    if not names:
+
+    gdal_path = _zipped_shapefile_folder(path) if suffix == ".zip" else str(path)
+    layers = [name for name, geometry_type in pyogrio.list_layers(gdal_path) if geometry_type]
+    if source.layer is not None and source.layer not in layers:
+        raise InputError(
+            f"{source.key}.layer={source.layer}, but {path} has the layers {format_list(layers)}."
+        )
+    if source.layer:
+        layers = [source.layer]
+    if not layers:
         return pd.DataFrame()
     if suffix in KML:
-        return _read_kml(source, names)
-    if names[1:]:
+        return _read_kml(gdal_path, layers)
+
+    layer, *unread_layers = layers
+    if unread_layers:
         log.warning(
             "%s: reading the layer %s, and not %s (%s.layer)",
             path,
-            names[0],
-            format_list(names[1:]),
-            key,
+            layer,
+            format_list(unread_layers),
+            source.key,
         )
-    frame = geopandas.read_file(source, layer=names[0])
-    if pyogrio.read_info(source, layer=names[0])["driver"] == "ESRI Shapefile":
-        frame = frame.apply(lambda c: c.map(_mended) if pd.api.types.is_string_dtype(c) else c)
-    return frame
+    features = geopandas.read_file(gdal_path, layer=layer)
+    if pyogrio.read_info(gdal_path, layer=layer)["driver"] == "ESRI Shapefile":
+        features = features.apply(_repair_column_encoding)
+    return features
 
 
-def _read_kml(source: str, folders: list[str]) -> pd.DataFrame:
+def _read_kml(gdal_path: str, folders: list[str]) -> pd.DataFrame:
     """Join the folders of a KML file, each of which is a layer."""
-    parts = [geopandas.read_file(source, layer=name).assign(folder=name) for name in folders]
-    frame = pd.concat(parts, ignore_index=True)
+    layers = [geopandas.read_file(gdal_path, layer=name).assign(folder=name) for name in folders]
+    features = pd.concat(layers, ignore_index=True)
     # KML has fields of its own, most of them empty. If a schema has an id too, GDAL calls it id2.
-    empty = [name for name in frame if name != "geometry" and not as_text(frame[name]).any()]
-    ids = [name for name in ("id2", "id") if name in frame and as_text(frame[name]).all()]
-    kept = frame.drop(columns=[*empty, "id", "id2", *_KML_DISPLAY], errors="ignore")
-    return kept.assign(id=frame[ids[0]]) if ids else kept
+    empty_fields = [
+        name for name in features if name != "geometry" and not to_text_cells(features[name]).any()
+    ]
+    id_fields = [
+        name for name in ("id2", "id") if name in features and to_text_cells(features[name]).all()
+    ]
+    unused_fields = [*empty_fields, "id", "id2", *_KML_DISPLAY_FIELDS]
+    trimmed = features.drop(columns=unused_fields, errors="ignore")
+    return trimmed.assign(id=features[id_fields[0]]) if id_fields else trimmed
 
 
-def _shapefile_within(path: Path) -> str:
+def _zipped_shapefile_folder(path: Path) -> str:
+    """Return GDAL's path to the one folder of a zip archive that holds shapefiles."""
     try:
         with zipfile.ZipFile(path) as archive:
             members = [name for name in archive.namelist() if not Path(name).name.startswith(".")]
@@ -152,9 +191,13 @@ def _shapefile_within(path: Path) -> str:
     return f"/vsizip/{{{path}}}/{folders.pop()}"
 
 
-def _mended(text: object) -> object:
+def _repair_column_encoding(column: pd.Series) -> pd.Series:
+    return column.map(_repair_encoding) if pd.api.types.is_string_dtype(column) else column
+
+
+def _repair_encoding(cell: object) -> object:
     """Undo the reading of UTF-8 as Latin-1, which befalls a shapefile without its .cpg file."""
     try:
-        return text.encode("latin-1").decode() if isinstance(text, str) else text
+        return cell.encode("latin-1").decode() if isinstance(cell, str) else cell
     except UnicodeError:
-        return text
+        return cell

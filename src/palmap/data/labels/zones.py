@@ -16,75 +16,96 @@ from palmap.data.labels.legends import unify_spelling
 from palmap.data.labels.shapes import read_shapes
 from palmap.data.paths import existing_file
 from palmap.data.settings import DataSettings, ShapeSettings
+from palmap.data.tables.table import Table
 
-_NAME_COLUMNS = "zone", "name", "label", "sample_id"
+# The columns that may name the zones, in order of preference.
+_NAME_COLUMNS = ("zone", "name", "label", "sample_id")
 
 
 @dataclass(frozen=True, eq=False)
 class Zones:
-    """A shape for each name: in WGS 84, or in a grid's system once they are put `projected_to` it.
+    """Named polygons. Ground that lies in several belongs to the first.
 
-    Ground that lies in several belongs to the first.
+    Attributes:
+        names: The name of each zone.
+        shapes: (zone,) shapely geometries: in WGS 84, or after `projected_to` in a grid's system.
     """
 
     names: tuple[str, ...]
     shapes: np.ndarray
 
     def projected_to(self, grid: Grid) -> "Zones":
-        moved = [AreaOfInterest(shape).projected_to(grid).shape for shape in self.shapes]
-        return Zones(self.names, np.array(moved, dtype=object))
+        """Return the zones in a grid's coordinate system."""
+        projected = [AreaOfInterest(shape).projected_to(grid).shape for shape in self.shapes]
+        return Zones(self.names, np.array(projected, dtype=object))
 
     def index_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Return the zone of each point, or -1."""
+        """Return the zone of each point, or -1. The points must be in the zones' system."""
         points, zones = shapely.STRtree(self.shapes).query(shapely.points(x, y), "intersects")
-        found = np.full(len(x), len(self.names))
-        np.minimum.at(found, points, zones)
-        return np.where(found < len(self.names), found, -1)
+        zone_count = len(self.names)
+        first_zones = np.full(len(x), zone_count)
+        np.minimum.at(first_zones, points, zones)
+        return np.where(first_zones < zone_count, first_zones, -1)
 
     def rasterize(self, grid: Grid) -> np.ndarray:
-        """Return the zone of each pixel's centre, or -1. The zones must be in the grid's system."""
+        """Return the (y, x) int16 zone of each pixel's centre, or -1.
+
+        The zones must be in the grid's coordinate system.
+        """
         west, south, east, north = grid.bounds
         left, bottom, right, top = shapely.bounds(self.shapes).T
-        near = np.flatnonzero((left < east) & (right > west) & (bottom < north) & (top > south))
+        nearby = np.flatnonzero((left < east) & (right > west) & (bottom < north) & (top > south))
         image = np.full(grid.shape, -1, dtype=np.int16)
-        if len(near):
-            pairs = [(self.shapes[zone], int(zone)) for zone in near[::-1]]
-            rasterize(pairs, out=image, transform=grid.transform)
+        if len(nearby):
+            # Later shapes are burnt over earlier ones, so the first zone goes last.
+            numbered_shapes = [(self.shapes[zone], int(zone)) for zone in nearby[::-1]]
+            rasterize(numbered_shapes, out=image, transform=grid.transform)
         return image
 
 
 def read_zones(source: ShapeSettings) -> Zones | None:
-    """Read polygons, and join those of one name. Return None if no path is set."""
+    """Read polygons, and join those of one name into a zone. Return None if no path is set."""
     if not source.path:
         return None
     path = existing_file(source.path, f"{source.key}.path")
     table, shapes = read_shapes(path, DataSettings(), source)
-    if (flat := shapely.area(shapes.to_numpy()) == 0).any():
-        raise InputError(f"{table.where(int(flat.argmax()))} is no polygon. Remove it.")
-    names = np.arange(1, len(shapes) + 1).astype(str)
-    given = source.column and table.column(source.column, f"{source.key}.column")
-    if column := given or next((name for name in _NAME_COLUMNS if name in table), None):
-        names = unify_spelling(table.text(column))
-        table.require_filled(column, names == "")
-    codes, distinct = pd.factorize(names)
-    if len(distinct) > MAX_ZONES:
+    has_no_area = shapely.area(shapes.to_numpy()) == 0
+    if has_no_area.any():
+        raise InputError(f"{table.where(int(has_no_area.argmax()))} is no polygon. Remove it.")
+    zone_of_shape, names = pd.factorize(_read_zone_names(table, source))
+    if len(names) > MAX_ZONES:
         raise InputError(
-            f"{path} has {len(distinct):,} zones, and the limit is {MAX_ZONES:,}. Join some, by "
+            f"{path} has {len(names):,} zones, and the limit is {MAX_ZONES:,}. Join some, by "
             f"another {source.key}.column."
         )
-    joined = [_polygons(shapes[codes == code].union_all()) for code in range(len(distinct))]
-    return Zones(tuple(map(str, distinct)), np.array(joined, dtype=object))
+    outlines = [
+        _polygons_only(shapes[zone_of_shape == zone].union_all()) for zone in range(len(names))
+    ]
+    return Zones(tuple(map(str, names)), np.array(outlines, dtype=object))
 
 
 def read_outline(path: Path) -> Zones:
-    """Read all of a file's polygons as one zone."""
-    shape = _polygons(read_shapes(path, DataSettings(), ShapeSettings())[1].union_all())
-    if shape.is_empty:
+    """Read all of a file's polygons as one zone, which is named after the file."""
+    _, shapes = read_shapes(path, DataSettings(), ShapeSettings())
+    outline = _polygons_only(shapes.union_all())
+    if outline.is_empty:
         raise InputError(f"{path} holds no polygon. Check that it is the right file.")
-    return Zones((path.stem,), np.array([shape], dtype=object))
+    return Zones((path.stem,), np.array([outline], dtype=object))
 
 
-def _polygons(shape: shapely.Geometry) -> shapely.Geometry:
-    """Drop the lines that mending an outline can leave."""
-    parts = shapely.get_parts(shape)
-    return shapely.union_all(parts[shapely.area(parts) > 0])
+def _read_zone_names(table: Table, source: ShapeSettings) -> np.ndarray:
+    """Return the name of each row's zone, or its number from 1 if no column names them."""
+    column = next((name for name in _NAME_COLUMNS if name in table), None)
+    if source.column:
+        column = table.column(source.column, f"{source.key}.column")
+    if column is None:
+        return np.arange(1, len(table) + 1).astype(str)
+    names = unify_spelling(table.text(column))
+    table.require_filled(column, names == "")
+    return names
+
+
+def _polygons_only(shape: shapely.Geometry) -> shapely.Geometry:
+    """Drop the lines that making an outline valid can leave."""
+    pieces = shapely.get_parts(shape)
+    return shapely.union_all(pieces[shapely.area(pieces) > 0])

@@ -1,1 +1,1 @@
-"""Yearly class maps, palmap's or anyone's."""
+"""Reads yearly class maps, whether palmap wrote them or not."""

@@ -1,4 +1,4 @@
-"""Reads any class map as bytes, learning its codes as they turn up."""
+"""Reads any class map as one-byte class indices, without knowing its codes beforehand."""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -13,57 +13,77 @@ from palmap.data.maps.class_maps import NO_CODE, MapLayer, as_codes
 from palmap.data.rasters.geotiff import open_raster
 from palmap.kernels.tally import remap_codes
 
+# In a lookup table, this marks a code that has not turned up yet.
 _UNSEEN = 254
+_MAX_LOOKUP_ITEMSIZE = 2
 
 
 class ClassReader:
-    """Threads may share it.
+    """Turns class codes into indices, and learns each code as it turns up. Threads may share it.
 
     Args:
-        index_of: Gives a code's byte, or MISSING. It is asked once for each code.
+        index_of: Returns a code's index, which is below 254, or MISSING. It is called once for
+            each code.
+
+    Attributes:
+        known: The index of each code that has turned up so far, and of NO_CODE.
     """
 
     def __init__(self, index_of: Callable[[int], int]) -> None:
-        self.index_of, self.known = index_of, {int(NO_CODE): MISSING}
-        self._tables: dict[tuple[np.dtype, float | None], np.ndarray] = {}
+        self.index_of = index_of
+        self.known = {int(NO_CODE): MISSING}
+        self._lookup_tables: dict[tuple[np.dtype, float | None], np.ndarray] = {}
         self._lock = threading.Lock()
 
     def read(self, layers: Sequence[MapLayer], window: Window) -> list[np.ndarray]:
-        """Read one window of each layer. Bands of one file are decoded together."""
+        """Return the (y, x) uint8 indices in a window of each layer.
+
+        Layers that are all bands of one file are decoded together.
+        """
         if len({layer.path for layer in layers}) > 1:
             return [image for layer in layers for image in self.read([layer], window)]
         bands = [layer.band for layer in layers]
         with open_raster(layers[0].path, GEOREF_SOURCES="PAM") as dataset:
-            kind, flags = np.dtype(dataset.dtypes[0]), dataset.mask_flag_enums[bands[0] - 1]
-            if kind.itemsize <= 2 and flags in ([MaskFlags.nodata], [MaskFlags.all_valid]):
+            # A lookup table serves where the stored number alone says whether a pixel is nodata.
+            mask_flags = dataset.mask_flag_enums[bands[0] - 1]
+            has_no_mask_band = mask_flags in ([MaskFlags.nodata], [MaskFlags.all_valid])
+            if has_no_mask_band and np.dtype(dataset.dtypes[0]).itemsize <= _MAX_LOOKUP_ITEMSIZE:
                 images = dataset.read(bands, window=window)
-                return [self._by_table(image, dataset.nodata) for image in images]
+                return [self._look_up(image, dataset.nodata) for image in images]
             images = dataset.read(bands, window=window, masked=True)
-        return [self.indices(as_codes(i, layer)) for i, layer in zip(images, layers, strict=True)]
+        return [
+            self.to_indices(as_codes(image, layer))
+            for image, layer in zip(images, layers, strict=True)
+        ]
 
-    def indices(self, codes: np.ndarray) -> np.ndarray:
-        """Turn int32 codes, among which NO_CODE may be, into bytes."""
-        # Maps are runs of one code, so their starts hold every code.
-        flat = codes.ravel()
-        starts = np.flatnonzero(np.r_[True, flat[1:] != flat[:-1]])
-        positions, distinct = pd.factorize(flat[starts])
-        found = np.array([self._index(code) for code in distinct.tolist()], dtype=np.uint8)
-        return found[positions].repeat(np.diff(starts, append=len(flat))).reshape(codes.shape)
+    def to_indices(self, codes: np.ndarray) -> np.ndarray:
+        """Turn int32 codes, among which NO_CODE may be, into uint8 indices of the same shape."""
+        # Maps are runs of one code, so the runs' starts hold every code.
+        flat_codes = codes.ravel()
+        run_starts = np.flatnonzero(np.r_[True, flat_codes[1:] != flat_codes[:-1]])
+        positions, distinct_codes = pd.factorize(flat_codes[run_starts])
+        indices = np.array([self._learn(code) for code in distinct_codes.tolist()], dtype=np.uint8)
+        run_lengths = np.diff(run_starts, append=len(flat_codes))
+        return indices[positions].repeat(run_lengths).reshape(codes.shape)
 
-    def _index(self, code: int) -> int:
+    def _learn(self, code: int) -> int:
+        """Return a code's index, and ask for it only the first time."""
         with self._lock:
             if code not in self.known:
                 self.known[code] = self.index_of(code)
             return self.known[code]
 
-    def _by_table(self, image: np.ndarray, nodata: float | None) -> np.ndarray:
-        unsigned = image.reshape(-1).view(f"u{image.itemsize}")
-        blank = np.full(256**image.itemsize, _UNSEEN, dtype=np.uint8)
-        table = self._tables.setdefault((image.dtype, nodata), blank)
-        found, lacking = remap_codes(unsigned, table, _UNSEEN)
-        if lacking:
-            new = pd.unique(unsigned[found == _UNSEEN])
-            codes = new.view(image.dtype).tolist()
-            table[new] = [MISSING if code == nodata else self._index(code) for code in codes]
-            found, _ = remap_codes(unsigned, table, _UNSEEN)
-        return np.asarray(found).reshape(image.shape)
+    def _look_up(self, image: np.ndarray, nodata: float | None) -> np.ndarray:
+        """Turn 8- or 16-bit stored numbers into indices, through a table of every bit pattern."""
+        bit_patterns = image.reshape(-1).view(f"u{image.itemsize}")
+        blank_table = np.full(256**image.itemsize, _UNSEEN, dtype=np.uint8)
+        table = self._lookup_tables.setdefault((image.dtype, nodata), blank_table)
+        indices, any_unseen = remap_codes(bit_patterns, table, _UNSEEN)
+        if any_unseen:
+            new_patterns = pd.unique(bit_patterns[indices == _UNSEEN])
+            new_codes = new_patterns.view(image.dtype).tolist()
+            table[new_patterns] = [
+                MISSING if code == nodata else self._learn(code) for code in new_codes
+            ]
+            indices, _ = remap_codes(bit_patterns, table, _UNSEEN)
+        return np.asarray(indices).reshape(image.shape)

@@ -6,64 +6,96 @@ import numpy as np
 import pandas as pd
 
 from palmap.core.samples import Samples
+from palmap.data.samples.pixel_draws import PIXEL_COLUMNS
 
 _CELLS_ALONG_THE_EXTENT = (12, 24, 48, 96, 192, 384)
-# A class with fewer places than this does not force smaller cells on the others.
-_PLACES_TO_SPLIT = 10
+# A class with fewer groups than this does not force smaller cells on the others.
+_MIN_GROUPS_OF_COMMON_CLASS = 10
+_MAX_VALIDATION_SHARE = 0.5
 
 
 def spatial_split(
     info: pd.DataFrame, classes: np.ndarray, share: float, seed: int, blocks: bool = True
 ) -> np.ndarray:
-    """Mark about `share` of each class for validation, in whole square cells.
+    """Choose validation samples in whole square cells, so that they lie apart from the rest.
 
     While a common class misses the validation side, the cells that hold it are cut in four. In
-    the end, or without `blocks` or coordinates, whole groups stand in for cells. A class always
-    keeps at least half of its samples for training.
+    the end, or without coordinates, whole groups stand in for cells. A class always keeps at
+    least half of its samples for training.
+
+    Args:
+        info: A row for each sample, with its group, longitude and latitude.
+        classes: (sample,) the class of each, as names or numbers.
+        share: The share of each class to aim for, from 0 to 1.
+        seed: Seeds the order in which cells are tried.
+        blocks: Split by cells. If false, split by group, wherever the groups lie.
+
+    Returns:
+        (sample,) bool, true for validation.
     """
     groups = pd.factorize(info["group"])[0]
     classes = pd.factorize(classes)[0]
-    totals = np.bincount(classes)
-    common = pd.Series(groups).groupby(classes).nunique().to_numpy() >= _PLACES_TO_SPLIT
-    units, missed = np.zeros_like(groups), np.ones_like(common)
-    for finer in (*(_cells(info, groups) if blocks else ()), groups):
-        cut = np.isin(units, units[missed[classes]])
-        units = pd.factorize(np.where(cut, finer, -1 - units))[0]
-        held = _draw(units, classes, share, np.random.default_rng(seed))
-        reached = np.bincount(classes[held], minlength=len(totals)) / totals
-        missed = (common & (reached < share / 2)) | (not held.any())
-        if not missed.any():
+    class_sizes = np.bincount(classes)
+    groups_per_class = pd.Series(groups).groupby(classes).nunique().to_numpy()
+    is_common = groups_per_class >= _MIN_GROUPS_OF_COMMON_CLASS
+    partitions = [*_cell_partitions(info, groups), groups] if blocks else [groups]
+
+    # A unit is what goes to one side as a whole. At first, all samples are one unit.
+    units = np.zeros_like(groups)
+    is_short = np.ones_like(is_common)
+    for finer_units in partitions:
+        needs_cutting = np.isin(units, units[is_short[classes]])
+        # Negative numbers keep the units that stay whole apart from the finer ones.
+        units = pd.factorize(np.where(needs_cutting, finer_units, -1 - units))[0]
+        held_out = _draw_units(units, classes, share, np.random.default_rng(seed))
+        held_out_shares = np.bincount(classes[held_out], minlength=len(class_sizes)) / class_sizes
+        is_short = (is_common & (held_out_shares < share / 2)) | (not held_out.any())
+        if not is_short.any():
             break
-    return held
+    return held_out
 
 
-def same_place(samples: Samples, others: Samples) -> np.ndarray:
-    """Tell which samples share a pixel (or, in a table, a group) with any of `others`."""
-    keys = ["tile", "row", "col"] if "tile" in samples.info else ["group"]
-    mine, theirs = (pd.MultiIndex.from_frame(part.info[keys]) for part in (samples, others))
-    return np.asarray(mine.isin(theirs))
+def same_place(samples: Samples, reference: Samples) -> np.ndarray:
+    """Tell which samples share a pixel (or, in a table, a group) with any of `reference`."""
+    columns = PIXEL_COLUMNS if "tile" in samples.info else ["group"]
+    places = pd.MultiIndex.from_frame(samples.info[columns])
+    reference_places = pd.MultiIndex.from_frame(reference.info[columns])
+    return np.asarray(places.isin(reference_places))
 
 
-def _cells(info: pd.DataFrame, groups: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield ever finer partitions, none of which cuts a group."""
+def _cell_partitions(info: pd.DataFrame, groups: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield each sample's cell in ever finer square grids, none of which cuts a group."""
     centres = info[["longitude", "latitude"]].groupby(groups).transform("mean").to_numpy()
     extent = np.ptp(centres, axis=0).max()
     if extent > 0:  # false for NaN too
-        for count in _CELLS_ALONG_THE_EXTENT:
-            cells = ((centres - centres.min(axis=0)) / extent * count).astype(int)
-            yield pd.factorize(cells[:, 0] * (count + 1) + cells[:, 1])[0]
+        for cell_count in _CELLS_ALONG_THE_EXTENT:
+            x, y = ((centres - centres.min(axis=0)) / extent * cell_count).astype(int).T
+            yield pd.factorize(x * (cell_count + 1) + y)[0]
 
 
-def _draw(
+def _draw_units(
     units: np.ndarray, classes: np.ndarray, share: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Take units in random order, each if it brings the classes' shares nearer to `share`."""
-    shares = np.zeros((units.max() + 1, classes.max() + 1))
-    np.add.at(shares, (units, classes), 1)
-    shares /= shares.sum(axis=0)
-    reached, taken = np.zeros(shares.shape[1]), np.zeros(len(shares), dtype=bool)
-    for unit in rng.permutation(len(shares)):
-        after = reached + shares[unit]
-        if after.max() <= 0.5 and ((after - share) ** 2).sum() < ((reached - share) ** 2).sum():
-            reached, taken[unit] = after, True
-    return np.asarray(taken[units])
+    """Take units in random order, each if it brings the classes' shares nearer to `share`.
+
+    Returns:
+        (sample,) bool, true in the units that were taken.
+    """
+    unit_count = units.max() + 1
+    class_count = classes.max() + 1
+    unit_shares = np.zeros((unit_count, class_count))
+    np.add.at(unit_shares, (units, classes), 1)
+    unit_shares /= unit_shares.sum(axis=0)
+
+    def squared_error(class_shares: np.ndarray) -> float:
+        return ((class_shares - share) ** 2).sum()
+
+    taken_shares = np.zeros(class_count)
+    is_taken = np.zeros(unit_count, dtype=bool)
+    for unit in rng.permutation(unit_count):
+        with_unit = taken_shares + unit_shares[unit]
+        leaves_enough = with_unit.max() <= _MAX_VALIDATION_SHARE
+        if leaves_enough and squared_error(with_unit) < squared_error(taken_shares):
+            taken_shares = with_unit
+            is_taken[unit] = True
+    return np.asarray(is_taken[units])

@@ -1,9 +1,11 @@
-"""What a model learns from."""
+"""The training set, and the request and the plan from which it is read."""
 
 import logging
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from palmap.core.calendar import Calendar
 from palmap.core.errors import InputError, format_list
@@ -11,11 +13,13 @@ from palmap.core.samples import Samples
 from palmap.data.labels.legends import classes_of, unify_spelling
 from palmap.data.paths import existing_file
 from palmap.data.samples.folds import apply_folds
+from palmap.data.samples.pixel_draws import PIXEL_COLUMNS
 from palmap.data.settings import DataSettings, LabelSettings, LegendSettings
 
 log = logging.getLogger(__name__)
 
-_LEAST_SAMPLES, _FEW_SAMPLES = 3, 10
+_MIN_SAMPLES_PER_CLASS = 3
+_ADVISED_SAMPLES_PER_CLASS = 10
 
 
 @dataclass(frozen=True)
@@ -23,24 +27,47 @@ class SampleRequest:
     """The settings that choose the samples.
 
     Attributes:
+        data: The imagery or the series table.
+        labels: The labels of imagery, and how many samples to draw.
+        legend: Sorts the labels into classes.
+        block_edge: The side, in pixels, of the largest window that is read at once.
         every_year: Also read labelled points in the years for which they have no label.
     """
 
     data: DataSettings
     labels: LabelSettings
     legend: LegendSettings
-    block: int
+    block_edge: int
     every_year: bool = False
+
+
+class SamplePlan(NamedTuple):
+    """The pixel-years to read from imagery, each a row with a tile, row, col and year.
+
+    Attributes:
+        labelled: The `info` of `TrainingSet.labelled`.
+        unlabelled: The `info` of `TrainingSet.unlabelled`.
+        species: The `info` of `TrainingSet.species`.
+    """
+
+    labelled: pd.DataFrame
+    unlabelled: pd.DataFrame
+    species: pd.DataFrame
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingSet:
-    """Pixel-years to train on, all selections of one source.
+    """The pixel-years to train on, in subsets that all select from one array of values.
+
+    The sample cache names its files after these fields, and an unfinished run is matched to a
+    digest of those files.
 
     Attributes:
-        labelled: After `with_classes`, with a `class` column, and perhaps a `fold` column.
+        calendar: The days of the year onto which the series will be interpolated.
+        labelled: The samples to learn the classes from. `with_classes` gives them a `class`
+            column, and perhaps a `fold` column.
         unlabelled: For pretraining and the HMM. From imagery, these are random pixels in all
-            years. With label maps, `class` interpolates them, and `mapped` marks their years.
+            years. With label maps, `class` interpolates the maps, and `mapped` marks their years.
         species: From the plantation map, with a `species` column; or empty.
         between: Years without a label, at places that may have one in another year.
         preview: A window of the imagery in a few years; or empty.
@@ -54,72 +81,87 @@ class TrainingSet:
     preview: Samples
 
     def with_classes(self, request: SampleRequest) -> "TrainingSet":
-        """Apply the folds and the legend, and keep the labelled samples that can be used."""
-        folds, labelled = request.data.folds, self.labelled
-        labelled = labelled.assign(
-            {name: unify_spelling(labelled.column(name)) for name in ("label", "species")}
-        )
-        if folds:
-            labelled = apply_folds(labelled, existing_file(folds, "data.folds"))
-        if "class" in labelled.info:
-            classes = labelled.column("class")
-        else:
-            classes = classes_of(labelled.column("label"), request.legend)
-        labelled = labelled.assign({"class": unify_spelling(classes)})
-        named, observed = labelled.column("class") != "", labelled.observed()
-        if folds and not named.all():
-            raise InputError(
-                f"{folds} lists samples that have no label or an ignored one: "
-                f"{format_list(labelled.column('sample_id')[~named])}. Remove them, or add a class "
-                "column."
-            )
-        if unseen := int((named & ~observed).sum()):
-            log.warning(
-                "%d labelled pixel-years have no valid observation, and are left out", unseen
-            )
-        labelled = labelled.take(named & observed)
-        _check_counts(labelled, request.labels.path or request.data.path)
+        """Apply the folds and the legend, and keep the observed samples that have a class."""
+        labelled = _assign_classes(self.labelled, request)
+        labelled = _drop_unusable(labelled, request.data.folds)
+        _check_class_sizes(labelled, request.labels.path or request.data.path)
         return replace(self, labelled=labelled, species=self.species.take(self.species.observed()))
 
     def histories(self) -> Samples:
-        """Return the observed years of places that have several, and a `class` in some of them.
+        """Return the observed years of the places that have several, and a class in at least one.
 
-        `sample_id` names the place.
+        `sample_id` names the place, and `class` is empty in the years without a label.
         """
         if "mapped" in self.unlabelled.info:
-            pool = self.unlabelled
-            rows = pool.assign({"class": pool.info["class"].where(pool.info["mapped"], "")})
+            info = self.unlabelled.info
+            samples = self.unlabelled.assign({"class": info["class"].where(info["mapped"], "")})
         else:
-            rows = Samples.join([self.labelled, self.between.assign({"class": ""})])
-        rows = rows.take(rows.observed())
-        info = rows.info
-        if "tile" in info:
-            place = info.groupby(["tile", "row", "col"]).ngroup()
-        else:
-            spot = info["longitude"].astype(str) + " " + info["latitude"].astype(str)
-            place = spot.where(info["longitude"].notna(), info["sample_id"])
-        info = info.assign(sample_id=place, known=info["class"] != "")
-        places = info.groupby("sample_id")
-        useful = places["known"].transform("any") & (places["year"].transform("nunique") > 1)
-        useful &= ~info.duplicated(["sample_id", "year"])
-        return rows.assign({"sample_id": place}).take(np.flatnonzero(useful))
+            samples = Samples.join([self.labelled, self.between.assign({"class": ""})])
+        samples = samples.take(samples.observed())
+        samples = samples.assign({"sample_id": _place_ids(samples.info)})
+
+        info = samples.info
+        has_class = (info["class"] != "").groupby(info["sample_id"]).transform("any")
+        has_several_years = info.groupby("sample_id")["year"].transform("nunique") > 1
+        is_repeat = info.duplicated(["sample_id", "year"])
+        return samples.take(np.flatnonzero(has_class & has_several_years & ~is_repeat))
 
 
-def _check_counts(labelled: Samples, source: object) -> None:
+def _assign_classes(labelled: Samples, request: SampleRequest) -> Samples:
+    """Add the `class` column: from the folds file if that has one, and else from the legend."""
+    labelled = labelled.assign(
+        {name: unify_spelling(labelled.column(name)) for name in ("label", "species")}
+    )
+    if request.data.folds:
+        labelled = apply_folds(labelled, existing_file(request.data.folds, "data.folds"))
+    if "class" in labelled.info:
+        classes = labelled.column("class")
+    else:
+        classes = classes_of(labelled.column("label"), request.legend)
+    return labelled.assign({"class": unify_spelling(classes)})
+
+
+def _drop_unusable(labelled: Samples, folds_path: str | None) -> Samples:
+    """Drop the samples that have no class or no valid observation."""
+    has_class = labelled.column("class") != ""
+    is_observed = labelled.observed()
+    if folds_path and not has_class.all():
+        classless_ids = labelled.column("sample_id")[~has_class]
+        raise InputError(
+            f"{folds_path} lists samples that have no label or an ignored one: "
+            f"{format_list(classless_ids)}. Remove them, or add a class column."
+        )
+    if unobserved_count := int((has_class & ~is_observed).sum()):
+        log.warning(
+            "%d labelled pixel-years have no valid observation, and are left out", unobserved_count
+        )
+    return labelled.take(has_class & is_observed)
+
+
+def _check_class_sizes(labelled: Samples, source: object) -> None:
     if not len(labelled):
         raise InputError(
             f"{source} labels no usable sample. Check its label column, and legend.ignore."
         )
-    counts = labelled.info["class"].value_counts()
-
-    def under(least: int) -> str:
-        return format_list(f"{name} ({count})" for name, count in counts[counts < least].items())
-
-    if under(_LEAST_SAMPLES):
+    class_sizes = labelled.info["class"].value_counts()
+    if too_small := _list_classes_under(class_sizes, _MIN_SAMPLES_PER_CLASS):
         raise InputError(
-            f"{source}: a class needs at least {_LEAST_SAMPLES} samples, and these have too few: "
-            f"{under(_LEAST_SAMPLES)}. Label more, merge them with legend.classes, or leave their "
+            f"{source}: a class needs at least {_MIN_SAMPLES_PER_CLASS} samples, and these have "
+            f"too few: {too_small}. Label more, merge them with legend.classes, or leave their "
             "labels out with legend.ignore."
         )
-    if under(_FEW_SAMPLES):
-        log.warning("Classes with under %d samples: %s", _FEW_SAMPLES, under(_FEW_SAMPLES))
+    if small := _list_classes_under(class_sizes, _ADVISED_SAMPLES_PER_CLASS):
+        log.warning("Classes with under %d samples: %s", _ADVISED_SAMPLES_PER_CLASS, small)
+
+
+def _list_classes_under(class_sizes: pd.Series, min_size: int) -> str:
+    small_classes = class_sizes[class_sizes < min_size]
+    return format_list(f"{name} ({size})" for name, size in small_classes.items())
+
+
+def _place_ids(info: pd.DataFrame) -> pd.Series:
+    """Identify each sample's place: by its pixel, or its coordinates, or else by its own id."""
+    if "tile" in info:
+        return info.groupby(PIXEL_COLUMNS).ngroup()
+    coordinates = info["longitude"].astype(str) + " " + info["latitude"].astype(str)
+    return coordinates.where(info["longitude"].notna(), info["sample_id"])

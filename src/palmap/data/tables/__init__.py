@@ -1,1 +1,1 @@
-"""Tables as spreadsheets save them, and the series table."""
+"""Tables in whatever form a spreadsheet saved them, and the table of time series."""

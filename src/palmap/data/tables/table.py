@@ -1,7 +1,5 @@
-"""Tables: read as spreadsheets save them, and written so that text stays text."""
+"""Reads tables into typed columns, with errors that name the row, and writes them as CSV."""
 
-import re
-import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,17 +10,30 @@ import pandas as pd
 from palmap.core.errors import InputError, format_list
 from palmap.data.bands import slug
 from palmap.data.dates import parse_dates
-from palmap.data.tables.cells import Cells, read_cells
-from palmap.data.tables.columns import column_names
+from palmap.data.tables.cells import read_cells
+from palmap.data.tables.columns import standard_column_names
+from palmap.data.tables.notation import (
+    clean_text,
+    escape_formulas,
+    is_missing_number,
+    is_mostly_numeric,
+    parse_numbers,
+    uses_decimal_commas,
+)
 
-_NO_VALUE = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--")
-# A spreadsheet runs a cell that starts like this, unless an apostrophe comes first.
-_FORMULA = r"'*[=+\-@]"
+_MAX_COLUMNS_IN_MESSAGE = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Cells as text, under slugged column names, indexed by their row in the file."""
+    """A user's table, whose columns are read on demand as text, numbers or dates.
+
+    Attributes:
+        path: The file, for messages.
+        cells: Text under the standard column names, indexed by the row's number in the file.
+        day_first: Whether 03/04/2018 is 3 April. With None, the other dates must settle it.
+        decimal_comma: Whether numbers are written as 0,5.
+    """
 
     path: Path
     cells: pd.DataFrame
@@ -30,17 +41,24 @@ class Table:
     decimal_comma: bool = False
 
     @classmethod
-    def of(
+    def from_cells(
         cls, path: Path, cells: pd.DataFrame, day_first: bool | None, decimal_comma: bool = False
     ) -> "Table":
-        """Normalise the column names of `cells`, and drop columns that have none."""
-        names = column_names(cells.columns)
-        if twice := sorted({name for name in names if name and names.count(name) > 1}):
+        """Make a table with standard column names, and drop the columns that have no name.
+
+        Args:
+            path: The file, for messages.
+            cells: Text under the file's own column names, indexed by the row's number.
+            day_first: Whether 03/04/2018 is 3 April; None if the user has not said.
+            decimal_comma: Whether numbers are written as 0,5.
+        """
+        names = standard_column_names(cells.columns)
+        if duplicates := sorted({name for name in names if name and names.count(name) > 1}):
             raise InputError(
-                f"{path} has the column {format_list(twice)} twice. Remove or rename one."
+                f"{path} has the column {format_list(duplicates)} twice. Remove or rename one."
             )
-        kept = [name for name in names if name and not name.startswith("unnamed_")]
-        return cls(path, cells.set_axis(names, axis=1)[kept], day_first, decimal_comma)
+        named_columns = [name for name in names if name and not name.startswith("unnamed_")]
+        return cls(path, cells.set_axis(names, axis=1)[named_columns], day_first, decimal_comma)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -49,87 +67,100 @@ class Table:
         return column in self.cells.columns
 
     def where(self, position: int) -> str:
+        """Return the file and the row number of the row at `position`, to begin a message."""
         return f"{self.path}, row {self.cells.index[position]}"
 
-    def require(self, *columns: str) -> None:
-        if absent := [column for column in columns if column not in self]:
-            raise InputError(
-                f"{self.path} has no column {format_list(absent)}; its columns are "
-                f"{format_list(self.cells.columns, 20)}. It needs {format_list(columns)}."
-            )
-
-    def column(self, wanted: str, key: str) -> str:
-        """Return our name for the column that the user has set as `key`."""
-        name = slug(wanted) if slug(wanted) in self else column_names([wanted])[0]
+    def column(self, user_name: str, key: str) -> str:
+        """Return the table's name for the column that the user has named in the setting `key`."""
+        name = slug(user_name)
+        if name not in self:
+            name = standard_column_names([user_name])[0]
         if name not in self:
             raise InputError(
-                f"{key}={wanted}, but {self.path} has the columns "
-                f"{format_list(self.cells.columns, 20)}."
+                f"{key}={user_name}, but {self.path} has the columns {self._list_columns()}."
             )
         return name
-
-    def require_filled(self, column: str, empty: np.ndarray) -> None:
-        if empty.any():
-            raise InputError(
-                f"{self.where(int(empty.argmax()))}: {column} is empty. "
-                "Fill it in, or remove the row."
-            )
 
     def text(self, column: str) -> np.ndarray:
         """Return a column as strings: empty for NA, and if there is no such column."""
         if column not in self:
             return np.full(len(self), "", dtype=object)
-        codes, distinct = pd.factorize(self.cells[column])
-        return np.array([_clean_text(text) for text in distinct], dtype=object)[codes]
+        indices, distinct_cells = pd.factorize(self.cells[column])
+        return np.array([clean_text(cell) for cell in distinct_cells], dtype=object)[indices]
 
     def holds_numbers(self, column: str) -> bool:
         """Tell whether most of the filled cells at the top of a column are numbers."""
-        cells = self.cells[column]
-        filled = cells[~cells.str.lower().isin(_NO_VALUE)].head(200)
-        return bool(
-            len(filled) and filled.str.contains(r"^\W*\d[\d\W]*(?:[eE]\W?\d+)?$").mean() > 0.5
-        )
+        return is_mostly_numeric(self.cells[column])
 
     def numbers(self, column: str) -> np.ndarray:
         """Return a column as float64: NaN for empty cells, and if there is no such column."""
         if column not in self:
             return np.full(len(self), np.nan)
         cells = self.cells[column]
-        plain = cells.str.replace("\u2212", "-").str.lstrip("'")
-        marked = plain.str.replace(",", ".") if self.decimal_comma else plain
-        values = np.asarray(pd.to_numeric(marked, errors="coerce"), dtype=float)
-        if (mark := _thousands_mark(plain[np.isnan(values) & (plain != "")])) is not None:
-            decimal = "," if mark == r"\." or (mark != "," and self.decimal_comma) else r"\."
-            grouped = plain.str.fullmatch(rf"-?\d{{1,3}}(?:{mark}\d{{3}})*(?:{decimal}\d+)?")
-            bare = plain[grouped].str.replace(mark, "", regex=True).str.replace(",", ".")
-            values = values.copy()
-            values[grouped.to_numpy()] = pd.to_numeric(bare, errors="coerce")
-        suspect = np.flatnonzero(~np.isfinite(values))
-        bad = suspect[~cells.iloc[suspect].str.lower().isin(_NO_VALUE).to_numpy()]
-        if len(bad):
+        numbers = parse_numbers(cells, self.decimal_comma)
+        not_finite = np.flatnonzero(~np.isfinite(numbers))
+        invalid = not_finite[~is_missing_number(cells.iloc[not_finite]).to_numpy()]
+        if len(invalid):
+            position = invalid[0]
             raise InputError(
-                f'{self.where(bad[0])}: {column} is "{cells.iloc[bad[0]]}", which is not a plain '
-                "number. Write it as 1234.5, or leave the cell empty."
+                f'{self.where(position)}: {column} is "{cells.iloc[position]}", which is not a '
+                "plain number. Write it as 1234.5, or leave the cell empty."
             )
-        return values
+        return numbers
 
     def dates(self, *columns: str) -> np.ndarray:
-        """Return the columns' dates end to end. One column can settle how another is spelt."""
+        """Return the columns end to end as datetime64[D], with NaT for empty cells.
+
+        They are parsed together because one column can settle how another is spelt.
+        """
         texts = np.concatenate([self.text(column) for column in columns])
-        return parse_dates(texts, self.day_first, lambda i: self.where(i % len(self)))
+        return parse_dates(texts, self.day_first, lambda index: self.where(index % len(self)))
+
+    def require(self, *columns: str) -> None:
+        """Refuse a table that lacks any of the columns."""
+        if absent := [column for column in columns if column not in self]:
+            raise InputError(
+                f"{self.path} has no column {format_list(absent)}; its columns are "
+                f"{self._list_columns()}. It needs {format_list(columns)}."
+            )
+
+    def require_filled(self, column: str, is_empty: np.ndarray) -> None:
+        """Refuse the first row that `is_empty` marks. `column` is what the message calls empty."""
+        if is_empty.any():
+            raise InputError(
+                f"{self.where(int(is_empty.argmax()))}: {column} is empty. "
+                "Fill it in, or remove the row."
+            )
 
     def require_degrees(
-        self, longitude: np.ndarray, latitude: np.ndarray, positions: np.ndarray, or_else: str = ""
+        self,
+        longitude: np.ndarray,
+        latitude: np.ndarray,
+        positions: np.ndarray,
+        crs_key: str | None = None,
     ) -> None:
-        """Refuse coordinates that cannot be degrees. `positions` holds the row of each."""
-        wrong = (np.abs(longitude) > 360) | (np.abs(latitude) > 90)
-        if wrong.any():
-            i = int(wrong.argmax())
-            raise InputError(
-                f"{self.where(positions[i])}: longitude {longitude[i]:.10g} and latitude "
-                f"{latitude[i]:.10g} are not WGS 84 degrees. Set data.swap_coordinates=true if "
-                f"they are swapped{or_else}."
-            )
+        """Refuse coordinates that cannot be degrees.
+
+        Args:
+            longitude: (point,) float; NaN passes.
+            latitude: (point,) float; NaN passes.
+            positions: (point,) the position of the row that each point comes from.
+            crs_key: The setting that names another coordinate system, if the table has one.
+        """
+        out_of_range = (np.abs(longitude) > 360) | (np.abs(latitude) > 90)
+        if not out_of_range.any():
+            return
+        point = int(out_of_range.argmax())
+        remedy = "Set data.swap_coordinates=true if they are swapped"
+        if crs_key:
+            remedy += f", or {crs_key}=EPSG:CODE if they are projected"
+        raise InputError(
+            f"{self.where(positions[point])}: longitude {longitude[point]:.10g} and latitude "
+            f"{latitude[point]:.10g} are not WGS 84 degrees. {remedy}."
+        )
+
+    def _list_columns(self) -> str:
+        return format_list(self.cells.columns, _MAX_COLUMNS_IN_MESSAGE)
 
 
 def read_table(
@@ -137,11 +168,20 @@ def read_table(
     required: Collection[str],
     day_first: bool | None = None,
     optional: Collection[str] = (),
-    sheet: str | None = None,
+    sheet_name: str | None = None,
 ) -> Table:
-    """Read a table that has the `required` columns. The `optional` ones help to find its header."""
-    cells = read_cells(path, (*required, *optional), sheet)
-    table = Table.of(path, cells.frame, day_first, _has_decimal_commas(cells))
+    """Read a user's table, which must have at least one row.
+
+    Args:
+        path: A delimited text file, perhaps gzipped, an xlsx workbook or a Parquet file.
+        required: The standard names of the columns that it must have.
+        day_first: Whether 03/04/2018 is 3 April; None if the user has not said.
+        optional: Further columns that it may have, which help to find its header.
+        sheet_name: The worksheet to read. By default it is the one that has the columns.
+    """
+    cells = read_cells(path, (*required, *optional), sheet_name)
+    decimal_comma = uses_decimal_commas(cells.frame, cells.delimiter)
+    table = Table.from_cells(path, cells.frame, day_first, decimal_comma)
     if cells.frame.columns.empty:
         raise InputError(f"{path} is empty. Check that it is the right file.")
     table.require(*required)
@@ -150,59 +190,37 @@ def read_table(
     return table
 
 
-def read_frame(path: Path, texts: Collection[str]) -> pd.DataFrame:
-    """Read one of palmap's own tables. Its columns hold numbers, but for the `texts`."""
-    table = Table.of(path, read_cells(path, ()).frame, None)
-    read = {name: table.text if name in texts else table.numbers for name in table.cells}
-    return pd.DataFrame({name: column(name) for name, column in read.items()})
+def read_frame(path: Path, text_columns: Collection[str]) -> pd.DataFrame:
+    """Read a table that palmap wrote. All but the `text_columns` hold numbers."""
+    table = Table.from_cells(path, read_cells(path, ()).frame, day_first=None)
+    columns = {
+        name: table.text(name) if name in text_columns else table.numbers(name)
+        for name in table.cells
+    }
+    return pd.DataFrame(columns)
 
 
 def write_table(path: Path, frame: pd.DataFrame, append: bool = False) -> None:
-    """Write UTF-8 CSV. Text that a spreadsheet would run gets an apostrophe, which we read past."""
-    safe = frame.copy()
+    """Write UTF-8 CSV that is safe to open in a spreadsheet.
+
+    Args:
+        path: The file.
+        frame: The rows; their index is left out. Text that would run as a formula gets an
+            apostrophe in front, which palmap's readers drop.
+        append: Add the rows to the end of the file, without a header.
+    """
+    escaped = frame.copy()
     for column in frame.columns:
         if pd.api.types.is_string_dtype(frame[column].dtype):
-            text = frame[column].fillna("").astype(str)
-            risky = text.str.match(_FORMULA) & ~text.str.fullmatch(r"-\d+(?:\.\d+)?")
-            safe[column] = text.mask(risky, "'" + text)
+            escaped[column] = escape_formulas(frame[column].fillna("").astype(str))
     mode = "a" if append else "w"
-    safe.to_csv(path, index=False, mode=mode, header=not append, lineterminator="\n")
+    escaped.to_csv(path, index=False, mode=mode, header=not append, lineterminator="\n")
 
 
-def by_sample_id(rows: pd.DataFrame, *then: str) -> np.ndarray:
-    """Return the index of `rows` in order. Shorter ids come first, which sorts numbers by value."""
-    ranked = rows.assign(length=rows["sample_id"].str.len())
-    return np.asarray(ranked.sort_values(["length", "sample_id", *then]).index)
+def sample_id_order(rows: pd.DataFrame, *tie_breakers: str) -> np.ndarray:
+    """Return the index of `rows`, sorted by sample_id and then by the `tie_breakers` columns.
 
-
-def _clean_text(text: str) -> str:
-    text = " ".join(unicodedata.normalize("NFC", text).split())
-    if text == "NA" or text.lower() in ("n/a", "#n/a", "nan", "null"):
-        return ""
-    if text.startswith("'") and re.match(_FORMULA, text):
-        return text[1:]
-    if re.fullmatch(r"\d(?:\.\d+)?[eE]\+0?\d", text) and float(text).is_integer():
-        return str(int(float(text)))  # as R and spreadsheets write the id 100000
-    return re.sub(r"^(-?\d+)(?:\.0+|,00?)$", r"\1", text)
-
-
-def _thousands_mark(cells: pd.Series) -> str | None:
-    """Return the pattern of a mark that can only part thousands, as in 1,234,567 or 1 234."""
-    proofs = {
-        "[ \xa0\u202f']": r"-?\d{1,3}(?:[ \xa0\u202f']\d{3})+(?:[.,]\d+)?",
-        ",": r"-?\d{1,3},\d{3}(?:(?:,\d{3})+(?:\.\d+)?|\.\d+)",
-        r"\.": r"-?\d{1,3}\.\d{3}(?:(?:\.\d{3})+(?:,\d+)?|,\d+)",
-    }
-    return next((mark for mark in proofs if cells.str.fullmatch(proofs[mark]).any()), None)
-
-
-def _has_decimal_commas(cells: Cells) -> bool:
-    """Look for a number whose comma cannot be a thousands separator, as that of 1,234 can.
-
-    Spreadsheets separate with semicolons only where the comma is the decimal mark.
+    Shorter ids come first, which sorts numbers by their value.
     """
-    top = cells.frame.head(5000).to_numpy().ravel()
-    if cells.delimiter == ";" and not any(re.fullmatch(r"\W?[\d,]*\.\d+", cell) for cell in top):
-        return True
-    decimal = re.compile(r"[-+\u2212]?(?:0?,\d+|\d+,(?:\d\d?|\d{4,})|\d{4,},\d+)(?:[eE][-+]?\d+)?")
-    return any("," in cell and decimal.fullmatch(cell) for cell in top)
+    sortable = rows.assign(id_length=rows["sample_id"].str.len())
+    return np.asarray(sortable.sort_values(["id_length", "sample_id", *tie_breakers]).index)

@@ -1,3 +1,5 @@
+"""The series table that `palmap extract` writes."""
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -13,19 +15,16 @@ from tests.builders import ORIGIN, UTM, palmap
 
 
 def extract(data, labels, out, *settings):
-    assert (
-        palmap("extract", f"data.path={data}", f"labels.path={labels}", f"out={out}", *settings)
-        == 0
-    )
+    keys = f"data.path={data}", f"labels.path={labels}", f"out={out}"
+    assert palmap("extract", *keys, *settings) == 0
     return pd.read_csv(out / "series.csv")
 
 
 def test_masked_observations_stay_empty(estate, series):
     table = pd.read_csv(series)
     assert list(table) == ["sample_id", "longitude", "latitude", "label", "date", "red", "nir"]
-    expected = estate.bands["nir"][
-        estate.dates.astype("datetime64[Y]") == np.datetime64("2005"), 1::2, 1::2
-    ]
+    in_2005 = estate.dates.astype("datetime64[Y]") == np.datetime64("2005")
+    expected = estate.bands["nir"][in_2005, 1::2, 1::2]
     expected = np.where(expected == -1, np.nan, expected).reshape(23, -1).T.ravel()
     np.testing.assert_allclose(table["nir"], expected, rtol=1e-6)
 
@@ -57,7 +56,8 @@ def test_polygons_give_their_pixels_as_one_group(estate, tmp_path, capsys, suffi
     frame.to_crs(3857).to_file(tmp_path / f"p.{suffix}")
     table = extract(estate.cube, tmp_path / f"p.{suffix}", tmp_path, "block.size=4")
     samples = table.drop_duplicates("sample_id")
-    assert samples["label"].tolist() == ["á"] * 6 + ["b"] and samples["group"].nunique() == 2
+    assert samples["label"].tolist() == ["á"] * 6 + ["b"]
+    assert samples["group"].nunique() == 2
     rows, cols = estate.grid.locate(samples["longitude"].to_numpy(), samples["latitude"].to_numpy())
     assert (rows.tolist(), cols.tolist()) == ([3, 3, 3, 4, 4, 4, 7], [2, 3, 4, 2, 3, 4, 7])
     assert "1 labels lie off the imagery" in capsys.readouterr().err
@@ -81,11 +81,13 @@ def test_a_polygon_across_two_tiles_gives_its_pixels_in_both(tmp_path):
     west = Affine(463.3127, 0, 12e6, 0, -463.3127, -1e5)
     for tile, left in (("h28v09", 0), ("h29v09", 4)):
         grid = Grid(SINUSOIDAL, west @ Affine.translation(left, 0), 4, 4)
-        counts, state = np.full((7, 4, 4), 1000 * (left + 1), "int16"), np.full((4, 4), 8, "uint16")
+        counts = np.full((7, 4, 4), 1000 * (left + 1), "int16")
+        state = np.full((4, 4), 8, "uint16")
         write_granule(tmp_path, tile, 2010, 1, grid, counts, state)
     # One has two pixels in each tile. The other is mostly west, but holds only an eastern centre.
     hook = shapely.union(shapely.box(3.6, 0, 3.9, 4), shapely.box(3.6, 0.4, 4.6, 0.6))
-    shapes = [affine_transform(s, west.to_shapely()) for s in (shapely.box(2, 1, 6, 2), hook)]
+    bar = shapely.box(2, 1, 6, 2)
+    shapes = [affine_transform(shape, west.to_shapely()) for shape in (bar, hook)]
     geopandas.GeoDataFrame(geometry=shapes, crs=SINUSOIDAL.to_wkt()).to_file(tmp_path / "p.gpkg")
     table = extract(tmp_path / "*.hdf", tmp_path / "p.gpkg", tmp_path / "out")
     assert table["sample_id"].tolist() == ["1-1", "1-2", "1-3", "1-4", "2-1"]

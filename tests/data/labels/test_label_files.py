@@ -51,28 +51,30 @@ def shapes_of(points, crs=4326):
 
 
 def as_workbook(points, path):
-    book = openpyxl.Workbook()
-    book.active.append(["Notes on the survey"])
-    sheet = book.create_sheet("Plots")
+    workbook = openpyxl.Workbook()
+    workbook.active.append(["Notes on the survey"])
+    sheet = workbook.create_sheet("Plots")
     for row in (["Plots of 2002"], [], [" ID", "Lon", "LAT", "Class ", "From", "To"]):
         sheet.append(row)
     dated = points.astype({"start_date": "datetime64[s]", "end_date": "datetime64[s]"})
     for row in dated[::-1].itertuples(index=False):
         sheet.append(row)
         sheet.append([])
-    book.save(path)
+    workbook.save(path)
 
 
 def as_kml(points, path):
     def placemark(row):
         fields = {"id": row.sample_id, "from": row.start_date, "to": row.end_date}
-        data = "".join(f'<Data name="{k}"><value>{v}</value></Data>' for k, v in fields.items())
+        data = "".join(
+            f'<Data name="{name}"><value>{text}</value></Data>' for name, text in fields.items()
+        )
         point = f"<Point><coordinates>{row.longitude},{row.latitude},0</coordinates></Point>"
         return f"<Placemark><name>{row.label}</name><ExtendedData>{data}</ExtendedData>{point}</Placemark>"  # noqa: E501
 
     folders = "".join(
-        f"<Folder><name>Day {number}</name>{''.join(map(placemark, part.itertuples()))}</Folder>"
-        for number, part in enumerate((points[:2], points[2:]))
+        f"<Folder><name>Day {number}</name>{''.join(map(placemark, rows.itertuples()))}</Folder>"
+        for number, rows in enumerate((points[:2], points[2:]))
     )
     text = f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{folders}</Document></kml>'
     if path.suffix == ".kml":
@@ -84,10 +86,10 @@ def as_kml(points, path):
 
 def as_zipped_shapefile(points, path):
     shapes_of(points, 32749).to_file(path.with_suffix(".shp"))
-    parts = [part for part in path.parent.iterdir() if part.suffix != ".cpg"]
+    files = [file for file in path.parent.iterdir() if file.suffix != ".cpg"]
     with zipfile.ZipFile(path, "w") as archive:
-        for part in parts:
-            archive.write(part, f"plots/{part.name}")
+        for file in files:
+            archive.write(file, f"plots/{file.name}")
 
 
 def as_european(points, path):
@@ -97,6 +99,10 @@ def as_european(points, path):
     path.write_bytes(gzip.compress(f"Parcelles\r\n\r\n{text}".encode("cp1252")))
 
 
+def as_typed_parquet(points, path):
+    points.astype({"end_date": "datetime64[s]"})[::-1].to_parquet(path)
+
+
 WRITERS = {
     "p.xlsx": as_workbook,
     "p.kml": as_kml,
@@ -104,7 +110,7 @@ WRITERS = {
     "p.zip": as_zipped_shapefile,
     "p.csv.gz": as_european,
     "p.tsv": lambda points, path: points.to_csv(path, sep="\t", encoding="utf-16", index=False),
-    "p.parquet": lambda p, path: p.astype({"end_date": "datetime64[s]"})[::-1].to_parquet(path),
+    "p.parquet": as_typed_parquet,
     "geo.parquet": lambda points, path: shapes_of(points, 3857).to_parquet(path),
     "wkt.csv": lambda points, path: shapes_of(points).to_csv(path, index=False),
     "p.gpkg": lambda points, path: shapes_of(points, 32749).to_file(path),
@@ -119,8 +125,8 @@ WRITERS = {
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_format(estate, points, clean, tmp_path, name):
     WRITERS[name](points, tmp_path / name)
-    found = pd.read_csv(extracted(estate, tmp_path / name))
-    pd.testing.assert_frame_equal(found, pd.read_csv(clean), atol=1e-9, rtol=0)
+    table = pd.read_csv(extracted(estate, tmp_path / name))
+    pd.testing.assert_frame_equal(table, pd.read_csv(clean), atol=1e-9, rtol=0)
 
 
 def test_labels_stay_text_and_read_back_unchanged(clean, capsys):
@@ -133,22 +139,25 @@ def test_labels_stay_text_and_read_back_unchanged(clean, capsys):
 def test_swapped_and_projected_coordinates_name_their_setting(
     estate, points, clean, tmp_path, refused
 ):
-    place = shapes_of(points, 32749).geometry
+    projected = shapes_of(points, 32749).geometry
     forms = {
         "data.swap_coordinates=true": (points["latitude"], points["longitude"]),
-        "labels.crs=EPSG:32749": (place.x, place.y),
+        "labels.crs=EPSG:32749": (projected.x, projected.y),
     }
     for number, (setting, (x, y)) in enumerate(forms.items()):
-        points.assign(longitude=x, latitude=y).to_csv(path := tmp_path / f"{number}.csv")
+        path = tmp_path / f"{number}.csv"
+        points.assign(longitude=x, latitude=y).to_csv(path)
         message = refused("extract", f"data.path={estate.cube}", f"labels.path={path}")
         assert "row 2" in message and setting.partition("=")[0] in message
-        found = pd.read_csv(extracted(estate, path, setting))
-        pd.testing.assert_frame_equal(found, pd.read_csv(clean), atol=1e-9, rtol=0)
+        table = pd.read_csv(extracted(estate, path, setting))
+        pd.testing.assert_frame_equal(table, pd.read_csv(clean), atol=1e-9, rtol=0)
 
 
 def test_a_swap_that_stays_in_range_is_told_by_the_imagery(tmp_path, refused):
-    place = Affine(0.01, 0, -55, 0, -0.01, -11), "EPSG:4326"
-    write_tif(tmp_path / "ndvi_2020-01-01.tif", np.ones((1, 9, 9)), None, None, *place)
+    transform = Affine(0.01, 0, -55, 0, -0.01, -11)
+    write_tif(
+        tmp_path / "ndvi_2020-01-01.tif", np.ones((1, 9, 9)), transform=transform, crs="EPSG:4326"
+    )
     (tmp_path / "p.csv").write_text("x,y,class\n-11.05,-54.95,forest\n")
     message = refused("extract", f"data.path={tmp_path}", f"labels.path={tmp_path}/p.csv")
     assert "swapped they would: change data.swap_coordinates" in message
@@ -156,7 +165,8 @@ def test_a_swap_that_stays_in_range_is_told_by_the_imagery(tmp_path, refused):
 
 @pytest.mark.parametrize("name", ["p.xlsx", "p.parquet", "p.gpkg", "p.kml", "p.zip", "p.geojson"])
 def test_a_truncated_file_is_named(estate, points, tmp_path, refused, name):
-    WRITERS[name](points, path := tmp_path / name)
+    path = tmp_path / name
+    WRITERS[name](points, path)
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     message = refused("extract", f"data.path={estate.cube}", f"labels.path={path}")
     assert name in message and "truncated" in message
@@ -164,9 +174,10 @@ def test_a_truncated_file_is_named(estate, points, tmp_path, refused, name):
 
 def test_another_column_as_the_label_and_polygon_ids_as_groups(estate, points, tmp_path, refused):
     shapes = shapes_of(points, 32749).assign(Cover=list("aabbc"), polygon_id=list("ppqrs"))
-    shapes.set_geometry(shapes.buffer(110)).to_file(path := tmp_path / "p.gpkg")
-    found = pd.read_csv(extracted(estate, path, "labels.column=cover")).drop_duplicates("sample_id")
-    assert found.groupby(["label", "group"]).size().to_dict() == {
+    path = tmp_path / "p.gpkg"
+    shapes.set_geometry(shapes.buffer(110)).to_file(path)
+    table = pd.read_csv(extracted(estate, path, "labels.column=cover")).drop_duplicates("sample_id")
+    assert table.groupby(["label", "group"]).size().to_dict() == {
         ("a", "p"): 10, ("b", "q"): 5, ("b", "r"): 5, ("c", "s"): 5,
     }  # fmt: skip
     keys = f"data.path={estate.cube}", f"labels.path={path}"
@@ -179,10 +190,10 @@ def test_a_finer_class_raster_gives_only_pure_pixels(estate, tmp_path, purity, c
     codes = np.tile(np.repeat([3, 9], [7, 5]).astype("uint8"), (1, 4, 1))
     fine = ORIGIN @ Affine.translation(0, 1) @ Affine.scale(0.25)
     path = write_tif(tmp_path / "cover_2002.tif", codes, None, 0, fine)
-    found = pd.read_csv(extracted(estate, path, f"labels.purity={purity}"))
-    samples = found.drop_duplicates("sample_id")
+    table = pd.read_csv(extracted(estate, path, f"labels.purity={purity}"))
+    samples = table.drop_duplicates("sample_id")
     _, cols = estate.grid.locate(samples["longitude"].to_numpy(), samples["latitude"].to_numpy())
     assert dict(zip(cols.tolist(), samples["label"], strict=True)) == {
         col: [3, 3, 9][col] for col in columns
     }
-    assert set(found["date"].str[:4]) == {"2002"}
+    assert set(table["date"].str[:4]) == {"2002"}

@@ -1,3 +1,5 @@
+"""Legends, from the config's keys and from a file."""
+
 import numpy as np
 import pytest
 
@@ -20,8 +22,8 @@ def test_the_shipped_legend_is_table_2():
 
 def test_labels_can_be_merged_ignored_or_swept_up():
     settings = LegendSettings(classes={"forest": ["Mata"]}, ignore=["cloud"], rest="other")
-    found = classes_of(["mata", "Forest", "Cloud", "soy", ""], settings)
-    assert found.tolist() == ["forest", "forest", "", "other", ""]
+    classes = classes_of(["mata", "Forest", "Cloud", "soy", ""], settings)
+    assert classes.tolist() == ["forest", "forest", "", "other", ""]
 
 
 def test_only_a_class_called_plantation_is_marked_unasked():

@@ -1,3 +1,5 @@
+"""When the sample cache is used, filled again and emptied."""
+
 import shutil
 
 import geopandas
@@ -16,8 +18,8 @@ def inputs(estate, tmp_path):
     """A copy of the estate, and a function that extracts it and returns the cache's entry."""
     shutil.copytree(estate.cube, tmp_path / "cube")
     points = pd.read_csv(estate.points)
-    where = geopandas.points_from_xy(points.pop("longitude"), points.pop("latitude"), crs=4326)
-    geopandas.GeoDataFrame(points, geometry=where).to_file(tmp_path / "p.shp")
+    geometry = geopandas.points_from_xy(points.pop("longitude"), points.pop("latitude"), crs=4326)
+    geopandas.GeoDataFrame(points, geometry=geometry).to_file(tmp_path / "p.shp")
 
     def entry(size="1GB", **labels):
         labels = LabelSettings(str(tmp_path / "p.shp"), unlabelled_pixels=20, **labels)
@@ -29,15 +31,15 @@ def inputs(estate, tmp_path):
 
 
 def test_a_sweep_reads_the_imagery_once(estate, tmp_path, monkeypatch):
-    reads, read = [], SceneCube.read
+    reads = []
+    read = SceneCube.read
     monkeypatch.setattr(SceneCube, "read", lambda *args: reads.append(1) or read(*args))
     command = "train", f"data.path={estate.cube}", f"labels.path={estate.points}", *QUICK
     assert palmap(*command, "-m", "seed=1,0", f"cache.path={tmp_path}", f"out={tmp_path}/A") == 0
     assert len(reads) == len(estate.YEARS)
     assert palmap(*command, "cache.enabled=false", f"out={tmp_path}/B") == 0
-    assert len(reads) == 2 * len(estate.YEARS) and weights(tmp_path / "B") == weights(
-        tmp_path / "A/1"
-    )
+    assert len(reads) == 2 * len(estate.YEARS)
+    assert weights(tmp_path / "B") == weights(tmp_path / "A/1")
     assert not list((tmp_path / "B").glob(".*"))
 
 
@@ -56,9 +58,9 @@ def test_any_change_to_the_inputs_is_noticed(inputs, estate, tmp_path):
 
 def test_a_damaged_entry_is_read_again(inputs):
     values = inputs() / "values.npy"
-    whole = values.read_bytes()
-    values.write_bytes(whole[:999])
-    assert (inputs() / "values.npy").read_bytes() == whole
+    intact = values.read_bytes()
+    values.write_bytes(intact[:999])
+    assert (inputs() / "values.npy").read_bytes() == intact
 
 
 def test_the_entry_used_longest_ago_makes_room_and_nothing_else(inputs):
@@ -76,7 +78,8 @@ def test_warnings_are_repeated_and_an_unusable_cache_is_passed_over(series, tmp_
     command = "train", f"data.path={tmp_path}/s.csv", "model=forest", "model.options.trees=2"
     for cached in (False, True):
         assert palmap(*command, f"out={tmp_path}/A") == 0
-        said = capsys.readouterr().err
-        assert said.count("not used as bands") == 1 and ("Using the samples" in said) == cached
+        messages = capsys.readouterr().err
+        assert messages.count("not used as bands") == 1
+        assert ("Using the samples" in messages) == cached
     assert palmap(*command, f"cache.path={tmp_path}/s.csv", f"out={tmp_path}/A") == 0
     assert "Samples are not cached" in capsys.readouterr().err

@@ -1,3 +1,5 @@
+"""However a series table was saved, it gives the same series, or an error that names its fault."""
+
 import gzip
 
 import numpy as np
@@ -6,10 +8,8 @@ import pytest
 
 from palmap.core.errors import InputError
 from palmap.data import text
-from palmap.data.dates import parse_dates
 from palmap.data.settings import DataSettings
 from palmap.data.tables.series import read_series
-from palmap.data.tables.table import read_table, write_table
 
 HEADER = "sample_id,longitude,latitude,label,date,red,nir"
 ROWS = [
@@ -89,36 +89,15 @@ def test_a_table_past_the_limit_is_refused_also_when_packed(tmp_path, monkeypatc
         read(tmp_path, gzip.compress(CLEAN.encode() * 100))
 
 
-@pytest.mark.parametrize(
-    "spelling",
-    ["2018-03-14", "2018/3/14", "20180314", "14.03.2018", "3/14/18", "14 March 2018",
-     "Mar 14, 2018", "14-Mar-18", "2018-03-14T10:00:00Z", "2018-03-14 00:00", "A2018073", "43173",
-     "X2018.03.14"],
-)  # fmt: skip
-def test_date_spellings(spelling):
-    assert parse_dates([spelling], None, str)[0] == np.datetime64("2018-03-14")
-
-
-def test_day_first_settles_an_unclear_date():
-    assert [str(parse_dates(["03/04/2018"], first, str)[0]) for first in (True, False)] == [
-        "2018-04-03",
-        "2018-03-04",
-    ]
-
-
-def test_text_that_looks_like_a_formula_stays_text(tmp_path):
-    labels = ["=1+1", "+a", "-b", "@c", "'=d", 'e,"f"', "-1"]
-    write_table(tmp_path / "t.csv", pd.DataFrame({"label": labels, "value": -1.5}))
-    lines = (tmp_path / "t.csv").read_text().split("\n")
-    assert lines[1:6] == ["'=1+1,-1.5", "'+a,-1.5", "'-b,-1.5", "'@c,-1.5", "''=d,-1.5"]
-    assert read_table(tmp_path / "t.csv", ["label"]).text("label").tolist() == labels
-
-
 @pytest.mark.parametrize("kind", ["xlsx", "parquet"])
 def test_typed_tables_give_the_same_series(tmp_path, kind):
     clean = read(tmp_path, CLEAN.encode())
-    frame, path = pd.read_csv(tmp_path / "series.csv", parse_dates=["date"]), tmp_path / f"t.{kind}"
-    frame.to_excel(path, startrow=2) if kind == "xlsx" else frame[::-1].to_parquet(path)
+    frame = pd.read_csv(tmp_path / "series.csv", parse_dates=["date"])
+    path = tmp_path / f"t.{kind}"
+    if kind == "xlsx":
+        frame.to_excel(path, startrow=2)
+    else:
+        frame[::-1].to_parquet(path)
     table = read_series(path, DataSettings())
     pd.testing.assert_frame_equal(table.rows, clean.rows)
     np.testing.assert_array_equal(table.values, clean.values)
@@ -144,15 +123,3 @@ def test_two_labels_in_one_year_are_refused(tmp_path):
     table = read(tmp_path, CLEAN.replace("Formação,2018-02", "Water,2018-02").encode())
     with pytest.raises(InputError, match='sample 2 has the label "Formação" and also "Water"'):
         table.samples(table.calendar(None), table.bands, 0.75)
-
-
-@pytest.mark.parametrize(
-    "cells", ["36,739|3,534,331|12.5", "36.739|3.534.331|12,5", "36 739|3\xa0534\xa0331|12.5"]
-)
-def test_a_mark_that_can_only_part_thousands_is_read_so(tmp_path, cells):
-    (tmp_path / "t.tsv").write_text("id\tsize\n" + "".join(f"1\t{c}\n" for c in cells.split("|")))
-    assert read_table(tmp_path / "t.tsv", ["size"]).numbers("size").tolist() == [
-        36_739,
-        3_534_331,
-        12.5,
-    ]

@@ -30,7 +30,8 @@ from palmap.methods.prepare.inputs.auxiliary import read_dem
 from palmap.methods.prepare.inputs.bare_geotiff import DIGITAL
 from palmap.methods.prepare.inputs.discovery import find_references, find_scenes
 from palmap.methods.prepare.inputs.raw_scene import RawScene
-from palmap.methods.prepare.passes import mosaicking, scene
+from palmap.methods.prepare.passes import mosaicking
+from palmap.methods.prepare.passes import scene_rasters as scene
 from palmap.methods.prepare.passes.selecting import select
 from palmap.methods.prepare.plans import Plan, lacking, plan_for
 from palmap.methods.prepare.settings import PREPARE, STEPS, PrepareSettings

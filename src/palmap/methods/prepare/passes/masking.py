@@ -27,8 +27,8 @@ from palmap.methods.prepare.corrections.clouds import (
     WATER,
 )
 from palmap.methods.prepare.inputs.raw_scene import FAULTY, MARKED
-from palmap.methods.prepare.passes.pixels import CELL, Pixels
 from palmap.methods.prepare.passes.radiometry import judged, sea_level_kelvin, spectral_bits
+from palmap.methods.prepare.passes.reading import CELL, Pixels
 from palmap.methods.prepare.settings import CloudSettings
 from palmap.methods.prepare.work_cache import Record
 

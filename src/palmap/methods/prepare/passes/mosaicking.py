@@ -25,7 +25,7 @@ from palmap.engine.runner import Runner, Step
 from palmap.engine.store import BlockStore
 from palmap.methods.prepare.corrections import clouds
 from palmap.methods.prepare.inputs.raw_scene import THERMAL
-from palmap.methods.prepare.passes.scene import FLOATS
+from palmap.methods.prepare.passes.scene_rasters import FLOATS
 from palmap.methods.prepare.work_cache import Record
 
 FILES = {"mosaic.tif": "mosaics/{}.tif", "sources.tif": "sources/{}.tif"}

@@ -12,7 +12,7 @@ from palmap.data.maps.masks import AreaMask
 from palmap.engine.runner import Runner, Step
 from palmap.methods.prepare.corrections import brdf, clouds, terrain
 from palmap.methods.prepare.inputs.raw_scene import THERMAL, RawScene
-from palmap.methods.prepare.passes.pixels import Pixels
+from palmap.methods.prepare.passes.reading import Pixels
 from palmap.methods.prepare.plans import can_be_screened
 from palmap.methods.prepare.settings import PrepareSettings, Thresholds
 from palmap.methods.prepare.work_cache import Record

@@ -22,7 +22,7 @@ from palmap.methods.prepare.corrections.registration import (
 )
 from palmap.methods.prepare.inputs.auxiliary import Aid
 from palmap.methods.prepare.inputs.raw_scene import RawScene
-from palmap.methods.prepare.passes.pixels import Pixels
+from palmap.methods.prepare.passes.reading import Pixels
 from palmap.methods.prepare.settings import RegisterSettings
 from palmap.methods.prepare.work_cache import Record
 

@@ -25,7 +25,7 @@ from palmap.methods.prepare.inputs.auxiliary import Aid
 from palmap.methods.prepare.inputs.bare_geotiff import DIGITAL
 from palmap.methods.prepare.inputs.raw_scene import RawScene
 from palmap.methods.prepare.passes import masking, radiometry
-from palmap.methods.prepare.passes.pixels import Pixels, copy_heights, copy_scene
+from palmap.methods.prepare.passes.reading import Pixels, copy_heights, copy_scene
 from palmap.methods.prepare.passes.registering import register
 from palmap.methods.prepare.plans import Plan
 from palmap.methods.prepare.settings import PrepareSettings

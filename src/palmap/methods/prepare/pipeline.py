@@ -1,250 +1,193 @@
-"""`palmap prepare`."""
+"""The steps of LAPAN (2014, section 6): `prepare_scenes` for a run, `prepare_scene` for a scene."""
 
 import logging
-import shutil
-import uuid
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-
 from palmap.core.errors import InputError, format_list
-from palmap.core.grid import Grid
 from palmap.core.progress import progress
-from palmap.core.season import Season
-from palmap.data.imagery.grids import choose_grid
-from palmap.data.imagery.scene import UNDATED
-from palmap.data.imagery.tiles import check_cube_limits
-from palmap.data.json_files import read_json, write_json
-from palmap.data.maps.masks import AreaMask
+from palmap.data.json_files import as_json
 from palmap.data.tables.table import write_table
-from palmap.engine.job import Job, SkippedTiles, open_job
+from palmap.engine.products import write_rasters
 from palmap.engine.result import RunResult
-from palmap.engine.run_folder import output_folder, run_folder
-from palmap.methods.prepare import priority
-from palmap.methods.prepare.inputs.auxiliary import read_dem
-from palmap.methods.prepare.inputs.bare_geotiff import DIGITAL
-from palmap.methods.prepare.inputs.discovery import find_references, find_scenes
-from palmap.methods.prepare.inputs.raw_scene import RawScene
-from palmap.methods.prepare.passes import mosaicking
-from palmap.methods.prepare.passes import scene_rasters as scene
-from palmap.methods.prepare.passes.selecting import select
-from palmap.methods.prepare.plans import Plan, lacking, plan_for
-from palmap.methods.prepare.settings import PREPARE, STEPS, PrepareSettings
-from palmap.methods.prepare.work_cache import Kept, Record, link
-from palmap.report.run_page import PAGE, add_page
+from palmap.engine.run_folder import output_folder
+from palmap.engine.runner import Runner
+from palmap.methods.prepare import output_files, qa
+from palmap.methods.prepare.inputs.auxiliary import AuxiliaryData, open_auxiliary_data
+from palmap.methods.prepare.inputs.discovery import find_input_scenes
+from palmap.methods.prepare.passes import radiometry, scene_rasters
+from palmap.methods.prepare.passes.correcting import apply_corrections
+from palmap.methods.prepare.passes.mask_criteria import choose_mask_criteria
+from palmap.methods.prepare.passes.masking import build_mask
+from palmap.methods.prepare.passes.mosaicking import PreparedScene, choose_mosaic_grid, mosaic_years
+from palmap.methods.prepare.passes.reading import copy_to_scratch
+from palmap.methods.prepare.passes.registering import register_scene
+from palmap.methods.prepare.passes.sampling import draw_sample
+from palmap.methods.prepare.passes.selecting import select_scenes
+from palmap.methods.prepare.plans import ScenePlan, plan_scenes, scene_identity, warn_of_skips
+from palmap.methods.prepare.priority import ranks_in_order
+from palmap.methods.prepare.qa import QaRecord
+from palmap.methods.prepare.settings import PREPARE, PrepareSettings
+from palmap.methods.prepare.workspace import Workspace, open_workspace
+from palmap.report.run_page import add_page
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
-_FOLDERS = "scenes", "masks", "checks", "mosaics", "sources"
+
+def prepare_scenes(settings: PrepareSettings) -> RunResult:
+    """Select, correct and mask the scenes of `data.path`, and make a mosaic of each year."""
+    out = output_folder(PREPARE, settings).resolve()
+    auxiliary = open_auxiliary_data(settings)
+    discovered = find_input_scenes(settings, auxiliary.references, out)
+    ranks = ranks_in_order(settings.mosaic.order, discovered.scenes)
+    plans, refusals = plan_scenes(discovered, settings)
+    grid = choose_mosaic_grid([plan.scene for plan in plans], settings)
+    warn_of_skips(plans, [*discovered.unreadable, *refusals.values()])
+
+    with open_workspace(settings, out) as workspace:
+        # Section 6.1: scene selection.
+        selection = select_scenes(workspace, plans, settings)
+        # Sections 6.3 to 6.6: `prepare_scene` on each.
+        prepared, records = _prepare_selected(workspace, plans, selection, auxiliary, settings)
+        # Section 6.7: mosaicing.
+        mosaics = mosaic_years(workspace, prepared, ranks, grid) if grid else {}
+
+        records = qa.refusal_records(refusals) | records
+        qa.write_qa(workspace.folder, settings, records, mosaics, discovered.unreadable)
+        add_page(PREPARE, settings, workspace.folder)
+    return _summarise(workspace, records)
 
 
-def prepare_scenes(config: PrepareSettings) -> RunResult:
-    out = output_folder(PREPARE, config).resolve()
-    own = [out / name for name in _FOLDERS]
-    aids = _open_aids(config)
-    others = (
-        Path(path).expanduser().resolve()
-        for path in (config.dem.path, config.terrain.forest)
-        if path
-    )
-    scenes, failed, unreadable = find_scenes(config.data, config, [*own, *others])
-    inputs = (layer.file for raw in (*scenes, *aids.references) for layer in raw.layers)
-    if inside := [f for f in inputs if any(map(Path(f.disk_path).resolve().is_relative_to, own))]:
-        raise InputError(
-            f"out: {inside[0]} lies where this run would write. Choose another folder."
-        )
-    ranks, plans = priority.listed_ranks(config.mosaic.order, scenes), {}
-    for raw in _in_season(scenes, config):
-        try:
-            plans[raw.name] = plan_for(raw, config)
-        except InputError as error:
-            failed[raw.name] = str(error)
-    if not plans:
-        raise InputError([*failed.values(), *unreadable][0])
-    grid = _mosaic_grid([plan.scene for plan in plans.values()], config)
-    for reason in (*unreadable, *failed.values()):
-        log.warning("%s", reason)
-    for (step, reason), names in lacking(plans.values()).items():
-        log.warning("No %s for %s: %s", step, format_list(names, 3), reason)
+def prepare_scene(
+    runner: Runner,
+    plan: ScenePlan,
+    auxiliary: AuxiliaryData,
+    settings: PrepareSettings,
+    scratch: Path,
+    folder: Path,
+) -> QaRecord:
+    """Take one scene through its steps, and write its rasters.
 
-    products = [*_FOLDERS, *_earlier_files(out), "qa.json", "clear.csv", PAGE]
-    with (
-        run_folder(PREPARE, config, products) as folder,
-        open_job(config, SkippedTiles(False), folder.parent) as job,
-    ):
-        work = _Work(job, Kept(folder.parent), config, aids, folder)
-        records: Record = {
-            name: {"pass": False, "reason": reason} for name, reason in failed.items()
-        }
-        ready = work.prepare(plans, records)
-        mosaics = work.mosaic(ready, ranks, grid) if grid else {}
-        content = {"format_version": FORMAT_VERSION, "steps": config.wanted, "scenes": records}
-        write_json(folder / "qa.json", content | {"mosaics": mosaics, "unreadable": unreadable})
-        add_page(PREPARE, config, folder)
-    work.kept.drop_the_rest()
-    reused = work.kept.counts["scene", True]
-    passed = [
-        own
-        for own in records.values()
-        if own["pass"] and own.get("select", {}).get("selected", True)
-    ]
-    log.info("Scenes that passed: %d%s", len(passed), f"; {reused} were done before" * bool(reused))
-    if left := {name: own["reason"] for name, own in records.items() if not own["pass"]}:
-        if not passed:
-            name, reason = next(iter(left.items()))
-            raise InputError(f"No scene passed; qa.json has the figures. {name}: {reason}")
-        log.warning("These scenes failed, and qa.json says why: %s", format_list(left))
-    return RunResult(folder.parent)
+    Each correction is first fitted and handed to the scene's reader. One pass then applies all.
+
+    Args:
+        runner: Runs the passes over the scene's blocks.
+        plan: The scene and its steps.
+        auxiliary: The reference, the DEM and the polygons.
+        settings: The keys of the steps.
+        scratch: A folder for working copies, of some gigabytes.
+        folder: Where to write `output_files.SCENE_FILES`.
+
+    Returns:
+        Each step's record by its name. Unless the scene failed to register, also its "merit" for
+        the mosaic and its "outline".
+    """
+    scene = plan.scene
+    records = qa.skip_records(plan.skipped)
+    reader = copy_to_scratch(runner, scene, auxiliary.dem if plan.uses_heights else None, scratch)
+    rasters = [scene_rasters.preview_raster(reader, scratch)]
+
+    # Section 6.3: geometric correction.
+    if "register" in plan.steps:
+        registration = register_scene(runner, reader, auxiliary.references, settings.register)
+        reader.shift = registration.shift
+        records["register"] = registration.record
+        write_table(folder / output_files.CONTROL_POINTS, registration.points)
+        if not registration.record["pass"]:
+            write_rasters(runner, rasters, scratch / "rasters", folder)
+            return dict(as_json(records))
+
+    # Section 6.4: BRDF. The plan's scene is read as reflectance already, so `toa` only checks it.
+    if "brdf" in plan.steps:
+        reader.brdf_factors, records["brdf"] = radiometry.fit_brdf(scene, settings.brdf)
+    sample = draw_sample(runner, reader, auxiliary.forest, for_terrain="terrain" in plan.steps)
+    if "toa" in plan.steps:
+        records["toa"] = radiometry.check_reflectance(scene, sample)
+
+    # Section 6.5: terrain illumination.
+    if "terrain" in plan.steps:
+        reader.terrain_c, records["terrain"] = radiometry.fit_terrain(scene, sample, settings)
+
+    # Section 6.6: cloud masking.
+    criteria = choose_mask_criteria(plan, sample, auxiliary, settings)
+    del sample  # the passes that follow need its memory
+    corrected = apply_corrections(runner, reader, criteria, scratch)
+    mask = build_mask(runner, corrected, criteria, scratch)
+    if "clouds" in plan.steps or (criteria.quality_layer and "clouds" in plan.skipped):
+        records["clouds"] = records.get("clouds", {}) | mask.record
+    if "terrain" in plan.steps:
+        records["terrain"]["shadow_share"] = mask.record["shares"]["terrain shadow"]
+
+    records["merit"] = scene_rasters.score_for_mosaic(corrected, mask)
+    records["outline"] = scene_rasters.outline(corrected).wkt
+    rasters += scene_rasters.masked_rasters(corrected, mask, plan.steps)
+    write_rasters(runner, rasters, scratch / "rasters", folder)
+    return dict(as_json(records))
 
 
-@dataclass
-class _Work:
-    job: Job
-    kept: Kept
-    config: PrepareSettings
-    aids: scene.Aids
-    folder: Path
+def _prepare_selected(
+    workspace: Workspace,
+    plans: Sequence[ScenePlan],
+    selection: Mapping[str, QaRecord],
+    auxiliary: AuxiliaryData,
+    settings: PrepareSettings,
+) -> tuple[list[PreparedScene], dict[str, QaRecord]]:
+    """Prepare each selected scene. Return those that pass, and every scene's record by name."""
+    to_prepare = {plan.scene.name for plan in plans}
+    to_prepare -= {name for name, record in selection.items() if not record["selected"]}
+    if settings.steps_to_run == ["select"]:
+        to_prepare = set()
 
-    def prepare(
-        self, plans: Mapping[str, Plan], records: dict[str, Record]
-    ) -> dict[mosaicking.Prepared, float]:
-        """Add each scene's record, and return the merit of those that pass."""
-        chosen, ready, wanted = self._select(plans), {}, self.config.wanted
-        taken = [name for name in plans if chosen.get(name, {}).get("selected", True)]
-        taken = taken if wanted != ["select"] else []
-        with progress("Preparing scenes", len(taken), bar=False) as advance:
-            for name, (raw, _, _) in plans.items():
-                figures, home = {"select": chosen[name]} if chosen else {}, None
-                if name in taken:
-                    home, figures = self._prepare(plans[name], figures)
-                    advance()
-                records[name] = record = _record(raw, figures)
-                if not record["pass"]:
-                    log.warning("%s failed: %s", name, record["reason"])
-                elif home:
-                    prepared = mosaicking.Prepared(name, raw.date, home, figures["outline"])
-                    ready[prepared] = record["merit"] = figures["merit"]
-        return ready
-
-    def mosaic(
-        self, ready: Mapping[mosaicking.Prepared, float], ranks: Mapping[str, int], grid: Grid
-    ) -> Record:
-        by_name, years, records = {own.name: own for own in ready}, defaultdict(list), {}
-        for name in priority.in_priority({own.name: ready[own] for own in ready}, ranks):
-            years[_year_of(by_name[name].date, self.config)].append(by_name[name])
-        for year, scenes in sorted(years.items()):
-            identity = [repr(grid), [own.folder.name for own in scenes]]
-            lay = partial(mosaicking.mosaic, self.job.runner, grid, scenes, self._scratch())
-            if year > 1:  # the year 1 stands for no date
-                home, records[str(year)] = self.kept.work("mosaic", identity, lay)
-                self._show(home, mosaicking.FILES, str(year))
-        rows = [(year, len(own["order"]), own["clear_land_share"]) for year, own in records.items()]
-        table = pd.DataFrame(rows, columns=["year", "scenes", "clear_land_share"])
-        write_table(self.folder / "clear.csv", table.round(4))
-        return records
-
-    def _select(self, plans: Mapping[str, Plan]) -> Record:
-        groups, chosen = defaultdict(list), dict[str, Record]()
-        for raw, _, _ in plans.values() if "select" in self.config.wanted else ():
-            groups[raw.tile, _year_of(raw.date, self.config)].append(raw)
-        settings = asdict(self.config.select), self.config.clouds.limits
-        with progress("Selecting", len(groups)) as advance:
-            for group in groups.values():
-                identity = [[raw.identity() for raw in group], settings]
-                choose = partial(select, self.job.runner, group, self.config)
-                chosen |= self.kept.work("select", identity, choose)[1]
+    prepared = []
+    records = {}
+    with progress("Preparing scenes", len(to_prepare), bar=False) as advance:
+        for plan in plans:
+            name = plan.scene.name
+            step_records = {"select": selection[name]} if selection else {}
+            folder = None
+            if name in to_prepare:
+                folder, outcome = _prepare_or_reuse(workspace, plan, auxiliary, settings)
+                step_records |= outcome
                 advance()
-        return chosen
-
-    def _prepare(self, plan: Plan, figures: Record) -> tuple[Path | None, Record]:
-        shared = plan, self.aids, self.config
-        do = partial(scene.prepare_scene, self.job.runner, *shared, self._scratch())
-        try:
-            home, own = self.kept.work("scene", scene.identity_of(*shared), do)
-        except InputError as error:
-            return None, figures | {"reason": str(error)}
-        self._show(home, scene.FILES, plan.scene.name)
-        return home, figures | own
-
-    def _scratch(self) -> Path:
-        """Return a new folder. A scene's copies take gigabytes, so the earlier ones go.
-
-        It has a name of its own, as the blocks of a scene that failed may still be written.
-        """
-        shutil.rmtree(self.job.scratch_root, ignore_errors=True)
-        return self.job.scratch_root / uuid.uuid4().hex
-
-    def _show(self, home: Path, files: Mapping[str, str], name: str) -> None:
-        for file, place in files.items():
-            if (home / file).exists():
-                link(home / file, self.folder / place.format(name))
+            record = qa.scene_record(plan.scene, step_records)
+            if not record["pass"]:
+                log.warning("%s failed: %s", name, record["reason"])
+            elif folder:
+                record["merit"] = outcome["merit"]
+                prepared.append(PreparedScene(plan, folder, outcome["outline"], outcome["merit"]))
+            records[name] = record
+    return prepared, records
 
 
-def _open_aids(config: PrepareSettings) -> scene.Aids:
-    edits = {"add": config.clouds.add, "delete": config.clouds.delete}
-    registers = config.reference.path and "register" in config.wanted
-    return scene.Aids(
-        find_references(str(config.reference.path)) if registers else [],
-        read_dem(config.dem.path) if config.dem.path else None,
-        AreaMask("terrain.forest", config.terrain.forest) if config.terrain.forest else None,
-        {name: AreaMask(f"clouds.{name}", path) for name, path in edits.items() if path},
-    )
-
-
-def _year_of(date: np.datetime64, config: PrepareSettings) -> int:
-    """Return the year in which a date's season starts; 0 outside the season, and 1 for no date."""
-    if date == UNDATED:
-        return 1
-    return int(Season.parse(config.season, config.data.year_start).years(np.array([date]))[0])
-
-
-def _in_season(scenes: Sequence[RawScene], config: PrepareSettings) -> list[RawScene]:
-    timely = [raw for raw in scenes if _year_of(raw.date, config)]
-    if scenes and not timely:
-        raise InputError(f"{config.data.path} has no date in season={config.season}. Widen it.")
-    if len(timely) < len(scenes):
-        log.info("%d scenes lie outside the season, and are left out", len(scenes) - len(timely))
-    return timely
-
-
-def _mosaic_grid(scenes: Sequence[RawScene], config: PrepareSettings) -> Grid | None:
-    if "mosaic" not in config.wanted or not (dated := [raw for raw in scenes if raw.is_dated]):
-        return None
-    counted = {raw.level == DIGITAL: raw.name for raw in dated}
-    if len(counted) > 1:
-        raise InputError(
-            f"{counted[True]} holds digital numbers, and {counted[False]} reflectance, so they "
-            "make no mosaic. Add the step toa, or set data.scale."
-        )
-    check_cube_limits(
-        "The mosaic", grid := choose_grid([raw.grid for raw in dated], config.data), 1
-    )
-    return grid
-
-
-def _record(raw: RawScene, figures: Record) -> Record:
-    """Put a scene's figures in the order of the steps, under whether it passes them all."""
-    steps = {step: figures[step] for step in STEPS if step in figures}
-    reasons = [f"{step}: {own['reason']}" for step, own in steps.items() if not own["pass"]]
-    reasons += [figures["reason"]] if "reason" in figures else []
-    head = {"pass": not reasons} | ({"reason": reasons[0].rstrip(".") + "."} if reasons else {})
-    date = str(raw.date) if raw.is_dated else None
-    return head | {"product": raw.product, "date": date, "values": raw.level} | steps
-
-
-def _earlier_files(out: Path) -> list[str]:
-    """Return what an earlier run wrote here, so that none of it passes for this run's."""
+def _prepare_or_reuse(
+    workspace: Workspace, plan: ScenePlan, auxiliary: AuxiliaryData, settings: PrepareSettings
+) -> tuple[Path | None, QaRecord]:
+    """Return a scene's folder in the cache and its records, or None and the reason it failed."""
+    scratch = workspace.new_scratch()
+    prepare = partial(prepare_scene, workspace.runner, plan, auxiliary, settings, scratch)
     try:
-        earlier = read_json(out / "qa.json")
-        pairs = (scene.FILES, earlier["scenes"]), (mosaicking.FILES, earlier["mosaics"])
-        return [
-            p.format(Path(n).name) for files, names in pairs for p in files.values() for n in names
-        ]
-    except (InputError, OSError, KeyError, TypeError):
-        return []
+        identity = scene_identity(plan, auxiliary, settings)
+        folder, records = workspace.cache.run_once("scene", identity, prepare)
+    except InputError as error:
+        return None, {"reason": str(error)}
+    workspace.publish(folder, output_files.SCENE_FILES, plan.scene.name)
+    return folder, records
+
+
+def _summarise(workspace: Workspace, records: Mapping[str, QaRecord]) -> RunResult:
+    """Count the scenes that passed, and name those that failed. If all did, it is an error."""
+    passed_count = sum(record["pass"] and qa.is_selected(record) for record in records.values())
+    summary = f"Scenes that passed: {passed_count}"
+    if reused_count := workspace.cache.reused_counts["scene"]:
+        summary += f"; {reused_count} were done before"
+    result = RunResult(workspace.folder.parent, [summary])
+
+    failures = {name: record["reason"] for name, record in records.items() if not record["pass"]}
+    if failures and not passed_count:
+        result.log_summary()
+        name, reason = next(iter(failures.items()))
+        raise InputError(f"No scene passed; qa.json has the figures. {name}: {reason}")
+    if failures:
+        log.warning("These scenes failed, and qa.json says why: %s", format_list(failures))
+    return result

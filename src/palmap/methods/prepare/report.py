@@ -1,7 +1,7 @@
 """The report on prepared scenes."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,137 +12,203 @@ from palmap.data.json_files import read_json
 from palmap.data.paths import existing_file
 from palmap.data.rasters.geotiff import open_raster, read_downsampled
 from palmap.data.tables.table import read_frame
-from palmap.methods.prepare.corrections.clouds import STATES
+from palmap.methods.prepare import mask_classes, output_files
+from palmap.methods.prepare.qa import QaRecord, is_selected
 from palmap.report.figures import add_legend, as_image, new_axes, render
 from palmap.report.maps import coded_image, scale_bar
 from palmap.report.page import Heading, PagePart, Picture, Pictures, Table, Text, format_number
 
-_EDGE, _MOST_SCENES, _MOST_YEARS, _MOST_SOURCES = 480, 8, 12, 15
-_COLOUR_BANDS = ("swir1", "nir", "red"), ("red", "green", "blue")
+_PICTURE_EDGE = 480
+_MAX_SCENES = 8
+_MAX_YEARS = 12
+_MAX_SOURCES = 15
+_COLOUR_COMPOSITES = ("swir1", "nir", "red"), ("red", "green", "blue")
+_STRETCH_PERCENTILES = 1, 99
+_GAMMA = 0.8
+_PLOT_INCHES = 4.6
+_CONTROL_COLOUR = "#0072b2"
+_CHECK_COLOUR = "#d55e00"
+_REJECTED_COLOUR = "#777777"
+# The columns of the scenes' table: the step that has each figure, its key there, and its format.
+_FIGURE_COLUMNS = {
+    "Land added": ("select", "adds", "{:.0%}"),
+    "Moved east, m": ("register", "shift_east_m", "{:.1f}"),
+    "Moved north, m": ("register", "shift_north_m", "{:.1f}"),
+    "RMS, pixels": ("register", "rms_pixels", "{:.2f}"),
+    "Terrain shadow": ("terrain", "shadow_share", "{:.1%}"),
+    "Clear": ("clouds", "clear_share", "{:.1%}"),
+    "F1 against QA": ("clouds", "f1_against_quality_layer", "{:.2f}"),
+}
 
 
 def describe(run: Path) -> list[PagePart]:
-    content = read_json(existing_file(run / "qa.json", "run"))
-    scenes = dict(sorted(content["scenes"].items(), key=lambda pair: pair[1]["pass"]))
-    faults = [f"{name} failed. {own['reason']}" for name, own in scenes.items() if not own["pass"]]
-    table = pd.DataFrame(map(_row, scenes.values()), pd.Index(list(scenes), name="Scene"))
-    parts: list[PagePart] = [
-        Text(f"Steps: {', '.join(content['steps'])}. qa.json has every figure."),
-        *(Text(fault, "notice") for fault in (*faults, *content["unreadable"])),
-        Table(table.dropna(axis=1, how="all").fillna("\N{EN DASH}")),
-        *result_parts(run, content["mosaics"]),
+    """Return the page of a run's folder: a table of the scenes, the mosaics, and each scene."""
+    qa = read_json(existing_file(run / output_files.QA, "run"))
+    failed_first = sorted(qa["scenes"], key=lambda name: qa["scenes"][name]["pass"])
+    scenes = {name: qa["scenes"][name] for name in failed_first}
+    failures = [
+        f"{name} failed. {record['reason']}"
+        for name, record in scenes.items()
+        if not record["pass"]
     ]
-    drawn = [name for name in scenes if (run / "checks" / f"{name}.tif").exists()]
-    for name in drawn[:_MOST_SCENES]:
-        parts += [Heading(name), Pictures(_pictures(run, name)), *_terrain(scenes[name])]
-    if drawn[_MOST_SCENES:]:
-        parts.append(Text(f"{len(drawn) - _MOST_SCENES} more scenes are not drawn.", "note"))
-    return parts
+    page: list[PagePart] = [Text(f"Steps: {', '.join(qa['steps'])}. qa.json has every figure.")]
+    page += [Text(message, "notice") for message in (*failures, *qa["unreadable"])]
+    page.append(_scenes_table(scenes))
+    if qa["mosaics"]:
+        page += _mosaics_section(run, qa["mosaics"])
+
+    drawable = [name for name in scenes if _scene_file(run, output_files.PREVIEW, name).exists()]
+    for name in drawable[:_MAX_SCENES]:
+        page += [Heading(name), Pictures(_scene_pictures(run, name))]
+        if terrain_fits := scenes[name].get("terrain", {}).get("bands"):
+            page.append(_terrain_table(terrain_fits))
+    if len(drawable) > _MAX_SCENES:
+        page.append(Text(f"{len(drawable) - _MAX_SCENES} more scenes are not drawn.", "note"))
+    return page
 
 
-def result_parts(run: Path, mosaics: dict[str, Any]) -> list[PagePart]:
+def _scenes_table(scenes: Mapping[str, QaRecord]) -> Table:
+    rows = [_scene_row(record) for record in scenes.values()]
+    table = pd.DataFrame(rows, pd.Index(list(scenes), name="Scene"))
+    return Table(table.dropna(axis=1, how="all").fillna("\N{EN DASH}"))
+
+
+def _scene_row(record: QaRecord) -> dict[str, str | None]:
+    if not record["pass"]:
+        verdict = "failed"
+    elif is_selected(record):
+        verdict = "passed"
+    else:
+        verdict = "not selected"
+    row = {"Date": record.get("date"), "Result": verdict}
+    for column, (step, key, template) in _FIGURE_COLUMNS.items():
+        figure = record.get(step, {}).get(key)
+        row[column] = None if figure is None else template.format(figure)
+    return row
+
+
+def _terrain_table(fits_by_band: Mapping[str, QaRecord]) -> Table:
+    table = pd.DataFrame(fits_by_band).map(
+        lambda cell: cell if isinstance(cell, str) else format_number(cell, "{:.2f}")
+    )
+    row_names = ["c", "Source of c", "Correlation with illumination before", "and after"]
+    return Table(table.set_axis(row_names), "Terrain correction")
+
+
+def _mosaics_section(run: Path, mosaics: Mapping[str, QaRecord]) -> list[PagePart]:
     pictures = []
-    for year in list(mosaics)[-_MOST_YEARS:]:
-        grid, image = _in_colour(run / "mosaics" / f"{year}.tif")
-        pictures.append(Picture(year, _stretched(image, image), scale_bar(grid)))
-        if len(names := tuple(mosaics[year]["order"][:_MOST_SOURCES])) > 1:
-            sources = read_downsampled(run / "sources" / f"{year}.tif", _EDGE)[1][1].filled(0)
-            legend = dict(zip(names, colours_for(names), strict=True))
-            image_of = coded_image(sources, dict(enumerate(legend.values(), 1)))
-            pictures.append(Picture(f"{year}: sources", image_of, scale_bar(grid), legend))
-    rows = {y: (len(own["order"]), f"{own['clear_land_share']:.1%}") for y, own in mosaics.items()}
-    table = pd.DataFrame(rows.values(), pd.Index(list(rows), name="Year"), ["Scenes", "Clear land"])
-    return [Heading("Mosaics"), Table(table), Pictures(pictures)] if mosaics else []
+    for year in list(mosaics)[-_MAX_YEARS:]:
+        grid, composite = _read_composite(_mosaic_file(run, output_files.MOSAIC, year))
+        pictures.append(Picture(year, _draw_composite(composite, composite), scale_bar(grid)))
+        scene_names = mosaics[year]["order"][:_MAX_SOURCES]
+        if len(scene_names) > 1:
+            pictures.append(_sources_picture(run, year, scene_names, grid))
+    rows = [
+        (len(record["order"]), f"{record['clear_land_share']:.1%}") for record in mosaics.values()
+    ]
+    table = pd.DataFrame(rows, pd.Index(list(mosaics), name="Year"), ["Scenes", "Clear land"])
+    return [Heading("Mosaics"), Table(table), Pictures(pictures)]
 
 
-def _row(scene: dict[str, Any]) -> dict[str, str | None]:
-    def figure(step: str, name: str, form: str) -> str | None:
-        return None if (value := scene.get(step, {}).get(name)) is None else form.format(value)
-
-    passed = "passed" if scene.get("select", {}).get("selected", True) else "not selected"
-    return {
-        "Date": scene.get("date"),
-        "Result": passed if scene["pass"] else "failed",
-        "Land added": figure("select", "adds", "{:.0%}"),
-        "Moved east, m": figure("register", "shift_east_m", "{:.1f}"),
-        "Moved north, m": figure("register", "shift_north_m", "{:.1f}"),
-        "RMS, pixels": figure("register", "rms_pixels", "{:.2f}"),
-        "Terrain shadow": figure("terrain", "shadow_share", "{:.1%}"),
-        "Clear": figure("clouds", "clear_share", "{:.1%}"),
-        "F1 against QA": figure("clouds", "f1_against_quality_layer", "{:.2f}"),
-    }
+def _sources_picture(run: Path, year: str, scene_names: Sequence[str], grid: Grid) -> Picture:
+    path = _mosaic_file(run, output_files.SOURCES, year)
+    _, (_dates, scene_numbers) = read_downsampled(path, _PICTURE_EDGE)
+    colours = colours_for(tuple(scene_names))
+    image = coded_image(scene_numbers.filled(0), dict(enumerate(colours, 1)))
+    legend = dict(zip(scene_names, colours, strict=True))
+    return Picture(f"{year}: sources", image, scale_bar(grid), legend)
 
 
-def _pictures(run: Path, name: str) -> list[Picture]:
-    grid, before = _in_colour(run / "checks" / f"{name}.tif")
-    scale, after = scale_bar(grid), None
-    if (run / "scenes" / f"{name}.tif").exists():
-        after = _in_colour(run / "scenes" / f"{name}.tif")[1]
-    model = before if after is None or np.isnan(after).all() else after
-    pictures = [Picture("Before", _stretched(before, model), scale)]
-    if after is not None:
-        states = read_downsampled(run / "masks" / f"{name}.tif", _EDGE)[1][0].filled(0)
-        colours = dict(enumerate(colours_for(STATES), 1))
-        legend = {STATES[code - 1]: colours[code] for code in np.unique(states) if code}
-        pictures += [
-            Picture("After, in the same colours", _stretched(after, model), scale),
-            Picture("Mask", coded_image(states, colours), scale, legend),
+def _scene_pictures(run: Path, name: str) -> list[Picture]:
+    grid, before = _read_composite(_scene_file(run, output_files.PREVIEW, name))
+    scale = scale_bar(grid)
+    scene_path = _scene_file(run, output_files.SCENE, name)
+    if scene_path.exists():
+        _, after = _read_composite(scene_path)
+        stretch_by = before if np.isnan(after).all() else after
+        pictures = [
+            Picture("Before", _draw_composite(before, stretch_by), scale),
+            Picture("After, in the same colours", _draw_composite(after, stretch_by), scale),
+            _mask_picture(_scene_file(run, output_files.MASK, name), grid),
         ]
-    if (points := run / "checks" / f"{name}.csv").exists():
-        pictures += _residuals(read_frame(points, ("check", "kept")))
+    else:
+        pictures = [Picture("Before", _draw_composite(before, before), scale)]
+    points_path = _scene_file(run, output_files.CONTROL_POINTS, name)
+    if points_path.exists():
+        pictures += _residual_plots(read_frame(points_path, ("check", "kept")))
     return pictures
 
 
-def _in_colour(path: Path) -> tuple[Grid, np.ndarray]:
+def _mask_picture(path: Path, grid: Grid) -> Picture:
+    _, layers = read_downsampled(path, _PICTURE_EDGE)
+    codes = layers[0].filled(0)
+    colours = mask_classes.COLOUR_BY_CODE
+    legend = {mask_classes.NAME_BY_CODE[code]: colours[code] for code in np.unique(codes) if code}
+    return Picture("Mask", coded_image(codes, colours), scale_bar(grid), legend)
+
+
+def _read_composite(path: Path) -> tuple[Grid, np.ndarray]:
+    """Return a small grid over a raster, and on it the (3, y, x) bands to draw in colour."""
     with open_raster(path) as dataset:
-        names = tuple(dataset.descriptions)
-    grid, values = read_downsampled(path, _EDGE)
-    own = next((b for b in _COLOUR_BANDS if set(b) <= set(names)), (*names[:3], *names[:1] * 2)[:3])
-    return grid, values[[names.index(name) for name in own]].filled(np.nan)
+        names = list(dataset.descriptions)
+    grid, values = read_downsampled(path, _PICTURE_EDGE)
+    first_three = (*names, names[0], names[0])[:3]
+    composites = (bands for bands in _COLOUR_COMPOSITES if set(bands) <= set(names))
+    bands = next(composites, first_three)
+    return grid, values[[names.index(band) for band in bands]].filled(np.nan)
 
 
-def _stretched(image: np.ndarray, model: np.ndarray) -> str:
-    """Draw three bands between the 1st and the 99th percentile of those of the `model`."""
-    seen = model[:, ~np.isnan(model).any(axis=0)]
-    low, high = np.percentile(seen, [1, 99], axis=1)[..., None, None] if seen.size else (0, 1)
-    colours = np.nan_to_num((image - low) / np.maximum(high - low, 1e-9)).clip(0, 1) ** 0.8
-    layers = np.concatenate([colours, ~np.isnan(image[:1])])
-    return as_image((np.moveaxis(layers, 0, -1) * 255).astype(np.uint8))
+def _draw_composite(composite: np.ndarray, stretch_by: np.ndarray) -> str:
+    """Draw three bands, stretched between percentiles of the bands of `stretch_by`."""
+    valid_pixels = stretch_by[:, ~np.isnan(stretch_by).any(axis=0)]
+    low, high = 0, 1
+    if valid_pixels.size:
+        low, high = np.percentile(valid_pixels, _STRETCH_PERCENTILES, axis=1)[..., None, None]
+    rgb = np.nan_to_num((composite - low) / np.maximum(high - low, 1e-9)).clip(0, 1) ** _GAMMA
+    rgba = np.concatenate([rgb, ~np.isnan(composite[:1])])
+    return as_image((np.moveaxis(rgba, 0, -1) * 255).astype(np.uint8))
 
 
-def _residuals(points: pd.DataFrame) -> list[Picture]:
-    kept, check = (points[name].str.lower() == "true" for name in ("kept", "check"))
-    kinds = {"control": (kept & ~check, "#0072b2"), "check": (kept & check, "#d55e00")}
-    places, spread, marks = new_axes(4.6), new_axes(4.6), []
-    east, north = points["residual_east_m"], points["residual_north_m"]
-    reach = max(np.hypot(east, north)[kept].max() if kept.any() else 0, 0.01)
-    for own, colour in kinds.values():
-        marks.append(places.scatter(points["longitude"][own], points["latitude"][own], 10, colour))
-        arrows = points["longitude"][own], points["latitude"][own], east[own], north[own]
-        if own.any():
-            places.quiver(*arrows, color=colour, scale=12 * reach, width=0.004)
-        spread.scatter(east[own], north[own], 14, colour)
-    marks.append(
-        places.scatter(
-            points["longitude"][~kept], points["latitude"][~kept], 14, "#777777", marker="x"
-        )
+def _residual_plots(points: pd.DataFrame) -> list[Picture]:
+    """Draw a map of the control and check points, and a scatter plot of their residuals."""
+    accepted = points["kept"].str.lower() == "true"
+    is_check = points["check"].str.lower() == "true"
+    residuals_m = np.hypot(points["residual_east_m"], points["residual_north_m"])
+    largest_m = max(residuals_m[accepted].max() if accepted.any() else 0, 0.01)
+    groups = {
+        "control": (points[accepted & ~is_check], _CONTROL_COLOUR),
+        "check": (points[accepted & is_check], _CHECK_COLOUR),
+    }
+
+    map_axes = new_axes(_PLOT_INCHES)
+    residual_axes = new_axes(_PLOT_INCHES)
+    markers = []
+    for group, colour in groups.values():
+        x, y = group["longitude"], group["latitude"]
+        east_m, north_m = group["residual_east_m"], group["residual_north_m"]
+        markers.append(map_axes.scatter(x, y, 10, colour))
+        if len(group):
+            map_axes.quiver(x, y, east_m, north_m, color=colour, scale=12 * largest_m, width=0.004)
+        residual_axes.scatter(east_m, north_m, 14, colour)
+    rejected = points[~accepted]
+    rejected_marker = map_axes.scatter(
+        rejected["longitude"], rejected["latitude"], 14, _REJECTED_COLOUR, marker="x"
     )
-    places.set(aspect="equal", xticks=[], yticks=[])
-    limits = -1.1 * reach, 1.1 * reach
-    spread.set(aspect="equal", xlabel="east, m", ylabel="north, m", xlim=limits, ylim=limits)
-    add_legend(places, marks, [*kinds, "rejected"])
-    add_legend(spread, marks[:2], kinds)
+
+    map_axes.set(aspect="equal", xticks=[], yticks=[])
+    limits = -1.1 * largest_m, 1.1 * largest_m
+    residual_axes.set(aspect="equal", xlabel="east, m", ylabel="north, m", xlim=limits, ylim=limits)
+    add_legend(map_axes, [*markers, rejected_marker], [*groups, "rejected"])
+    add_legend(residual_axes, markers, groups)
     return [
-        Picture("Points, and their residuals", render(places)),
-        Picture("Residuals", render(spread)),
+        Picture("Points, and their residuals", render(map_axes)),
+        Picture("Residuals", render(residual_axes)),
     ]
 
 
-def _terrain(scene: dict[str, Any]) -> list[PagePart]:
-    if not (bands := scene.get("terrain", {}).get("bands")):
-        return []
-    table = pd.DataFrame(bands).map(
-        lambda n: n if isinstance(n, str) else format_number(n, "{:.2f}")
-    )
-    rows = ["c", "Source of c", "Correlation with illumination before", "and after"]
-    return [Table(table.set_axis(rows), "Terrain correction")]
+def _scene_file(run: Path, kind: str, name: str) -> Path:
+    return run / output_files.SCENE_FILES[kind].format(name)
+
+
+def _mosaic_file(run: Path, kind: str, year: str) -> Path:
+    return run / output_files.MOSAIC_FILES[kind].format(year)

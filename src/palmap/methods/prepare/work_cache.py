@@ -1,63 +1,68 @@
-"""Finished work of `prepare`, kept so that a rerun skips it."""
+"""Finished work of `prepare`, stored so that a rerun skips it."""
 
-import os
 import shutil
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from palmap.data.fingerprint import code_version, digest_of
 from palmap.data.json_files import read_json, write_json
 from palmap.engine.store import atomic_write
+from palmap.methods.prepare.qa import QaRecord
 
-Record = dict[str, Any]
+_CACHE_FOLDER = ".prepared"
+_MANIFEST = ".json"  # written last, with the work's record and the stamps of its files
 
 
-class Kept:
+class WorkCache:
     """A folder for each piece of work, named after all that it depends on.
 
     Its files are hard links to those in the output folder, so they take no more room.
+
+    Attributes:
+        reused_counts: By kind, the pieces of work that this run did not have to do.
     """
 
     def __init__(self, out: Path) -> None:
-        self.folder, self.used = out.absolute() / ".prepared", set[Path]()
-        self.counts = Counter[tuple[str, bool]]()
+        self._root = out.absolute() / _CACHE_FOLDER
+        self._used_folders: set[Path] = set()
+        self.reused_counts: Counter[str] = Counter()
 
-    def work(
-        self, kind: str, identity: object, do: Callable[[Path], Record]
-    ) -> tuple[Path, Record]:
-        """Return the folder and the record of some work, and `do` it there unless it is done."""
-        own = self.folder / digest_of([code_version(), kind, identity])
-        self.used.add(own)
-        reused = _is_whole(own)
-        if not reused:
-            shutil.rmtree(own, ignore_errors=True)
-            own.mkdir(parents=True)
-            content = {"record": do(own), "files": _stamps(own)}
-            with atomic_write(own / ".json") as draft:
-                write_json(draft, content)
-        self.counts[kind, reused] += 1
-        return own, read_json(own / ".json")["record"]
+    def run_once(
+        self, kind: str, identity: object, work: Callable[[Path], QaRecord]
+    ) -> tuple[Path, QaRecord]:
+        """Do some work unless it is done, and return its folder and its record.
 
-    def drop_the_rest(self) -> None:
-        for other in set(self.folder.glob("*")) - self.used:
-            shutil.rmtree(other, ignore_errors=True)
+        Args:
+            kind: "select", "scene" or "mosaic".
+            identity: All that the work depends on, as anything that JSON can hold.
+            work: Writes its files into the folder that it is given, and returns its record.
+        """
+        folder = self._root / digest_of([code_version(), kind, identity])
+        self._used_folders.add(folder)
+        if _is_intact(folder):
+            self.reused_counts[kind] += 1
+        else:
+            shutil.rmtree(folder, ignore_errors=True)
+            folder.mkdir(parents=True)
+            record = work(folder)
+            manifest = {"record": record, "files": _file_stamps(folder)}
+            with atomic_write(folder / _MANIFEST) as draft:
+                write_json(draft, manifest)
+        return folder, read_json(folder / _MANIFEST)["record"]
 
-
-def link(source: Path, target: Path) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        os.link(source, target)
-    except OSError:  # the file system has no hard links
-        shutil.copyfile(source, target)
-
-
-def _is_whole(folder: Path) -> bool:
-    """A file that was edited through its other name has changed here too."""
-    return (folder / ".json").exists() and read_json(folder / ".json")["files"] == _stamps(folder)
+    def remove_unused(self) -> None:
+        """Delete the work that this run has not asked for."""
+        for folder in set(self._root.glob("*")) - self._used_folders:
+            shutil.rmtree(folder, ignore_errors=True)
 
 
-def _stamps(folder: Path) -> dict[str, list[int]]:
-    found = {path.name: path.stat() for path in folder.glob("[!.]*")}
-    return {name: [status.st_size, status.st_mtime_ns] for name, status in found.items()}
+def _is_intact(folder: Path) -> bool:
+    """Tell whether work is finished and unchanged. An edit in the output folder shows here too."""
+    manifest = folder / _MANIFEST
+    return manifest.exists() and read_json(manifest)["files"] == _file_stamps(folder)
+
+
+def _file_stamps(folder: Path) -> dict[str, list[int]]:
+    statuses = {path.name: path.stat() for path in folder.glob("[!.]*")}
+    return {name: [status.st_size, status.st_mtime_ns] for name, status in statuses.items()}

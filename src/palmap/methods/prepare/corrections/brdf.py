@@ -1,148 +1,165 @@
-"""The c-factor of Roy and others (2016): reflectance as if seen from above, under a set sun."""
+"""The c-factor of Roy and others (2016): reflectance as if seen from above, under a set sun.
+
+It stands in for the model of LAPAN (2014, section 6.4), whose coefficients are not published.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-import pyproj
 from rasterio.windows import Window
-from scipy import ndimage
 
 from palmap.core.grid import Grid
-from palmap.methods.prepare.inputs.raw_scene import RawScene, Sun
+from palmap.methods.prepare.corrections.view_geometry import Angles, scene_angles
+from palmap.methods.prepare.inputs.raw_scene import SURFACE, RawScene
 
 
-class Weights(NamedTuple):
-    iso: float
-    geo: float
-    vol: float
+class KernelWeights(NamedTuple):
+    """A band's parameters in the BRDF model.
+
+    Attributes:
+        isotropic: The constant term.
+        geometric: The weight of the Li-Sparse-Reciprocal kernel.
+        volumetric: The weight of the Ross-Thick kernel.
+    """
+
+    isotropic: float
+    geometric: float
+    volumetric: float
 
 
-WEIGHTS = {
-    "blue": Weights(0.0774, 0.0079, 0.0372),
-    "green": Weights(0.1306, 0.0178, 0.0580),
-    "red": Weights(0.1690, 0.0227, 0.0574),
-    "rededge1": Weights(0.2085, 0.0256, 0.0845),
-    "rededge2": Weights(0.2316, 0.0273, 0.1003),
-    "rededge3": Weights(0.2599, 0.0294, 0.1197),
-    "nir": Weights(0.3093, 0.0330, 0.1535),
-    "nir_narrow": Weights(0.3093, 0.0330, 0.1535),
-    "swir1": Weights(0.3430, 0.0453, 0.1154),
-    "swir2": Weights(0.2658, 0.0387, 0.0639),
+KERNEL_WEIGHTS = {
+    "blue": KernelWeights(0.0774, 0.0079, 0.0372),
+    "green": KernelWeights(0.1306, 0.0178, 0.0580),
+    "red": KernelWeights(0.1690, 0.0227, 0.0574),
+    "rededge1": KernelWeights(0.2085, 0.0256, 0.0845),
+    "rededge2": KernelWeights(0.2316, 0.0273, 0.1003),
+    "rededge3": KernelWeights(0.2599, 0.0294, 0.1197),
+    "nir": KernelWeights(0.3093, 0.0330, 0.1535),
+    "nir_narrow": KernelWeights(0.3093, 0.0330, 0.1535),
+    "swir1": KernelWeights(0.3430, 0.0453, 0.1154),
+    "swir2": KernelWeights(0.2658, 0.0387, 0.0639),
 }
-_ZENITH_BY_LATITUDE = np.polynomial.Polynomial(
+# The sun's zenith that Landsat meets on average, by latitude. Both are in degrees.
+_MEAN_SUN_ZENITH = np.polynomial.Polynomial(
     [31.0076, -0.1272, 0.01187, 2.4e-5, -9.48e-7, -1.95e-9, 6.15e-11]
 )
-_INCLINATION, _ALTITUDE, _RADIUS = np.radians(98.2), 705e3, 6371e3  # Landsat's orbit, in metres
-_EARTH_TURN = 16 / 233  # turns of the earth in one orbit
-_WIDEST_VIEW = 9.0  # degrees
-_SUN_SPREAD = 1.5  # degrees from the middle of a scene to its corners
-_NODES = 96
+_MAX_LATITUDE_DEG = 70
+_MAX_SUN_ZENITH_DEG = 70
+_COARSE_EDGE = 96  # pixels along the grid on which the factors are worked out
 
 
-class Angles(NamedTuple):
-    """Degrees. The azimuths point from the ground to the sun and to the satellite."""
+class BrdfFactors(NamedTuple):
+    """The factors that normalise a scene. They vary slowly, so they are held on a coarse grid.
 
-    sun_zenith: np.ndarray
-    sun_azimuth: np.ndarray
-    view_zenith: np.ndarray
-    view_azimuth: np.ndarray
+    Attributes:
+        by_band: Each band's (y, x) float32 factors, on a coarse grid that spans the scene.
+        scene_shape: The scene's rows and columns.
+        sun_zenith: Of the sun that the scene is normalised to, in degrees.
+        angle_source: Where the angles came from, in words.
+    """
 
+    by_band: dict[str, np.ndarray]
+    scene_shape: tuple[int, int]
+    sun_zenith: float
+    angle_source: str
 
-class Factors(NamedTuple):
-    """Each band's (y, x) factors, on a coarse grid over the scene's."""
-
-    images: dict[str, np.ndarray]
-    shape: tuple[int, int]
-    zenith: float
-    source: str
-
-    def at(self, band: str, window: Window) -> np.ndarray:
-        """Interpolate linearly."""
-        image = self.images[band]
+    def interpolate(self, band: str, window: Window) -> np.ndarray:
+        """Return a band's (y, x) factors in a window of the scene, interpolated linearly."""
+        factors = self.by_band[band]
         for axis in (1, 0):
-            nodes = image.shape[axis]
-            places = (np.arange(*window.toranges()[axis]) + 0.5) * nodes / self.shape[axis] - 0.5
-            share, low = np.modf(places.clip(0, nodes - 1).astype(np.float32))
-            steps = np.diff(image, axis=axis, append=image.take([-1], axis))
-            image, steps = (own.take(low.astype(int), axis) for own in (image, steps))
-            image += steps * np.expand_dims(share, 1 - axis)
-        return image
+            node_count = factors.shape[axis]
+            pixels = np.arange(*window.toranges()[axis])
+            positions = (pixels + 0.5) * node_count / self.scene_shape[axis] - 0.5
+            fractions, floors = np.modf(positions.clip(0, node_count - 1).astype(np.float32))
+            nodes = floors.astype(int)
+            slopes = np.diff(factors, axis=axis, append=factors.take([-1], axis)).take(nodes, axis)
+            factors = factors.take(nodes, axis)
+            factors += slopes * np.expand_dims(fractions, 1 - axis)
+        return factors
 
 
-def kernels(sun: np.ndarray, view: np.ndarray, between: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return Li-Sparse-Reciprocal (b/r = 1, h/b = 2) and Ross-Thick, for angles in radians."""
-    phase = np.arccos(
-        np.clip(np.cos(sun) * np.cos(view) + np.sin(sun) * np.sin(view) * np.cos(between), -1, 1)
-    )
-    volume = ((np.pi / 2 - phase) * np.cos(phase) + np.sin(phase)) / (np.cos(sun) + np.cos(view))
-    paths, both = 1 / np.cos(sun) + 1 / np.cos(view), np.tan(sun) * np.tan(view)
-    apart = np.tan(sun) ** 2 + np.tan(view) ** 2 - 2 * both * np.cos(between)
-    t = np.arccos(np.minimum(2 * np.sqrt(np.abs(apart) + (both * np.sin(between)) ** 2) / paths, 1))
-    overlap = (t - np.sin(t) * np.cos(t)) * paths / np.pi
-    lit = (1 + np.cos(phase)) / (2 * np.cos(sun) * np.cos(view))
-    return overlap - paths + lit, volume - np.pi / 4
+def scene_factors(scene: RawScene, sun_zenith: float | None) -> BrdfFactors:
+    """Return the factors that normalise a scene to a sun's zenith, in degrees.
 
-
-def c_factor(weights: Weights, angles: Angles, zenith: float) -> np.ndarray:
-    sun, toward_sun, view, toward_view = np.radians(np.broadcast_arrays(*angles))
-    seen = kernels(sun, view, toward_view - toward_sun)
-    wanted = kernels(*np.radians([zenith, 0, 0]))
-    after, before = (weights.iso + weights.geo * g + weights.vol * v for g, v in (wanted, seen))
-    return np.asarray(after / before)
-
-
-def factors_of(scene: RawScene, zenith: float | None) -> Factors:
-    """Without a `zenith`, the sun is put where Landsat meets it on average at that latitude."""
+    Without one, the sun is put where Landsat meets it on average at the scene's latitude.
+    """
     assert scene.sun
-    grid = scene.grid.downsampled(_NODES)
-    angles, source = _from_bands(scene, grid), "angle bands"
-    if angles is None and scene.centre:
-        angles, source = _from_geometry(grid, scene.centre, scene.sun), "scene geometry"
-    elif angles is None:
-        overhead = (np.full(grid.shape, n) for n in (90 - scene.sun.elevation, 0, 0, 0))
-        angles, source = Angles(*overhead), "the sun alone"
-    if zenith is None:
-        latitude = grid.centres(np.array([grid.height // 2]), np.array([grid.width // 2]))[1][0]
-        zenith = float(min(_ZENITH_BY_LATITUDE(np.clip(latitude, -70, 70)), 70))
-    # Top-of-atmosphere values were divided by the sun's height at the scene's centre.
-    own_sun = np.sin(np.radians(scene.sun.elevation)) / np.cos(np.radians(angles.sun_zenith))
-    scale = 1 if scene.level == "surface" else own_sun
-    images = {
-        band: (scale * c_factor(WEIGHTS[band], angles, zenith)).astype(np.float32)
-        for band in scene.written
-        if band in WEIGHTS
+    coarse_grid = scene.grid.downsampled(_COARSE_EDGE)
+    angles, angle_source = scene_angles(scene, coarse_grid)
+    if sun_zenith is None:
+        sun_zenith = _mean_sun_zenith(coarse_grid)
+    if scene.level == SURFACE:
+        to_local_sun = 1
+    else:
+        # Top-of-atmosphere values were divided by the sun's height at the scene's centre.
+        centre_height = np.sin(np.radians(scene.sun.elevation))
+        to_local_sun = centre_height / np.cos(np.radians(angles.sun_zenith))
+    by_band = {
+        band: (to_local_sun * c_factor(KERNEL_WEIGHTS[band], angles, sun_zenith)).astype(np.float32)
+        for band in scene.output_bands
+        if band in KERNEL_WEIGHTS
     }
-    return Factors(images, scene.grid.shape, zenith, source)
+    return BrdfFactors(by_band, scene.grid.shape, sun_zenith, angle_source)
 
 
-def _from_bands(scene: RawScene, grid: Grid) -> Angles | None:
-    if not (scene.angles and scene.sun):
-        return None
-    stored = np.ma.stack([scene.sampled(layer, grid) for layer in scene.angles.values()]).filled(0)
-    # Fill, and pixels that an overview has blended with it.
-    if (absent := np.abs(stored[0] / 100 - (90 - scene.sun.elevation)) > _SUN_SPREAD).all():
-        return None
-    nearest = ndimage.distance_transform_edt(absent, return_distances=False, return_indices=True)
-    return Angles(*stored[:, *nearest] / 100)
+def c_factor(weights: KernelWeights, angles: Angles, target_zenith: float) -> np.ndarray:
+    """Return the modelled reflectance at nadir under the target sun, over that at the angles.
+
+    Args:
+        weights: The band's parameters.
+        angles: The geometry under which each pixel was observed.
+        target_zenith: Of the sun to normalise to, in degrees.
+    """
+    sun_zenith, sun_azimuth, view_zenith, view_azimuth = np.radians(np.broadcast_arrays(*angles))
+    observed = _model_reflectance(weights, sun_zenith, view_zenith, view_azimuth - sun_azimuth)
+    zero = np.radians(0.0)
+    at_nadir = _model_reflectance(weights, np.radians(target_zenith), zero, zero)
+    return np.asarray(at_nadir / observed)
 
 
-def _from_geometry(grid: Grid, centre: tuple[float, float], sun: Sun) -> Angles:
-    """Return the angles of a satellite that descends over the `centre`, where the sun is given."""
-    longitude, latitude = grid.centres(*np.indices(grid.shape).reshape(2, -1))
-    x, y = (np.full_like(longitude, degrees) for degrees in centre)
-    bearing, _, metres = pyproj.Geod(ellps="WGS84").inv(x, y, longitude, latitude)
-    parallel = np.cos(np.radians(centre[1]))
-    east = np.clip(np.cos(_INCLINATION) / parallel, -1, 1)
-    heading = np.arctan2(east - _EARTH_TURN * parallel, -np.sqrt(1 - east**2))
-    metres, bearing = np.reshape([metres, np.radians(bearing)], (2, *grid.shape))
-    right, sunward = (
-        metres * np.sin(bearing - heading),
-        metres * np.cos(bearing - np.radians(sun.azimuth)),
-    )
-    view = np.degrees(np.arctan(np.abs(right) / _ALTITUDE) + np.abs(right) / _RADIUS)
-    return Angles(
-        90 - sun.elevation - np.degrees(sunward / _RADIUS),
-        np.asarray(sun.azimuth),
-        np.minimum(view, _WIDEST_VIEW),
-        np.degrees(heading) - np.copysign(90, right),
-    )
+def kernels(
+    sun_zenith: np.ndarray, view_zenith: np.ndarray, relative_azimuth: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the kernels Li-Sparse-Reciprocal (b/r = 1, h/b = 2) and Ross-Thick.
+
+    Args:
+        sun_zenith: In radians, of any shape.
+        view_zenith: In radians, of the same shape.
+        relative_azimuth: The view's azimuth less the sun's, in radians.
+    """
+    cos_sun = np.cos(sun_zenith)
+    cos_view = np.cos(view_zenith)
+    cos_azimuth = np.cos(relative_azimuth)
+    cos_phase = cos_sun * cos_view + np.sin(sun_zenith) * np.sin(view_zenith) * cos_azimuth
+    phase = np.arccos(np.clip(cos_phase, -1, 1))
+
+    scattering = (np.pi / 2 - phase) * np.cos(phase) + np.sin(phase)
+    volumetric = scattering / (cos_sun + cos_view) - np.pi / 4
+
+    secant_sum = 1 / cos_sun + 1 / cos_view
+    tan_sun = np.tan(sun_zenith)
+    tan_view = np.tan(view_zenith)
+    tan_product = tan_sun * tan_view
+    distance_squared = np.abs(tan_sun**2 + tan_view**2 - 2 * tan_product * cos_azimuth)
+    separation = np.sqrt(distance_squared + (tan_product * np.sin(relative_azimuth)) ** 2)
+    t = np.arccos(np.minimum(2 * separation / secant_sum, 1))
+    shadow_overlap = (t - np.sin(t) * np.cos(t)) * secant_sum / np.pi
+    sunlit_crown = (1 + np.cos(phase)) / (2 * cos_sun * cos_view)
+    geometric = shadow_overlap - secant_sum + sunlit_crown
+    return geometric, volumetric
+
+
+def _model_reflectance(
+    weights: KernelWeights,
+    sun_zenith: np.ndarray,
+    view_zenith: np.ndarray,
+    relative_azimuth: np.ndarray,
+) -> np.ndarray:
+    geometric, volumetric = kernels(sun_zenith, view_zenith, relative_azimuth)
+    return weights.isotropic + weights.geometric * geometric + weights.volumetric * volumetric
+
+
+def _mean_sun_zenith(grid: Grid) -> float:
+    _, latitudes = grid.centres(np.array([grid.height // 2]), np.array([grid.width // 2]))
+    latitude = np.clip(latitudes[0], -_MAX_LATITUDE_DEG, _MAX_LATITUDE_DEG)
+    return float(min(_MEAN_SUN_ZENITH(latitude), _MAX_SUN_ZENITH_DEG))

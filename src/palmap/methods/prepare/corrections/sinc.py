@@ -3,49 +3,73 @@
 import numpy as np
 from numba import njit
 
-REACH, _PHASES = 4, 256  # pixels to each side; steps between two pixels
-_TAPS = 2 * REACH
-_DISTANCES = np.arange(1 - REACH, REACH + 1) - np.linspace(0, 1, _PHASES + 1)[:, None]
-_KAISER = np.sinc(_DISTANCES) * np.i0(5 * np.sqrt(1 - (_DISTANCES / REACH) ** 2))
-_WEIGHTS = (_KAISER / _KAISER.sum(axis=1, keepdims=True)).astype(np.float32)
+RADIUS = 4  # pixels to each side
+_TAPS = 2 * RADIUS
+_PHASES = 256  # steps between two pixels
+_KAISER_BETA = 5
 
 
-def resampled(
+def _tap_weights() -> np.ndarray:
+    """Return the (phase, tap) float32 weights of a Kaiser-windowed sinc. Each row sums to 1."""
+    distances = np.arange(1 - RADIUS, RADIUS + 1) - np.linspace(0, 1, _PHASES + 1)[:, None]
+    weights = np.sinc(distances) * np.i0(_KAISER_BETA * np.sqrt(1 - (distances / RADIUS) ** 2))
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True), np.float32)
+
+
+_TAP_WEIGHTS = _tap_weights()
+
+
+def resample(
     values: np.ndarray, down: np.ndarray, across: np.ndarray, nearest: bool = False
 ) -> np.ndarray:
-    """Return, for (band, y, x) values, those that lie some smooth (y, x) offsets away, as float32.
+    """Return, for each pixel, the value that lies some smoothly varying offset away.
 
     Beside a NaN the interpolation is linear, or else takes the nearest pixel, so that gaps do not
     grow. Pixels that need values from outside the image come out wrong.
+
+    Args:
+        values: (band, y, x), with NaN in the gaps.
+        down: The offsets in rows, which broadcast to (y, x).
+        across: The offsets in columns, likewise.
+        nearest: Round the offsets to whole pixels.
+
+    Returns:
+        (band, y, x) float32.
     """
-    shape = values.shape
-    values = np.ascontiguousarray(values, np.float32).reshape(len(values), -1)
-    for offsets, stride in ((across, 1), (down, shape[2])):
-        offsets = np.broadcast_to(np.rint(offsets) if nearest else offsets, shape[1:])
-        values = _along(values, offsets.astype(np.float32).ravel(), stride, _WEIGHTS)
-    return values.reshape(shape)
+    band_count, height, width = values.shape
+    values = np.ascontiguousarray(values, np.float32).reshape(band_count, -1)
+    for offsets, stride in ((across, 1), (down, width)):
+        offsets = np.broadcast_to(np.rint(offsets) if nearest else offsets, (height, width))
+        values = _resample_axis(values, offsets.astype(np.float32).ravel(), stride, _TAP_WEIGHTS)
+    return values.reshape(band_count, height, width)
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
-def _along(values: np.ndarray, offsets: np.ndarray, stride: int, table: np.ndarray) -> np.ndarray:
-    bands, size = values.shape
-    found, step = np.empty_like(values), np.uint64(stride)
-    for pixel in range(size):
-        whole = int(np.floor(offsets[pixel]))
-        share = offsets[pixel] - np.float32(whole)
-        phase = np.uint64(share * _PHASES + 0.5)
-        start = pixel + (whole + 1 - REACH) * stride
-        first = np.uint64(min(max(start, 0), size - 1 - (_TAPS - 1) * stride))
-        for band in range(bands):
-            low = values[band, first + np.uint64(REACH - 1) * step]
-            total = low
+def _resample_axis(
+    values: np.ndarray, offsets: np.ndarray, stride: int, tap_weights: np.ndarray
+) -> np.ndarray:
+    """Resample (band, pixel) flattened images along the axis whose pixels are `stride` apart."""
+    band_count, pixel_count = values.shape
+    resampled = np.empty_like(values)
+    tap_stride = np.uint64(stride)
+    for pixel in range(pixel_count):
+        whole_pixels = int(np.floor(offsets[pixel]))
+        fraction = offsets[pixel] - np.float32(whole_pixels)
+        phase = np.uint64(fraction * _PHASES + 0.5)
+        start = pixel + (whole_pixels + 1 - RADIUS) * stride
+        first_tap = np.uint64(min(max(start, 0), pixel_count - 1 - (_TAPS - 1) * stride))
+        for band in range(band_count):
+            before = values[band, first_tap + np.uint64(RADIUS - 1) * tap_stride]
+            total = before
             if phase:
                 total = np.float32(0)
                 for tap in range(_TAPS):
-                    total += table[phase, tap] * values[band, first + np.uint64(tap) * step]
+                    source = first_tap + np.uint64(tap) * tap_stride
+                    total += tap_weights[phase, tap] * values[band, source]
             if np.isnan(total):
-                high = values[band, first + np.uint64(REACH) * step]
-                total = low + share * (high - low)
-                total = (low if share < 0.5 else high) if np.isnan(total) else total
-            found[band, pixel] = total
-    return found
+                after = values[band, first_tap + np.uint64(RADIUS) * tap_stride]
+                total = before + fraction * (after - before)
+                if np.isnan(total):
+                    total = before if fraction < 0.5 else after
+            resampled[band, pixel] = total
+    return resampled

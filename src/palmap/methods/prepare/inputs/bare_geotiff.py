@@ -1,8 +1,8 @@
 """Works out the bands and the units of a GeoTIFF that came without metadata."""
 
-import json
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,112 +12,195 @@ from palmap.core.blocks import overlap, pad_window
 from palmap.core.errors import InputError, format_list
 from palmap.data.bands import INDICES, MAX_PHYSICAL_VALUE, ROLES
 from palmap.data.imagery.scene import Band
-from palmap.data.sensors.mtl import per_radiance
-from palmap.data.sensors.sensor import LANDSATS, THERMAL_CONSTANTS, USUAL_RADIANCE
-from palmap.methods.prepare.inputs.raw_scene import THERMAL, Heat, RawScene, Sun
-from palmap.methods.prepare.settings import PrepareSettings
+from palmap.data.sensors.landsat import (
+    LANDSATS,
+    THERMAL_CONSTANTS,
+    USUAL_RADIANCE,
+    reflectance_per_radiance,
+)
+from palmap.methods.prepare.inputs.raw_scene import (
+    ALREADY_REFLECTANCE,
+    DIGITAL_NUMBERS,
+    SURFACE,
+    THERMAL,
+    TOP_OF_ATMOSPHERE,
+    RawScene,
+    ThermalCalibration,
+)
+from palmap.methods.prepare.preparation_tag import restore_from_tag
+from palmap.methods.prepare.settings import ToaSettings
 
-DIGITAL = "digital numbers"
-_TM_NUMBERS = {"blue": 1, "green": 2, "red": 3, "nir": 4, "swir1": 5, THERMAL: 6, "swir2": 7}
-_UNNAMED = {6: (1, 2, 3, 4, 5, 7), 7: (1, 2, 3, 4, 5, 6, 7), 8: (1, 2, 3, 4, 5, 61, 62, 7)}
-_NAMES = {7: r"etm|le0?7", 5: r"tm|lt0?5", 4: r"lt0?4", 8: r"oli|lc0?[89]"}
-_USUAL_ELEVATION = 55
-_OLI_LEVEL_1 = 2e-5, -0.1
+# Guessing the satellite, and the numbers of its bands.
+_SATELLITE_PATTERNS = {7: r"etm|le0?7", 5: r"tm|lt0?5", 4: r"lt0?4", 8: r"oli|lc0?[89]"}
+_SATELLITE_BY_BYTE_BANDS = {7: 5, 8: 7}  # TM has 7 bands of bytes, and ETM+ has 8
+_NUMBERS_BY_BAND_COUNT = {
+    6: [1, 2, 3, 4, 5, 7],
+    7: [1, 2, 3, 4, 5, 6, 7],
+    8: [1, 2, 3, 4, 5, 61, 62, 7],
+}
+_TM_BAND_NUMBERS = {"blue": 1, "green": 2, "red": 3, "nir": 4, "swir1": 5, THERMAL: 6, "swir2": 7}
+_TM_THERMAL_ROLES = {6: THERMAL, 61: THERMAL, 62: "thermal2"}
+_OLI_THERMAL_ROLES = {10: THERMAL}
+
+# Guessing the units.
+_SAMPLE_RADIUS = 256  # pixels around the middle
+_SAMPLE_THUMBNAIL_EDGE = 64
+_MIN_KELVIN = 150
+_MIN_TOA_BLUE = 0.05  # air alone is brighter than this
+_MAX_BYTE_NUMBER = 512  # a correction may have lifted some past a byte
+
+_TYPICAL_SUN_ELEVATION_DEG = 55
+OLI_LEVEL1_FACTORS = 2e-5, -0.1  # the scale and offset to reflectance under an overhead sun
 
 
-def as_plain(raw: RawScene, settings: PrepareSettings) -> RawScene:
-    header = raw.headers[raw.layers[0].file]
-    raw = replace(raw, bands=_with_fill(raw))
-    if header.preparation:
-        raw = _as_recorded(raw, json.loads(header.preparation))
+def describe_bare_geotiff(scene: RawScene, toa: ToaSettings) -> RawScene:
+    """Return the scene with its satellite, its bands' roles, its level and its calibration.
+
+    They come from the tag of an earlier run, from `toa`, or from guesses by its name and pixels.
+    """
+    scene = replace(scene, bands=_treat_zero_as_fill(scene))
+    if tag := scene.first_header.preparation:
+        scene = restore_from_tag(scene, tag)
+        recorded_level = scene.level
     else:
-        raw = replace(raw, satellite=settings.toa.satellite or _satellite(raw), done={}, level="")
-        raw = replace(raw, bands=(bands := _by_role(raw)), written=tuple(bands))
-    optical = [name for name in raw.bands if name not in INDICES and THERMAL not in name]
-    middle = Window(raw.grid.width // 2, raw.grid.height // 2, 0, 0)
-    sample = raw.read(overlap(pad_window(middle, 256), raw.grid.window))[0]
-    sample = raw.glance(raw.grid.downsampled(64))[0] if np.isnan(sample).all() else sample
-    seen = dict(zip(raw.bands, sample, strict=True))
-    values = np.abs([seen[name] for name in optical])
-    if np.isnan(values).all() or np.nanpercentile(values, 75) <= MAX_PHYSICAL_VALUE:
-        heat = Heat() if THERMAL in seen and (seen[THERMAL] > 150).any() else None
-        # Without a record, only the darkest pixels tell: air alone is brighter than this in blue.
-        dark = (seen.get("blue", np.ones(1)) < 0.05).any()
+        satellite = toa.satellite or _guess_satellite(scene)
+        bands = _assign_roles(scene, satellite)
+        scene = replace(
+            scene, satellite=satellite, bands=bands, output_bands=tuple(bands), steps_done={}
+        )
+        recorded_level = None
+
+    sample = _read_sample(scene)
+    optical_bands = [band for band in scene.bands if band not in INDICES and THERMAL not in band]
+    magnitudes = np.abs([sample[band] for band in optical_bands])
+    if np.isnan(magnitudes).all() or np.nanpercentile(magnitudes, 75) <= MAX_PHYSICAL_VALUE:
+        has_kelvin = THERMAL in sample and (sample[THERMAL] > _MIN_KELVIN).any()
         return replace(
-            raw, reflectance=dict.fromkeys(optical, (1.0, 0.0)), heat=heat,
-            level=raw.level or ("surface" if dark else "top of atmosphere"),
-            done={"toa": "it is reflectance", **raw.done},
-        )  # fmt: skip
-    small = np.nanmax(values) < 512  # a correction may have lifted some past a byte
-    return _calibrated(replace(raw, level=DIGITAL, reflectance={}), settings, small)
+            scene,
+            reflectance_factors=dict.fromkeys(optical_bands, ALREADY_REFLECTANCE),
+            thermal=ThermalCalibration() if has_kelvin else None,
+            level=recorded_level or _guess_reflectance_level(sample),
+            steps_done={"toa": "it is reflectance", **scene.steps_done},
+        )
+    scene = replace(scene, level=DIGITAL_NUMBERS, reflectance_factors={})
+    return _calibrate(scene, toa, holds_bytes=np.nanmax(magnitudes) < _MAX_BYTE_NUMBER)
 
 
-def _with_fill(raw: RawScene) -> dict[str, Band]:
+def has_exact_calibration(scene: RawScene, toa: ToaSettings) -> bool:
+    """Tell whether digital numbers have their true factors, not just the sensor's usual ones."""
+    return bool(scene.reflectance_factors) and (bool(toa.gains) or _is_oli(scene.satellite))
+
+
+def _is_oli(satellite: int | None) -> bool:
+    return satellite is not None and satellite >= 8
+
+
+def _treat_zero_as_fill(scene: RawScene) -> dict[str, Band]:
     """Take 0 for the ground outside the swath, where a file of counts has no nodata value."""
-    bands = dict(raw.bands)
-    for name, (layer, encoding) in raw.bands.items():
-        header = raw.headers[layer.file]
+    bands = dict(scene.bands)
+    for name, (layer, encoding) in scene.bands.items():
+        header = scene.headers[layer.file]
         if header.nodata is None and np.dtype(header.dtype).kind == "u":
             bands[name] = Band(layer, encoding._replace(fill_values=(*encoding.fill_values, 0)))
     return bands
 
 
-def _as_recorded(raw: RawScene, record: dict) -> RawScene:
-    return replace(
-        raw,
-        satellite=record["satellite"],
-        level=record["level"],
-        sun=Sun(*(np.nan if n is None else n for n in record["sun"])) if record["sun"] else raw.sun,
-        centre=record["centre"] and tuple(record["centre"]),
-        done=dict.fromkeys(record["steps"], "an earlier run did it"),
-    )
-
-
-def _satellite(raw: RawScene) -> int | None:
-    for satellite, pattern in _NAMES.items():
-        if re.search(f"(?<![a-z])(?:{pattern})(?![a-z])", raw.name.lower()):
+def _guess_satellite(scene: RawScene) -> int | None:
+    for satellite, pattern in _SATELLITE_PATTERNS.items():
+        if re.search(f"(?<![a-z])(?:{pattern})(?![a-z])", scene.name.lower()):
             return satellite
-    in_bytes = raw.headers[raw.layers[0].file].dtype == "uint8"
-    return 7 if "b61" in raw.bands else {7: 5, 8: 7}.get(len(raw.bands) * in_bytes)
+    if "b61" in scene.bands:  # only ETM+ has two thermal bands
+        return 7
+    if scene.first_header.dtype == "uint8":
+        return _SATELLITE_BY_BYTE_BANDS.get(len(scene.bands))
+    return None
 
 
-def _by_role(raw: RawScene) -> dict[str, Band]:
+def _assign_roles(scene: RawScene, satellite: int | None) -> dict[str, Band]:
     """Give Landsat's numbered bands their roles."""
-    if not raw.satellite or not all(re.fullmatch(r"b(and_?)?\d+", name) for name in raw.bands):
-        return dict(raw.bands)
-    numbers = [int(re.sub(r"\D", "", name)) for name in raw.bands]
-    if raw.satellite < 8 and not any(any(header.names) for header in raw.headers.values()):
-        numbers = list(_UNNAMED.get(len(numbers), numbers)) if len(raw.headers) == 1 else numbers
-    heat = {6: THERMAL, 61: THERMAL, 62: "thermal2"} if raw.satellite < 8 else {10: THERMAL}
-    roles = [LANDSATS[raw.satellite].bands.get(f"b{n}") or heat.get(n, f"b{n}") for n in numbers]
-    return dict(zip(roles, raw.bands.values(), strict=True))
+    if not satellite or not all(re.fullmatch(r"b(and_?)?\d+", name) for name in scene.bands):
+        return dict(scene.bands)
+    numbers = [int(re.sub(r"\D", "", name)) for name in scene.bands]
+    is_unnamed_stack = len(scene.headers) == 1 and not any(scene.first_header.names)
+    if is_unnamed_stack and not _is_oli(satellite):
+        numbers = _NUMBERS_BY_BAND_COUNT.get(len(numbers), numbers)
+    reflective_roles = LANDSATS[satellite].bands
+    thermal_roles = _OLI_THERMAL_ROLES if _is_oli(satellite) else _TM_THERMAL_ROLES
+    roles = [
+        reflective_roles.get(f"b{number}") or thermal_roles.get(number, f"b{number}")
+        for number in numbers
+    ]
+    return dict(zip(roles, scene.bands.values(), strict=True))
 
 
-def _calibrated(raw: RawScene, settings: PrepareSettings, in_bytes: bool) -> RawScene:
-    """Add the factors to reflectance: those that are given, or else the sensor's usual ones."""
-    satellite, toa, names = raw.satellite, settings.toa, list(raw.bands)
+def _read_sample(scene: RawScene) -> dict[str, np.ndarray]:
+    """Return, by band, the middle of the scene; or a thumbnail, if the middle is empty."""
+    middle = Window(scene.grid.width // 2, scene.grid.height // 2, 0, 0)
+    values, _ = scene.read(overlap(pad_window(middle, _SAMPLE_RADIUS), scene.grid.window))
+    if np.isnan(values).all():
+        values, _ = scene.read_thumbnail(scene.grid.downsampled(_SAMPLE_THUMBNAIL_EDGE))
+    return dict(zip(scene.bands, values, strict=True))
+
+
+def _guess_reflectance_level(sample: Mapping[str, np.ndarray]) -> str:
+    """Tell surface reflectance by its darkest pixels in blue, as nothing else shows it."""
+    if "blue" in sample and (sample["blue"] < _MIN_TOA_BLUE).any():
+        return SURFACE
+    return TOP_OF_ATMOSPHERE
+
+
+def _calibrate(scene: RawScene, toa: ToaSettings, holds_bytes: bool) -> RawScene:
+    """Add the factors from a Landsat's digital numbers to reflectance and to kelvin."""
+    satellite = scene.satellite
     if not satellite:
-        return raw
+        return scene
     # The steps that need the sun refuse a scene without one. A guess still lets `select` see cloud.
-    sine = math.sin(math.radians(raw.sun.elevation if raw.sun else _USUAL_ELEVATION))
-    if satellite > 7:
-        factors = _OLI_LEVEL_1[0] / sine, _OLI_LEVEL_1[1] / sine
-        return replace(raw, reflectance={name: factors for name in names if name in ROLES})
-    given = [name for name in names if len(toa.gains or ()) == len(names) or name in ROLES]
-    if toa.gains and len(toa.gains) != len(given):
+    sun_elevation = scene.sun.elevation if scene.sun else _TYPICAL_SUN_ELEVATION_DEG
+    sun_height = math.sin(math.radians(sun_elevation))
+    if _is_oli(satellite):
+        scale, offset = OLI_LEVEL1_FACTORS
+        reflective_bands = [band for band in scene.bands if band in ROLES]
+        factors = dict.fromkeys(reflective_bands, (scale / sun_height, offset / sun_height))
+        return replace(scene, reflectance_factors=factors)
+
+    radiance_factors = _usual_radiance_factors(scene, satellite) if holds_bytes else {}
+    radiance_factors |= _user_radiance_factors(scene, toa)
+    thermal = None
+    factors = {}
+    for band, (gain, bias) in radiance_factors.items():
+        if band == THERMAL:
+            thermal = ThermalCalibration(gain, bias, THERMAL_CONSTANTS[satellite])
+        elif band in _TM_BAND_NUMBERS:
+            per_radiance = _reflectance_per_radiance(satellite, _TM_BAND_NUMBERS[band], scene.date)
+            factors[band] = gain * per_radiance / sun_height, bias * per_radiance / sun_height
+    return replace(scene, reflectance_factors=factors, thermal=thermal)
+
+
+def _reflectance_per_radiance(satellite: int, band: int, date: np.datetime64 | None) -> float:
+    if date is None:
+        # Take the earth's mean distance from the sun. Beside a distance, the date does not count.
+        return reflectance_per_radiance(satellite, band, np.datetime64("today"), 1.0)
+    return reflectance_per_radiance(satellite, band, date)
+
+
+def _usual_radiance_factors(scene: RawScene, satellite: int) -> dict[str, tuple[float, float]]:
+    """Return each band's gain and bias at the usual setting of TM or ETM+."""
+    by_number = USUAL_RADIANCE[satellite]
+    return {
+        band: by_number[number] for band, number in _TM_BAND_NUMBERS.items() if band in scene.bands
+    }
+
+
+def _user_radiance_factors(scene: RawScene, toa: ToaSettings) -> dict[str, tuple[float, float]]:
+    """Return `toa.gains` and `toa.biases` by band. They may leave out the thermal bands."""
+    if not (toa.gains and toa.biases):
+        return {}
+    bands = list(scene.bands)
+    if len(toa.gains) != len(bands):
+        bands = [band for band in bands if band in ROLES]
+    if len(toa.gains) != len(bands):
         raise InputError(
-            f"toa.gains has {len(toa.gains)} numbers, and {raw.name} has the bands "
-            f"{format_list(names)}. Give one for each, with or without the thermal ones."
+            f"toa.gains has {len(toa.gains)} numbers, and {scene.name} has the bands "
+            f"{format_list(scene.bands)}. Give one for each, with or without the thermal ones."
         )
-    usual = USUAL_RADIANCE[satellite] if in_bytes else {}
-    radiance = {name: usual[n] for name, n in _TM_NUMBERS.items() if name in names and n in usual}
-    radiance |= zip(given, zip(toa.gains or (), toa.biases or (), strict=True), strict=False)
-    heat = (
-        Heat(*radiance.pop(THERMAL), THERMAL_CONSTANTS[satellite]) if THERMAL in radiance else None
-    )
-    reflectance = {}
-    for name in (name for name in radiance if name in _TM_NUMBERS):
-        # Without a date, the earth is at its mean distance from the sun.
-        factor = per_radiance(satellite, _TM_NUMBERS[name], raw.date, None if raw.is_dated else 1)
-        reflectance[name] = radiance[name][0] * factor / sine, radiance[name][1] * factor / sine
-    return replace(raw, reflectance=reflectance, heat=heat)
+    return dict(zip(bands, zip(toa.gains, toa.biases, strict=True), strict=True))

@@ -1,12 +1,10 @@
-"""Corrects a scene cell by cell, and decides what becomes of each pixel."""
+"""Gives each pixel of a corrected scene its class in the mask (LAPAN 2014, section 6.6)."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import shapely
 from rasterio.windows import Window
 
 from palmap.core.blocks import pad_window, slices_within
@@ -15,174 +13,180 @@ from palmap.core.maps import MISSING
 from palmap.data.maps.masks import AreaMask
 from palmap.engine.runner import Runner, Step
 from palmap.engine.store import BlockStore
+from palmap.methods.prepare import mask_classes
 from palmap.methods.prepare.corrections import clouds
-from palmap.methods.prepare.corrections.cloud_shadows import Pairs, pair
-from palmap.methods.prepare.corrections.clouds import (
-    CERTAIN,
+from palmap.methods.prepare.corrections.cloud_shadows import CloudPairs, pair_clouds_with_shadows
+from palmap.methods.prepare.flags import (
+    CERTAIN_CLOUD,
     DARK,
+    FAULTY,
     OBSERVED,
-    POSSIBLE,
-    STATES,
+    POSSIBLE_CLOUD,
+    QA_CLOUD,
     UNLIT,
     WATER,
+    has_flag,
 )
-from palmap.methods.prepare.inputs.raw_scene import FAULTY, MARKED
-from palmap.methods.prepare.passes.radiometry import judged, sea_level_kelvin, spectral_bits
-from palmap.methods.prepare.passes.reading import CELL, Pixels
-from palmap.methods.prepare.settings import CloudSettings
-from palmap.methods.prepare.work_cache import Record
+from palmap.methods.prepare.passes.correcting import CELL_EDGE, CorrectedScene
+from palmap.methods.prepare.passes.mask_criteria import MaskCriteria
+from palmap.methods.prepare.qa import QaRecord, add_verdict
 
-_POOLED_EDGE = 2400  # of the grid on which clouds are paired
-_PAIRING_BYTES = 40  # a pixel of that grid
-_LEAST_CLEAR = 0.01
+_MIN_CLEAR_SHARE = 0.01
 
 
-class Corrected(NamedTuple):
-    """The written bands, and the bits of each pixel; and those of each `step` by `step` pixels."""
+class SceneMask(NamedTuple):
+    """A scene's mask.
 
-    values: BlockStore
-    bits: BlockStore
-    pooled: np.ndarray
-    step: int
+    Attributes:
+        classes: Each pixel's index in `mask_classes.NAMES`, or MISSING.
+        record: The figures and the verdict of the step `clouds`.
+    """
 
-
-class Rules(NamedTuple):
-    """What masks a scene, beside its faults. `edits` are the polygons of "add" and "delete"."""
-
-    settings: CloudSettings
-    spectral: bool
-    terrain: bool
-    qa: bool
-    edits: Mapping[str, AreaMask]
-    kelvin: float | None = None
+    classes: BlockStore
+    record: QaRecord
 
 
-@dataclass
-class _Correct(Step[Window, np.ndarray]):
-    pixels: Pixels
-    rules: Rules
-    into: Corrected
+def build_mask(
+    runner: Runner, corrected: CorrectedScene, criteria: MaskCriteria, scratch: Path
+) -> SceneMask:
+    """Pair the clouds with their shadows over the whole scene, and then classify each cell.
 
-    def __call__(self, window: Window) -> np.ndarray:
-        scene, (values, bits), chill = self.pixels.scene, self.pixels.corrected(window), None
-        if self.rules.kelvin:
-            heights = self.pixels.heights_in(window)
-            chill = self.rules.kelvin - sea_level_kelvin(scene, values, heights)
-        seen = spectral_bits(scene, values, chill, self.rules.settings.limits)
-        bits |= seen if self.rules.spectral else seen & WATER
-        if self.rules.terrain:
-            bits |= self.pixels.unlit(window) * np.uint8(UNLIT)
-        written = values[[name in scene.written for name in scene.bands]]
-        bits = (bits | OBSERVED) * ~np.isnan(written.sum(axis=0))
-        self.into.values.write(window, _rounded(written))
-        self.into.bits.write(window, bits)
-        return _pooled(bits, self.into.step)
+    Args:
+        runner: Runs the pass.
+        corrected: The scene and its flags.
+        criteria: What masks it.
+        scratch: The folder for the store of classes.
+    """
+    scene = corrected.scene
+    pairs = _pair_clouds(corrected, criteria)
+    classes = BlockStore(scratch / "states", 1)
+    step = _MaskCell(scene.grid, corrected.flags, corrected.coarsening, criteria, pairs, classes)
+    cells = list(scene.grid.blocks(CELL_EDGE))
+    class_counts = np.zeros(len(mask_classes.NAMES), np.int64)
+    confusion = np.zeros((2, 2), np.int64)
+    for cell, counts in runner.run(f"{scene.name}: masking", step, cells):
+        classes.mark_written(cell)
+        class_counts += counts.by_class
+        confusion += counts.confusion
 
-
-@dataclass
-class _Decide(Step[Window, np.ndarray]):
-    grid: Grid
-    corrected: Corrected
-    rules: Rules
-    pairs: Pairs | None
-    states: BlockStore
-
-    def __call__(self, window: Window) -> np.ndarray:
-        """Return the count of each state, and of own marks (none, some) against the product's."""
-        margin = self.rules.settings.buffer + 2 * clouds.GAP
-        wider = pad_window(window, margin).crop(*self.grid.shape)
-        bits, inner = self.corrected.bits.read(wider)[0], slices_within(wider, window)
-        cloud = shadow = near = np.zeros(bits.shape, bool)
-        if self.pairs:
-            rows, cols = (np.arange(*span) // self.corrected.step for span in wider.toranges())
-            likely, shaded = (zone[rows].take(cols, axis=1) for zone in self.pairs[:2])
-            cloud = (bits & CERTAIN > 0) | (likely & (bits & POSSIBLE > 0))
-            shadow = shaded & (bits & DARK > 0)
-            if (masked := cloud | shadow).any():
-                near = clouds.buffered(clouds.filled(masked), self.rules.settings.buffer)
-        bits, part = bits[inner], self.grid.subgrid(window)
-        edits = {name: own.read(self.grid, part) for name, own in self.rules.edits.items()}
-        marks = {
-            clouds.BUFFER: near[inner],
-            clouds.BY_QA: (bits & MARKED > 0) & self.rules.qa,
-            clouds.SHADOW: shadow[inner],
-            clouds.CLOUD: cloud[inner],
-        }
-        states = np.where(bits & WATER > 0, np.uint8(clouds.LAKE), np.uint8(clouds.LAND))
-        states[bits & UNLIT > 0], states[bits & FAULTY > 0] = clouds.BY_TERRAIN, MISSING
-        for state, own in marks.items():
-            np.copyto(states, state, where=own & ~edits.get("delete", np.False_))
-        np.copyto(states, clouds.ADDED, where=edits.get("add", False))
-        states[~(observed := bits & OBSERVED > 0)] = MISSING
-        self.states.write(window, states)
-        both = np.bincount(2 * near[inner][observed] + (bits[observed] & MARKED), minlength=4)
-        return np.r_[np.bincount(states.ravel(), minlength=MISSING + 1)[: len(STATES)], both]
-
-
-def correct(runner: Runner, pixels: Pixels, rules: Rules, scratch: Path) -> Corrected:
-    scene = pixels.scene
-    step = 2 ** int(np.ceil(np.log2(max(1, max(scene.grid.shape) / _POOLED_EDGE))))
-    pooled = np.zeros([-(-side // step) for side in scene.grid.shape], np.uint8)
-    cell_bytes = (16 * len(scene.bands) + 200) * CELL**2
-    runner.plan_blocks((1, 1), 1, max(cell_bytes, _PAIRING_BYTES * pooled.size / runner.workers))
-    stores = (
-        BlockStore(scratch / "corrected", len(scene.written), "float32"),
-        BlockStore(scratch / "bits", 1),
-    )
-    found, cells = Corrected(*stores, pooled, step), list(scene.grid.blocks(CELL))
-    for cell, own in runner.run(f"{scene.name}: correcting", _Correct(pixels, rules, found), cells):
-        pooled[cell.row_off // step :, cell.col_off // step :][: len(own), : own.shape[1]] = own
-        for store in stores:
-            store.mark_written(cell)
-    return found
-
-
-def decide(
-    runner: Runner, pixels: Pixels, corrected: Corrected, rules: Rules, scratch: Path
-) -> tuple[BlockStore, Record]:
-    """Return each pixel's index of STATES, and the figures of the step `clouds`."""
-    scene, pairs = pixels.scene, None
-    if rules.spectral and scene.sun:
-        metres = pixels.metres[0] * corrected.step, pixels.metres[1] * corrected.step
-        pairs = pair(corrected.pooled, metres, scene.sun, rules.settings.heights_m)
-    step = _Decide(scene.grid, corrected, rules, pairs, BlockStore(scratch / "states", 1))
-    counts = np.zeros(len(STATES) + 4, np.int64)
-    for cell, own in runner.run(f"{scene.name}: masking", step, list(scene.grid.blocks(CELL))):
-        step.states.mark_written(cell)
-        counts += own
-    shares = counts[: len(STATES)] / max(1, counts[len(STATES) :].sum())
-    clear = shares[: clouds.CLOUD].sum()
-    record: Record = {"clear_share": clear, "shares": dict(zip(STATES, shares, strict=True))}
+    observed_count = confusion.sum()
+    shares = class_counts / max(1, observed_count)
+    clear_share = shares[mask_classes.CLEAR_LAND] + shares[mask_classes.WATER]
+    figures: QaRecord = {
+        "clear_share": clear_share,
+        "shares": dict(zip(mask_classes.NAMES, shares, strict=True)),
+    }
     if pairs:
-        record |= {
-            "thresholds": rules.settings.limits._asdict(),
-            "land_kelvin": rules.kelvin,
-            "clouds": pairs.clouds,
-            "paired": len(pairs.heights),
-            "median_height_m": np.median(pairs.heights) if len(pairs.heights) else None,
-        }
-        _, missed, extra, agreed = counts[len(STATES) :]
-        if scene.has_qa and missed + extra + agreed:
-            record["f1_against_quality_layer"] = 2 * agreed / (2 * agreed + missed + extra)
-    return step.states, judged(record, clear >= _LEAST_CLEAR, f"only {clear:.1%} of it is clear")
+        figures |= _cloud_figures(pairs, criteria)
+        (_, missed), (extra, agreed) = confusion
+        if scene.has_cloud_layer and missed + extra + agreed:
+            figures["f1_against_quality_layer"] = 2 * agreed / (2 * agreed + missed + extra)
+    reason = f"only {clear_share:.1%} of it is clear"
+    return SceneMask(classes, add_verdict(figures, clear_share >= _MIN_CLEAR_SHARE, reason))
 
 
-def outline(corrected: Corrected, grid: Grid) -> shapely.Geometry:
-    """Return the ground that a scene spans, stripes and all, in its own coordinate system."""
-    seen = corrected.pooled & OBSERVED > 0
-    rows = np.flatnonzero(seen.any(axis=1))
-    first, last = seen[rows].argmax(axis=1), seen.shape[1] - seen[rows, ::-1].argmax(axis=1)
-    cols, rows = np.r_[first, last, first, last], np.r_[rows, rows, rows + 1, rows + 1]
-    x, y = grid.transform @ (cols * corrected.step, rows * corrected.step)
-    return shapely.multipoints(np.c_[x, y]).convex_hull
+def _pair_clouds(corrected: CorrectedScene, criteria: MaskCriteria) -> CloudPairs | None:
+    scene = corrected.scene
+    if not (criteria.cloud_rules and scene.sun):
+        return None
+    row_step_m, col_step_m = scene.pixel_steps_m
+    coarse_steps_m = row_step_m * corrected.coarsening, col_step_m * corrected.coarsening
+    return pair_clouds_with_shadows(
+        corrected.coarse_flags, coarse_steps_m, scene.sun, criteria.settings.heights_m
+    )
 
 
-def _rounded(values: np.ndarray) -> np.ndarray:
-    """Keep 16 significant bits, as many as any sensor has. The files take half the room."""
-    return ((values.view(np.uint32) + 0x80) & 0xFFFFFF00).view(np.float32)
+def _cloud_figures(pairs: CloudPairs, criteria: MaskCriteria) -> QaRecord:
+    return {
+        "thresholds": criteria.settings.effective_thresholds._asdict(),
+        "land_kelvin": criteria.land_kelvin,
+        "clouds": pairs.cloud_count,
+        "paired": len(pairs.heights_m),
+        "median_height_m": np.median(pairs.heights_m) if len(pairs.heights_m) else None,
+    }
 
 
-def _pooled(bits: np.ndarray, step: int) -> np.ndarray:
-    for axis in (0, 1):
-        bits = np.bitwise_or.reduceat(bits, np.arange(0, bits.shape[axis], step), axis)
-    return bits
+class _CellCounts(NamedTuple):
+    """The pixels of a cell.
+
+    Attributes:
+        by_class: (class) in the mask.
+        confusion: (2, 2) the observed ones, by whether the cloud rules with their buffer mask
+            them, and by whether the product's quality layer does.
+    """
+
+    by_class: np.ndarray
+    confusion: np.ndarray
+
+
+class _CloudMasks(NamedTuple):
+    """The (y, x) cloud and shadow by the rules, and both together with their gaps and buffer."""
+
+    cloud: np.ndarray
+    shadow: np.ndarray
+    buffered: np.ndarray
+
+
+@dataclass
+class _MaskCell(Step[Window, _CellCounts]):
+    """Writes a cell's classes, and counts them."""
+
+    grid: Grid
+    flag_store: BlockStore
+    coarsening: int
+    criteria: MaskCriteria
+    pairs: CloudPairs | None
+    class_store: BlockStore
+
+    def __call__(self, window: Window) -> _CellCounts:
+        margin = self.criteria.settings.buffer + 2 * clouds.GAP_RADIUS
+        padded = pad_window(window, margin).crop(*self.grid.shape)
+        padded_flags = self.flag_store.read(padded)[0]
+        inner = slices_within(padded, window)
+        masks = _CloudMasks._make(mask[inner] for mask in self._cloud_masks(padded, padded_flags))
+        flags = padded_flags[inner]
+
+        classes = self._classify(window, flags, masks)
+        self.class_store.write(window, classes)
+
+        by_class = np.bincount(classes.ravel(), minlength=MISSING + 1)[: len(mask_classes.NAMES)]
+        observed = has_flag(flags, OBSERVED)
+        outcomes = 2 * masks.buffered[observed] + has_flag(flags[observed], QA_CLOUD)
+        return _CellCounts(by_class, np.bincount(outcomes, minlength=4).reshape(2, 2))
+
+    def _cloud_masks(self, window: Window, flags: np.ndarray) -> _CloudMasks:
+        nothing = np.zeros(flags.shape, bool)
+        if self.pairs is None:
+            return _CloudMasks(nothing, nothing, nothing)
+        rows, cols = (np.arange(*span) // self.coarsening for span in window.toranges())
+        cloud_zone = self.pairs.cloud_zone[rows].take(cols, axis=1)
+        shadow_zone = self.pairs.shadow_zone[rows].take(cols, axis=1)
+        cloud = has_flag(flags, CERTAIN_CLOUD) | (cloud_zone & has_flag(flags, POSSIBLE_CLOUD))
+        shadow = shadow_zone & has_flag(flags, DARK)
+        masked = cloud | shadow
+        if not masked.any():
+            return _CloudMasks(cloud, shadow, nothing)
+        buffered = clouds.grow(clouds.fill_gaps(masked), self.criteria.settings.buffer)
+        return _CloudMasks(cloud, shadow, buffered)
+
+    def _classify(self, window: Window, flags: np.ndarray, masks: _CloudMasks) -> np.ndarray:
+        """Return each pixel's class. Where several apply, the one that is set last holds."""
+        added = self._read_polygons(self.criteria.add_to_mask, window)
+        deleted = self._read_polygons(self.criteria.delete_from_mask, window)
+        classes = np.full(flags.shape, mask_classes.CLEAR_LAND, np.uint8)
+        classes[has_flag(flags, WATER)] = mask_classes.WATER
+        classes[has_flag(flags, UNLIT)] = mask_classes.TERRAIN_SHADOW
+        classes[has_flag(flags, FAULTY)] = MISSING
+        classes[masks.buffered & ~deleted] = mask_classes.BUFFER
+        if self.criteria.quality_layer:
+            classes[has_flag(flags, QA_CLOUD) & ~deleted] = mask_classes.QUALITY_LAYER
+        classes[masks.shadow & ~deleted] = mask_classes.CLOUD_SHADOW
+        classes[masks.cloud & ~deleted] = mask_classes.CLOUD
+        classes[added] = mask_classes.ADDED
+        classes[~has_flag(flags, OBSERVED)] = MISSING
+        return classes
+
+    def _read_polygons(self, polygons: AreaMask | None, window: Window) -> np.ndarray:
+        if polygons is None:
+            return np.zeros((window.height, window.width), bool)
+        return polygons.read(self.grid, self.grid.subgrid(window))

@@ -1,169 +1,139 @@
-"""Works out a scene's radiometric corrections from a sample of its pixels, and judges them."""
+"""Fits and checks a scene's radiometric corrections (LAPAN 2014, sections 6.4 and 6.5)."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
-from rasterio.windows import Window
 
 from palmap.core.errors import InputError, format_list
 from palmap.data.bands import INDICES
-from palmap.data.maps.masks import AreaMask
-from palmap.engine.runner import Runner, Step
 from palmap.methods.prepare.corrections import brdf, clouds, terrain
-from palmap.methods.prepare.inputs.raw_scene import THERMAL, RawScene
-from palmap.methods.prepare.passes.reading import Pixels
-from palmap.methods.prepare.plans import can_be_screened
-from palmap.methods.prepare.settings import PrepareSettings, Thresholds
-from palmap.methods.prepare.work_cache import Record
+from palmap.methods.prepare.flags import CERTAIN_CLOUD, WATER, has_flag
+from palmap.methods.prepare.inputs.raw_scene import THERMAL, RawScene, SunPosition
+from palmap.methods.prepare.passes.sampling import PixelSample
+from palmap.methods.prepare.qa import QaRecord, add_verdict
+from palmap.methods.prepare.settings import BrdfSettings, PrepareSettings
 
-_WINDOWS, _EDGE = 8, 96  # the sample is 8 by 8 windows of this edge
-_REFLECTANCE, _FACTOR = (-0.25, 2.0), (0.5, 2.0)  # what passes
-_MOST_CORRELATION, _FEWEST_PIXELS = 0.2, 100
+# What passes.
+_MIN_REFLECTANCE = -0.25
+_MAX_REFLECTANCE = 2.0
+_MIN_SHARE_IN_RANGE = 0.99
+_MIN_BRDF_FACTOR = 0.5
+_MAX_BRDF_FACTOR = 2.0
+_MAX_CORRELATION = 0.2  # of a corrected band with the illumination
 
-
-class Sample(NamedTuple):
-    """Values by (band, pixel), and by pixel: flags, illumination, heights, and forest marks."""
-
-    values: np.ndarray
-    flags: np.ndarray
-    light: np.ndarray
-    heights: np.ndarray
-    forest: np.ndarray
-
-    def clear_land(self, scene: RawScene, limits: Thresholds, unless: int) -> np.ndarray:
-        """Mark the pixels without a flag of the product, water, or one of the bits `unless`."""
-        seen = spectral_bits(scene, self.values, None, limits)
-        return np.asarray((self.flags == 0) & (seen & (clouds.WATER | unless) == 0))
+_MIN_PIXELS_TO_CORRELATE = 100
 
 
-@dataclass
-class _Draw(Step[Window, Sample]):
-    pixels: Pixels
-    forest: AreaMask | None
-    sunlit: bool
-
-    def __call__(self, window: Window) -> Sample:
-        (values, flags), grid = self.pixels.corrected(window), self.pixels.scene.grid
-        light = self.pixels.light(window) if self.sunlit else np.ones(1)
-        forest = self.forest.read(grid, grid.subgrid(window)) if self.forest else np.True_
-        layers = np.broadcast_arrays(flags, light, self.pixels.heights_in(window), forest)
-        written = [name in self.pixels.scene.written for name in self.pixels.scene.bands]
-        seen = ~np.isnan(values[written]).any(axis=0)
-        seen &= ~self.pixels.unlit(window) if self.sunlit else True
-        return Sample(values[:, seen], *(layer[seen] for layer in layers))
-
-
-def spectral_bits(
-    scene: RawScene, values: np.ndarray, chill: np.ndarray | None, limits: Thresholds
-) -> np.ndarray:
-    """Apply the cloud rules to a scene that has their bands, and else look only for water."""
-    bands = scene.as_reflectance(values)
-    if can_be_screened(scene):
-        return clouds.screen(bands, chill, limits, clouds.lacking_air(scene))
-    return np.broadcast_to(clouds.is_water(bands) * np.uint8(clouds.WATER), values.shape[1:])
-
-
-def draw_sample(runner: Runner, pixels: Pixels, forest: AreaMask | None, sunlit: bool) -> Sample:
-    spans = []
-    for size in pixels.scene.grid.shape:
-        starts = np.linspace(0, size, min(_WINDOWS, -(-size // _EDGE)) + 1).astype(int)
-        spans.append(
-            [
-                (int(a + max(0, n - _EDGE) // 2), int(min(n, _EDGE)))
-                for a, n in zip(starts, np.diff(starts), strict=False)
-            ]
-        )
-    windows = [Window(left, top, w, h) for top, h in spans[0] for left, w in spans[1]]
-    found = dict(runner.run(None, _Draw(pixels, forest, sunlit), windows))
-    parts = zip(*(found[window] for window in windows), strict=True)
-    return Sample(*(np.concatenate(part, axis=-1) for part in parts))
-
-
-def judge_toa(scene: RawScene, sample: Sample) -> Record:
-    """The scene is read as reflectance, so this step has only its figures left to give."""
-    values = np.array(list(scene.as_reflectance(sample.values).values()))
-    share = np.mean((values >= _REFLECTANCE[0]) & (values <= _REFLECTANCE[1])) if values.size else 1
-    encodings = {name: scene.bands[name].encoding for name in scene.reflectance}
-    record = {
-        "sun_elevation": scene.sun and scene.sun.elevation,
-        "scale": {name: own.scale for name, own in encodings.items()},
-        "offset": {name: own.offset for name, own in encodings.items()},
-        "share_in_range": share,
+def check_reflectance(scene: RawScene, sample: PixelSample) -> QaRecord:
+    """Return the record of the step `toa`: its factors, and whether they give reflectance."""
+    reflectance = np.array(list(scene.to_reflectance(sample.values).values()))
+    in_range = (reflectance >= _MIN_REFLECTANCE) & (reflectance <= _MAX_REFLECTANCE)
+    share_in_range = np.mean(in_range) if in_range.size else 1
+    encodings = {band: scene.bands[band].encoding for band in scene.reflectance_factors}
+    figures = {
+        "sun_elevation": scene.sun.elevation if scene.sun else None,
+        "scale": {band: encoding.scale for band, encoding in encodings.items()},
+        "offset": {band: encoding.offset for band, encoding in encodings.items()},
+        "share_in_range": share_in_range,
     }
-    return judged(record, share >= 0.99, f"{1 - share:.0%} of its values are no reflectance")
+    reason = f"{1 - share_in_range:.0%} of its values are no reflectance"
+    return add_verdict(figures, share_in_range >= _MIN_SHARE_IN_RANGE, reason)
 
 
-def fit_brdf(pixels: Pixels, settings: PrepareSettings) -> Record:
-    pixels.factors = found = brdf.factors_of(pixels.scene, settings.brdf.zenith)
-    ends = {band: [float(own.min()), float(own.max())] for band, own in found.images.items()}
-    least, most = np.min(list(ends.values())), np.max(list(ends.values()))
-    record = {"angles": found.source, "sun_zenith": found.zenith, "factors": ends}
-    reason = f"its factors run from {least:.2f} to {most:.2f}. Set brdf.zenith nearer its sun's"
-    return judged(record, _FACTOR[0] <= least <= most <= _FACTOR[1], reason)
+def fit_brdf(scene: RawScene, settings: BrdfSettings) -> tuple[brdf.BrdfFactors, QaRecord]:
+    """Return a scene's BRDF factors, and the record of the step `brdf`."""
+    factors = brdf.scene_factors(scene, settings.zenith)
+    ranges = {
+        band: [float(image.min()), float(image.max())] for band, image in factors.by_band.items()
+    }
+    lowest = np.min(list(ranges.values()))
+    highest = np.max(list(ranges.values()))
+    figures = {"angles": factors.angle_source, "sun_zenith": factors.sun_zenith, "factors": ranges}
+    passed = _MIN_BRDF_FACTOR <= lowest <= highest <= _MAX_BRDF_FACTOR
+    reason = f"its factors run from {lowest:.2f} to {highest:.2f}. Set brdf.zenith nearer its sun's"
+    return factors, add_verdict(figures, passed, reason)
 
 
-def fit_terrain(pixels: Pixels, sample: Sample, settings: PrepareSettings) -> Record:
-    """Give `pixels` their coefficients, and compare shading before and after."""
-    scene, given = pixels.scene, settings.terrain.c
+def fit_terrain(
+    scene: RawScene, sample: PixelSample, settings: PrepareSettings
+) -> tuple[dict[str, float], QaRecord]:
+    """Fit the C-correction on clear land, and compare the shading before and after.
+
+    Args:
+        scene: A scene whose sun is known.
+        sample: Its pixels, drawn for this step.
+        settings: `terrain` may give coefficients, and `clouds` says what is not clear.
+
+    Returns:
+        Each band's coefficient, and the step's record. Flat land has no coefficients.
+    """
     assert scene.sun
-    bands = [name for name in scene.written if THERMAL not in name and name not in INDICES]
-    if unknown := [name for name in given if name not in bands]:
-        raise InputError(
-            f"terrain.c names {format_list(unknown)}; {scene.name} has {format_list(bands)}."
-        )
-    covered = ~np.isnan(sample.heights)
-    record: Record = {
+    bands = _bands_to_correct(scene, settings.terrain.c)
+    has_height = ~np.isnan(sample.heights_m)
+    figures: QaRecord = {
         "sun_elevation": scene.sun.elevation,
         "sun_azimuth": scene.sun.azimuth,
-        "share_with_heights": covered.mean() if len(covered) else 0,
+        "share_with_heights": has_height.mean() if len(has_height) else 0,
     }
-    if not covered.any():
-        return judged(record, False, "dem.path has no height under its pixels")
-    record["flat"] = bool(sample.light[covered].std() < terrain.FLAT)
-    if record["flat"]:
-        return judged(record, True, "")
-    clear = sample.clear_land(scene, settings.clouds.limits, clouds.CERTAIN) & covered
-    light, worst = sample.light[clear := clear & sample.forest], 0.0
-    record |= {"fitted_on": "forest" if settings.terrain.forest else "land", "pixels": len(light)}
-    for band, values in zip(scene.bands, sample.values[:, clear], strict=True):
-        if band in bands:
-            c, source = (
-                (given[band], "given")
-                if band in given
-                else terrain.coefficient(band, values, light)
-            )
-            pixels.c[band] = c
-            after = _correlation(values * terrain.correction(light, c, scene.sun), light)
-            record.setdefault("bands", {})[band] = {
-                "c": c, "source": source, "correlation_before": _correlation(values, light),
-                "correlation_after": after,
-            }  # fmt: skip
-            worst = max(worst, abs(after or 0) * (source != "default"))
+    if not has_height.any():
+        return {}, add_verdict(figures, False, "dem.path has no height under its pixels")
+    figures["flat"] = bool(sample.cos_incidence[has_height].std() < terrain.FLAT_ILLUMINATION_STD)
+    if figures["flat"]:
+        return {}, add_verdict(figures, True)
+
+    spectral_flags = clouds.spectral_flags(
+        scene, sample.values, settings.clouds.effective_thresholds
+    )
+    clear_land = (sample.flags == 0) & ~has_flag(spectral_flags, WATER | CERTAIN_CLOUD)
+    to_fit = clear_land & has_height & sample.is_forest
+    cos_incidence = sample.cos_incidence[to_fit]
+    figures["fitted_on"] = "forest" if settings.terrain.forest else "land"
+    figures["pixels"] = len(cos_incidence)
+
+    fits = {
+        band: _fit_band(band, values, cos_incidence, scene.sun, settings.terrain.c.get(band))
+        for band, values in zip(scene.bands, sample.values[:, to_fit], strict=True)
+        if band in bands
+    }
+    if fits:
+        figures["bands"] = fits
+    remaining_correlations = [
+        abs(fit["correlation_after"] or 0) for fit in fits.values() if fit["source"] != "default"
+    ]
+    worst = max([0.0, *remaining_correlations])
     reason = f"a band still has a correlation of {worst:.2f} with the illumination"
-    return judged(record, worst < _MOST_CORRELATION, reason)
+    coefficients = {band: fit["c"] for band, fit in fits.items()}
+    return coefficients, add_verdict(figures, worst < _MAX_CORRELATION, reason)
 
 
-def land_kelvin(scene: RawScene, sample: Sample, limits: Thresholds) -> float | None:
-    """Return the usual temperature of clear ground, as if at sea level."""
-    if not scene.heat:
-        return None
-    bright = spectral_bits(scene, sample.values, None, limits) & (clouds.CERTAIN | clouds.POSSIBLE)
-    kelvin = sea_level_kelvin(scene, sample.values, sample.heights)
-    clear = kelvin[(bright == 0) & ~np.isnan(kelvin)]
-    return float(np.median(clear)) if len(clear) >= _FEWEST_PIXELS else None
+def _bands_to_correct(scene: RawScene, user_c: Mapping[str, float]) -> list[str]:
+    """Return a scene's reflective bands, and refuse a coefficient for any other."""
+    bands = [band for band in scene.output_bands if THERMAL not in band and band not in INDICES]
+    if unknown_bands := [band for band in user_c if band not in bands]:
+        raise InputError(
+            f"terrain.c names {format_list(unknown_bands)}; {scene.name} has {format_list(bands)}."
+        )
+    return bands
 
 
-def sea_level_kelvin(scene: RawScene, values: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    assert scene.heat
-    own = scene.heat.kelvin(values[list(scene.bands).index(THERMAL)])
-    return np.asarray(own + clouds.LAPSE * np.nan_to_num(heights))
+def _fit_band(
+    band: str, values: np.ndarray, cos_incidence: np.ndarray, sun: SunPosition, user_c: float | None
+) -> QaRecord:
+    """Return a band's coefficient, and its correlations with the illumination."""
+    if user_c is None:
+        coefficient = terrain.fit_coefficient(band, values, cos_incidence)
+    else:
+        coefficient = terrain.Coefficient(user_c, "given")
+    corrected = values * terrain.correction_factor(cos_incidence, coefficient.c, sun)
+    return {
+        "c": coefficient.c,
+        "source": coefficient.source,
+        "correlation_before": _correlation(values, cos_incidence),
+        "correlation_after": _correlation(corrected, cos_incidence),
+    }
 
 
-def judged(record: Record, passed: object, reason: str) -> Record:
-    return {"pass": bool(passed), **record} | ({} if passed else {"reason": reason})
-
-
-def _correlation(values: np.ndarray, light: np.ndarray) -> float | None:
-    varied = len(values) >= _FEWEST_PIXELS and values.std() > 0 and light.std() > 0
-    return float(np.corrcoef(values, light)[0, 1]) if varied else None
+def _correlation(values: np.ndarray, cos_incidence: np.ndarray) -> float | None:
+    if len(values) >= _MIN_PIXELS_TO_CORRELATE and values.std() > 0 and cos_incidence.std() > 0:
+        return float(np.corrcoef(values, cos_incidence)[0, 1])
+    return None

@@ -1,183 +1,119 @@
-"""Takes one scene through its steps, and writes its rasters."""
+"""What is left of a prepared scene: its rasters, its outline and its score for the mosaic."""
 
-import json
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
+import shapely
 from rasterio.windows import Window
 from scipy import ndimage
 
 from palmap.core.grid import Grid
-from palmap.data.fingerprint import file_stamps, files_with_sidecars
-from palmap.data.json_files import as_json
-from palmap.data.maps.masks import AreaMask
 from palmap.data.rasters.geotiff import OutputBands
-from palmap.data.tables.table import write_table
-from palmap.engine.products import OutputRaster, write_rasters
-from palmap.engine.runner import Runner
+from palmap.engine.products import OutputRaster
 from palmap.engine.store import BlockStore
-from palmap.methods.prepare import priority
-from palmap.methods.prepare.corrections import clouds
-from palmap.methods.prepare.inputs.auxiliary import Aid
-from palmap.methods.prepare.inputs.bare_geotiff import DIGITAL
-from palmap.methods.prepare.inputs.raw_scene import RawScene
-from palmap.methods.prepare.passes import masking, radiometry
-from palmap.methods.prepare.passes.reading import Pixels, copy_heights, copy_scene
-from palmap.methods.prepare.passes.registering import register
-from palmap.methods.prepare.plans import Plan
-from palmap.methods.prepare.settings import PrepareSettings
-from palmap.methods.prepare.work_cache import Record
+from palmap.methods.prepare import mask_classes, output_files, priority
+from palmap.methods.prepare.flags import OBSERVED, has_flag
+from palmap.methods.prepare.inputs.raw_scene import DIGITAL_NUMBERS
+from palmap.methods.prepare.passes.correcting import CorrectedScene
+from palmap.methods.prepare.passes.masking import SceneMask
+from palmap.methods.prepare.passes.reading import SceneReader
+from palmap.methods.prepare.preparation_tag import scene_tag
 
-# What a scene's folder may hold, and where each goes in the output folder.
-FILES = {
-    "scene.tif": "scenes/{}.tif",
-    "mask.tif": "masks/{}.tif",
-    "before.tif": "checks/{}.tif",
-    "points.csv": "checks/{}.csv",
-}
-SHOWN_EDGE = 480  # of the copy that the report shows as "before"
-FLOATS = np.dtype(np.float32), np.nan
+_THUMBNAIL_EDGE = 480  # of the preview, and of the images that a scene is scored on
+_UNBROKEN_EDGE = 5  # pixels of a thumbnail that must be clear together, to count as unbroken
+_HAZE_PERCENTILE = 10  # of clear land in blue
 
 
-class Aids(NamedTuple):
-    """The files that the steps use. `edits` are the polygons of "add" and "delete"."""
+def imagery_bands(names: Sequence[str], preparation_tag: str = "") -> OutputBands:
+    """Describe the bands of a scene or a mosaic: float32, with NaN for no data."""
+    return OutputBands(tuple(names), np.dtype(np.float32), np.nan, preparation=preparation_tag)
 
-    references: Sequence[RawScene]
-    dem: Aid | None
-    forest: AreaMask | None
-    edits: Mapping[str, AreaMask]
+
+def preview_raster(reader: SceneReader, scratch: Path) -> OutputRaster:
+    """Return a small copy of the scene before its corrections, for the report."""
+    scene = reader.scene
+    grid = scene.grid.downsampled(_THUMBNAIL_EDGE)
+    store = BlockStore(scratch / "before", len(scene.output_bands), "float32")
+    store.write(grid.window, _thumbnail(reader.values, scene.grid)[scene.is_output_band])
+    store.mark_written(grid.window)
+    return OutputRaster(output_files.PREVIEW, grid, imagery_bands(scene.output_bands), store)
+
+
+def masked_rasters(
+    corrected: CorrectedScene, mask: SceneMask, steps: Sequence[str]
+) -> list[OutputRaster]:
+    """Return the rasters of the prepared scene and of its mask.
+
+    Args:
+        corrected: The scene's values.
+        mask: Where they are clear. All others become NaN.
+        steps: Those that the scene has had in this run, for its tag.
+    """
+    scene = corrected.scene
+    scene_bands = imagery_bands(scene.output_bands, scene_tag(scene, steps))
+    clear_values = _ClearValues(corrected.values, mask.classes)
+    mask_bands = OutputBands(
+        descriptions=("state",),
+        dtype=np.dtype(np.uint8),
+        nodata=0,
+        legend=mask_classes.NAME_BY_CODE,
+        colours=mask_classes.COLOUR_BY_CODE,
+    )
+    return [
+        OutputRaster(output_files.SCENE, scene.grid, scene_bands, clear_values),
+        OutputRaster(output_files.MASK, scene.grid, mask_bands, mask.classes),
+    ]
+
+
+def score_for_mosaic(corrected: CorrectedScene, mask: SceneMask) -> float:
+    """Measure a scene's unbroken clear ground and its haze, and return its `mosaic_score`."""
+    scene = corrected.scene
+    classes = _thumbnail(mask.classes, scene.grid)[0]
+    clear = classes <= mask_classes.WATER
+    unbroken_of_clear = ndimage.minimum_filter(clear, _UNBROKEN_EDGE).sum() / max(1, clear.sum())
+
+    haze = 0.0
+    land = classes == mask_classes.CLEAR_LAND
+    if "blue" in scene.output_bands and scene.level != DIGITAL_NUMBERS and land.any():
+        blue = _thumbnail(corrected.values, scene.grid)[scene.output_bands.index("blue")]
+        haze = float(np.percentile(blue[land], _HAZE_PERCENTILE))
+    clear_share = mask.record["clear_share"]
+    return priority.mosaic_score(scene, clear_share, clear_share * unbroken_of_clear, haze)
+
+
+def outline(corrected: CorrectedScene) -> shapely.Geometry:
+    """Return the ground that a scene spans, stripes and all, in its own coordinate system."""
+    observed = has_flag(corrected.coarse_flags, OBSERVED)
+    rows = np.flatnonzero(observed.any(axis=1))
+    lefts = observed[rows].argmax(axis=1)
+    rights = observed.shape[1] - observed[rows, ::-1].argmax(axis=1)
+    corner_cols = np.concatenate([lefts, rights, lefts, rights]) * corrected.coarsening
+    corner_rows = np.concatenate([rows, rows, rows + 1, rows + 1]) * corrected.coarsening
+    x, y = corrected.scene.grid.transform @ (corner_cols, corner_rows)
+    return shapely.multipoints(np.column_stack([x, y])).convex_hull
 
 
 @dataclass(frozen=True)
-class _Clear:
+class _ClearValues:
     """Reads like a store of the corrected bands, with NaN wherever the ground is not clear."""
 
     values: BlockStore
-    states: BlockStore
+    classes: BlockStore
 
     def read(self, window: Window) -> np.ndarray:
         values = self.values.read(window)
-        np.copyto(values, np.nan, where=self.states.read(window) > clouds.LAKE)
+        np.copyto(values, np.nan, where=self.classes.read(window) > mask_classes.WATER)
         return values
 
 
-def identity_of(plan: Plan, aids: Aids, settings: PrepareSettings) -> list[object]:
-    """Return all that a scene's files depend on."""
-    sections = "register", "brdf", "terrain", "clouds"
-    polygons = settings.terrain.forest, settings.clouds.add, settings.clouds.delete
-    return [
-        plan.scene.identity(), plan.steps, plan.skipped, _masks_by_qa(settings),
-        [asdict(getattr(settings, name)) for name in sections],
-        [own.identity() for own in aids.references],
-        aids.dem and aids.dem.on(plan.scene.grid).identity(),
-        [file_stamps(files_with_sidecars(location, "")) for location in polygons if location],
-    ]  # fmt: skip
-
-
-def prepare_scene(
-    runner: Runner, plan: Plan, aids: Aids, settings: PrepareSettings, scratch: Path, folder: Path
-) -> Record:
-    """Write FILES into `folder`, and return the figures by step. A failed step ends the work."""
-    scene, steps = plan.scene, plan.steps
-    pixels = copy_scene(runner, scene, scratch)
-    if aids.dem and {"register", "terrain", "clouds"} & set(steps):
-        pixels.heights = copy_heights(runner, aids.dem, pixels, scratch)
-    record: Record = {step: {"pass": True, "skipped": why} for step, why in plan.skipped.items()}
-    products = [_before(pixels, scratch)]
-    if "register" in steps:
-        record["register"], points = register(runner, pixels, aids.references, settings.register)
-        write_table(folder / "points.csv", points)
-    if all(own["pass"] for own in record.values()):
-        rules = _estimate(runner, pixels, steps, aids, settings, record)
-        corrected = masking.correct(runner, pixels, rules, scratch)
-        states, figures = masking.decide(runner, pixels, corrected, rules, scratch)
-        if "clouds" in steps or (rules.qa and "clouds" in record):
-            record["clouds"] = record.get("clouds", {}) | figures
-        if "terrain" in steps:
-            record["terrain"]["shadow_share"] = figures["shares"]["terrain shadow"]
-        clear = _Clear(corrected.values, states)
-        record |= {
-            "merit": _merit(scene, clear, figures["clear_share"]),
-            "outline": masking.outline(corrected, scene.grid).wkt,
-        }
-        legend = dict(enumerate(clouds.STATES, 1))
-        done = [step for step in (*scene.done, *steps) if step != "register"]
-        bands = OutputBands(scene.written, *FLOATS, preparation=preparation_of(scene, done))
-        products += [
-            OutputRaster("scene.tif", scene.grid, bands, clear),
-            OutputRaster(
-                "mask.tif",
-                scene.grid,
-                OutputBands(("state",), np.dtype(np.uint8), 0, legend),
-                states,
-            ),
-        ]
-    write_rasters(runner, products, scratch / "rasters", folder)
-    return dict(as_json(record))
-
-
-def preparation_of(scene: RawScene, steps: Sequence[str]) -> str:
-    """Record in a raster what a later run must know of it."""
-    said = {name: getattr(scene, name) for name in ("level", "satellite", "sun", "centre")}
-    return json.dumps(as_json(said | {"steps": steps}))
-
-
-def _estimate(
-    runner: Runner,
-    pixels: Pixels,
-    steps: Sequence[str],
-    aids: Aids,
-    settings: PrepareSettings,
-    record: Record,
-) -> masking.Rules:
-    """Give `pixels` their corrections, add those to the `record`, and return what masks them."""
-    scene, kelvin = pixels.scene, None
-    if "brdf" in steps:
-        record["brdf"] = radiometry.fit_brdf(pixels, settings)
-    sample = radiometry.draw_sample(runner, pixels, aids.forest, "terrain" in steps)
-    if "toa" in steps:
-        record["toa"] = radiometry.judge_toa(scene, sample)
-    if "terrain" in steps:
-        record["terrain"] = radiometry.fit_terrain(pixels, sample, settings)
-    if "clouds" in steps:
-        kelvin = radiometry.land_kelvin(scene, sample, settings.clouds.limits)
-    qa = scene.has_qa and _masks_by_qa(settings)
-    return masking.Rules(
-        settings.clouds, "clouds" in steps, "terrain" in steps, qa, aids.edits, kelvin
-    )
-
-
-def _masks_by_qa(settings: PrepareSettings) -> bool:
-    return settings.clouds.qa and bool({"clouds", "mosaic"} & set(settings.wanted))
-
-
-def _before(pixels: Pixels, scratch: Path) -> OutputRaster:
-    scene = pixels.scene
-    grid, values = _thinned(pixels.values, scene.grid)
-    store = BlockStore(scratch / "before", len(scene.written), "float32")
-    store.write(grid.window, values[[name in scene.written for name in scene.bands]])
-    store.mark_written(grid.window)
-    return OutputRaster("before.tif", grid, OutputBands(scene.written, *FLOATS), store)
-
-
-def _merit(scene: RawScene, clear: _Clear, share: float) -> float:
-    states = _thinned(clear.states, scene.grid)[1][0]
-    usable, land, haze = states <= clouds.LAKE, states == clouds.LAND, None
-    unbroken = ndimage.minimum_filter(usable, 5).sum() / max(1, usable.sum())
-    if "blue" in scene.written and scene.level != DIGITAL and land.any():
-        blue = _thinned(clear.values, scene.grid)[1][scene.written.index("blue")]
-        haze = float(np.percentile(blue[land], 10))
-    return priority.merit(scene, share, share * unbroken, haze)
-
-
-def _thinned(store: BlockStore, grid: Grid) -> tuple[Grid, np.ndarray]:
-    small = grid.downsampled(SHOWN_EDGE)
+def _thumbnail(store: BlockStore, grid: Grid) -> np.ndarray:
+    """Return a store's (layer, y, x) values at the pixel centres of a small grid."""
+    thumbnail_shape = grid.downsampled(_THUMBNAIL_EDGE).shape
     rows, cols = (
-        ((np.arange(few) + 0.5) * many / few).astype(int)
-        for few, many in zip(small.shape, grid.shape, strict=True)
+        ((np.arange(count) + 0.5) * length / count).astype(int)
+        for count, length in zip(thumbnail_shape, grid.shape, strict=True)
     )
     lines = [store.read(Window(0, row, grid.width, 1))[..., cols] for row in rows.tolist()]
-    return small, np.concatenate(lines, axis=1)
+    return np.concatenate(lines, axis=1)

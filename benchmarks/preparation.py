@@ -17,88 +17,116 @@ from measuring import measure
 
 from palmap.cli import main
 
-CLOUD_CODE, CLOUD_BIT, FILL_BIT = 3, 1 << 3, 1
-SUNS = {"0720": (61.4, 125.8), "1125": (26.2, 159.5)}
+CLOUD_CODE = 3  # in palmap's masks
+QA_CLOUD_BIT = 1 << 3
+QA_FILL_BIT = 1
+# The sun's elevation and azimuth in the two ETM+ scenes, by month and day.
+ETM_SUNS = {"0720": (61.4, 125.8), "1125": (26.2, 159.5)}
 
 
-def prepared(folder, *settings):
-    shutil.rmtree(folder, ignore_errors=True)
-    main(["prepare", *settings, f"out={folder}"])
-    return json.loads((folder / "qa.json").read_text())["scenes"]
+def run_prepare(out, *overrides):
+    """Run `prepare` afresh, and return each scene's record by its name."""
+    shutil.rmtree(out, ignore_errors=True)
+    main(["prepare", *overrides, f"out={out}"])
+    return json.loads((out / "qa.json").read_text())["scenes"]
 
 
-def quality_layer(data, name):
-    found = [*data.rglob(f"{name}_QA_PIXEL.TIF")]
-    packed = (f"/vsitar/{tar}/{name}_QA_PIXEL.TIF" for tar in data.rglob(f"{name}.tar"))
-    with rasterio.open(found[0] if found else next(packed)) as raster:
+def read_quality_layer(folder, name):
+    file_name = f"{name}_QA_PIXEL.TIF"
+    unpacked = list(folder.rglob(file_name))
+    packed = [f"/vsitar/{archive}/{file_name}" for archive in folder.rglob(f"{name}.tar")]
+    with rasterio.open((unpacked or packed)[0]) as raster:
         return raster.read(1)
 
 
-def f1(hits, wrong):
-    return 2 * hits / (2 * hits + wrong)
+def f1(hits, errors):
+    return 2 * hits / (2 * hits + errors)
 
 
-def clouds(given):
-    data, out = given.data.resolve(), given.folder / "clouds"
-    for thresholds in ("light", "medium", "heavy"):
-        settings, counts = ("steps=clouds", f"clouds.thresholds={thresholds}"), {}
-        for source in ("landsat_c2l2_oli_colombia", "landsat_c2_tiny"):
-            for name in prepared(out, f"data.path={data / source}", "clouds.qa=false", *settings):
-                with rasterio.open(out / "masks" / f"{name}.tif") as raster:
-                    states, quality = raster.read(1), quality_layer(data / source, name)
-                seen = (states > 0) & (quality & FILL_BIT == 0)
-                ours, theirs = states[seen] == CLOUD_CODE, quality[seen] & CLOUD_BIT > 0
-                counts[name] = (ours & theirs).sum(), (ours != theirs).sum()
-                print(
-                    f"{thresholds}, {name}: cloud in {theirs.mean():.1%} of {seen.sum()} pixels, "
-                    f"F1 {f1(*counts[name]):.3f}, agreement {np.mean(ours == theirs):.3f} (real)"
-                )
+def score_against_quality_layers(source, out, preset):
+    """Print how the masks of a folder's scenes agree with the USGS's; return (hits, errors)."""
+    overrides = f"data.path={source}", "clouds.qa=false", *cloud_step(preset)
+    counts = []
+    for name in run_prepare(out, *overrides):
+        with rasterio.open(out / "masks" / f"{name}.tif") as raster:
+            codes = raster.read(1)
+        quality = read_quality_layer(source, name)
+        observed = (codes > 0) & (quality & QA_FILL_BIT == 0)
+        rule_cloud = codes[observed] == CLOUD_CODE
+        usgs_cloud = quality[observed] & QA_CLOUD_BIT > 0
+        hits = (rule_cloud & usgs_cloud).sum()
+        errors = (rule_cloud != usgs_cloud).sum()
+        counts.append((hits, errors))
         print(
-            f"{thresholds}, the six small scenes: F1 {f1(*np.sum([*counts.values()][1:], 0)):.3f}"
+            f"{preset}, {name}: cloud in {usgs_cloud.mean():.1%} of {observed.sum()} pixels, "
+            f"F1 {f1(hits, errors):.3f}, agreement {np.mean(rule_cloud == usgs_cloud):.3f} (real)"
         )
-        for day, (elevation, azimuth) in SUNS.items():
-            scene = f"data.path={data}/landsat_etm_july_nov_dem/*{day}*"
+    return counts
+
+
+def cloud_step(preset):
+    return "steps=clouds", f"clouds.thresholds={preset}"
+
+
+def benchmark_clouds(arguments):
+    scenes = arguments.data.resolve()
+    out = arguments.folder / "clouds"
+    for preset in ("light", "medium", "heavy"):
+        score_against_quality_layers(scenes / "landsat_c2l2_oli_colombia", out, preset)
+        counts = score_against_quality_layers(scenes / "landsat_c2_tiny", out, preset)
+        hits, errors = np.sum(counts, axis=0)
+        print(f"{preset}, the six small scenes: F1 {f1(hits, errors):.3f}")
+        for day, (elevation, azimuth) in ETM_SUNS.items():
+            scene = f"data.path={scenes}/landsat_etm_july_nov_dem/*{day}*"
             sun = f"sun.elevation={elevation}", f"sun.azimuth={azimuth}"
-            (own,) = prepared(out, scene, *sun, *settings).values()
-            print(
-                f"{thresholds}, ETM+ {own['date']}: {1 - own['clouds']['clear_share']:.1%} masked"
-            )
+            (record,) = run_prepare(out, scene, *sun, *cloud_step(preset)).values()
+            masked_share = 1 - record["clouds"]["clear_share"]
+            print(f"{preset}, ETM+ {record['date']}: {masked_share:.1%} masked")
 
 
-def rewrite(source, folder):
-    """The peer: read every band, and write it again as it was stored."""
+def time_rewriting(source, folder):
+    """Return the seconds of the peer: to read every band, and write it again as it was stored."""
     started = time.perf_counter()
     for path in sorted(source.glob("*_B*.TIF")):
         with rasterio.open(path) as raster:
-            values, profile = raster.read(), raster.profile
+            values = raster.read()
+            profile = raster.profile
         with rasterio.open(folder / "copy.tif", "w", **profile, predictor=2) as raster:
             raster.write(values)
     return time.perf_counter() - started
 
 
-def speed(given):
-    folder = given.folder / f"scene{given.edge}"
+def benchmark_speed(arguments):
+    edge = arguments.edge
+    folder = arguments.folder / f"scene{edge}"
     if not (folder / "dem.tif").exists():
-        simulated_scene.write(folder, given.edge)
+        simulated_scene.write(folder, edge)
     shutil.rmtree(folder / "out", ignore_errors=True)
-    peer = rewrite(folder / "landsat", folder)
-    aids = f"dem.path={folder}/dem.tif", f"reference.path={folder}/reference.tif"
-    found = measure(
-        "prepare", f"data.path={folder}/landsat", *aids, "memory=4GB", f"out={folder}/out"
+    peer_seconds = time_rewriting(folder / "landsat", folder)
+    measured = measure(
+        "prepare",
+        f"data.path={folder}/landsat",
+        f"dem.path={folder}/dem.tif",
+        f"reference.path={folder}/reference.tif",
+        "memory=4GB",
+        f"out={folder}/out",
     )
+    seconds, _, peak_bytes = measured
     print(
-        f"{given.edge} by {given.edge}, 7 bands, every step: {found.whole:.0f} s, "
-        f"{found.whole / peer:.1f} times reading and rewriting ({peer:.1f} s); "
-        f"peak {found.peak / 1e9:.2f} GB (generated)"
+        f"{edge} by {edge}, 7 bands, every step: {seconds:.0f} s, "
+        f"{seconds / peer_seconds:.1f} times reading and rewriting ({peer_seconds:.1f} s); "
+        f"peak {peak_bytes / 1e9:.2f} GB (generated)"
     )
 
+
+CASES = {"clouds": benchmark_clouds, "speed": benchmark_speed}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("case", choices=("clouds", "speed"))
+    parser.add_argument("case", choices=CASES)
     parser.add_argument("data", nargs="?", type=Path)
     parser.add_argument("--edge", type=int, default=7000)
     parser.add_argument("--folder", type=Path, default=Path("outputs/benchmarks"))
-    given = parser.parse_args()
-    given.folder.mkdir(parents=True, exist_ok=True)
-    {"clouds": clouds, "speed": speed}[given.case](given)
+    arguments = parser.parse_args()
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    CASES[arguments.case](arguments)

@@ -19,7 +19,7 @@ from palmap.data.settings import LegendSettings, MapSettings
 from palmap.methods.accuracy.estimation.assessment import assess
 from palmap.methods.accuracy.sampling import drawing
 from palmap.methods.accuracy.sampling.frames import ClassFrame
-from palmap.methods.accuracy.sampling.inventory import Inventory
+from palmap.methods.accuracy.sampling.unit_index import Inventory
 from palmap.methods.accuracy.settings import AccuracySettings
 
 SHARES, SIZE, REPEATS = (0.5, 0.33, 0.15, 0.02), 500, 1000

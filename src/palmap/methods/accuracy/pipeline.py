@@ -146,7 +146,7 @@ def _with_map(survey: _Survey, design: Design | None, config: AccuracySettings) 
     # A table alone is assessed before these are imported.
     from palmap.data.labels.zones import read_zones
     from palmap.methods.accuracy.sampling.frames import open_frame
-    from palmap.methods.accuracy.sampling.inventory import Inventory, strata_at, units_under
+    from palmap.methods.accuracy.sampling.unit_index import Inventory, strata_at, units_under
 
     (samples, strata, faults, _), maps, unit, change = (
         survey,

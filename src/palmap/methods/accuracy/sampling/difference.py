@@ -14,7 +14,7 @@ from palmap.data.paths import existing_file, require_setting
 from palmap.data.settings import DataSettings, LegendSettings, MapSettings
 from palmap.methods.accuracy.estimation.comparison import PRODUCTS, region_of
 from palmap.methods.accuracy.sampling.frames import Frame
-from palmap.methods.accuracy.sampling.inventory import strata_at, units_under
+from palmap.methods.accuracy.sampling.unit_index import strata_at, units_under
 from palmap.methods.accuracy.settings import CompareSettings, MillSettings
 
 _ROUNDS = 50  # of drawing around the mills

@@ -9,7 +9,7 @@ import pandas as pd
 from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
 from palmap.methods.accuracy.sampling.allocation import Allocation
-from palmap.methods.accuracy.sampling.inventory import Inventory, strata_at
+from palmap.methods.accuracy.sampling.unit_index import Inventory, strata_at
 from palmap.methods.accuracy.settings import AccuracySettings
 
 log = logging.getLogger(__name__)

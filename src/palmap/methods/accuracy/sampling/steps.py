@@ -23,7 +23,7 @@ from palmap.methods.accuracy.design_file import Design
 from palmap.methods.accuracy.estimation.comparison import MILLS, OUTSIDE, PRODUCTS, region_of
 from palmap.methods.accuracy.sampling import difference, drawing
 from palmap.methods.accuracy.sampling.frames import Frame, open_frame
-from palmap.methods.accuracy.sampling.inventory import Inventory, with_places
+from palmap.methods.accuracy.sampling.unit_index import Inventory, with_places
 from palmap.methods.accuracy.settings import SAMPLE, AccuracySettings
 from palmap.report.run_page import PAGE, add_page
 

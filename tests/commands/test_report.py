@@ -10,16 +10,14 @@ def test_names_with_markup_stay_text_and_the_runs_config_stays(tmp_path):
     maps = write_tif(tmp_path / "m.tif", np.array([[[1, 2]]] * 3, "uint8"), [2001, 2002, 2003])
     (tmp_path / "names.json").write_text(json.dumps({"1": "<script>x</script>", "2": r"$\bad{$"}))
     run = tmp_path / "run"
-    assert (
-        palmap("smooth", f"maps.path={maps}", f"legend.path={tmp_path}/names.json", f"out={run}")
-        == 0
-    )
+    inputs = f"maps.path={maps}", f"legend.path={tmp_path}/names.json"
+    assert palmap("smooth", *inputs, f"out={run}") == 0
     assert palmap("report", f"run={run}", f"out={run}") == 0
-    page = (run / "report.html").read_text()
-    assert "&lt;script&gt;x" in page and "<script>x" not in page and "simulated" not in page
+    html = (run / "report.html").read_text()
+    assert "&lt;script&gt;x" in html and "<script>x" not in html and "simulated" not in html
     assert "command: smooth" in (run / "config.yaml").read_text()
-    with opened(run / "report.html", PHONE) as shown:
-        assert "<script>x</script>" in shown.locator(".legend").first.inner_text()
+    with opened(run / "report.html", PHONE) as page:
+        assert "<script>x</script>" in page.locator(".legend").first.inner_text()
 
 
 def test_a_folder_without_maps_is_refused(refused, tmp_path):

@@ -8,7 +8,7 @@ from skimage.color import rgb2lab
 
 from palmap.core.legend import colours_for
 from palmap.methods.forest_change import report as forest
-from palmap.methods.landcover import report as land_cover
+from palmap.report.colours import species_colours
 
 # Machado, Oliveira and Fernandes (2009), at full severity, for linear RGB.
 VISIONS = {
@@ -20,7 +20,7 @@ VISIONS = {
 LEGENDS = {
     "land cover": colours_for(("plantation", "forest", "other")),
     "any classes": colours_for(tuple("abcdefg")),
-    "species": list(land_cover.species_colours("abcd").values()),
+    "species": list(species_colours("abcd").values()),
     "change": list(forest._COLOURS.values()),
 }
 
@@ -28,6 +28,6 @@ LEGENDS = {
 @pytest.mark.parametrize("vision", VISIONS)
 @pytest.mark.parametrize("legend", LEGENDS)
 def test_colours_stay_apart(legend, vision):
-    linear = to_rgba_array(LEGENDS[legend])[:, :3] ** 2.2
-    seen = (linear @ np.transpose(VISIONS[vision])).clip(0, 1) ** (1 / 2.2)
-    assert pdist(rgb2lab(seen)).min() > 12
+    linear_rgb = to_rgba_array(LEGENDS[legend])[:, :3] ** 2.2
+    perceived_rgb = (linear_rgb @ np.transpose(VISIONS[vision])).clip(0, 1) ** (1 / 2.2)
+    assert pdist(rgb2lab(perceived_rgb)).min() > 12

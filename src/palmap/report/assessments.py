@@ -7,9 +7,12 @@ from palmap.data.json_files import check_version, read_json
 from palmap.data.paths import existing_file
 
 FORMAT_VERSION = 1
+ASSESSMENT_FILE = "assessment.json"
 
 
 def read_assessment(run: Path, key: str) -> dict[str, Any]:
-    content = read_json(path := existing_file(run / "assessment.json", key))
-    check_version(path, content.get("format_version"), FORMAT_VERSION)
-    return content
+    """Read the results in an output folder of `palmap assess`, which the setting `key` names."""
+    path = existing_file(run / ASSESSMENT_FILE, key)
+    assessment = read_json(path)
+    check_version(path, assessment.get("format_version"), FORMAT_VERSION)
+    return assessment

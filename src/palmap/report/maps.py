@@ -1,4 +1,4 @@
-"""Rasters as images that a page can embed, with their scale."""
+"""Rasters as images that a page can embed, and their scale bars."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,39 +12,49 @@ from palmap.core.maps import MISSING
 from palmap.report.figures import as_image
 from palmap.report.page import Scale
 
-MAX_IMAGE_EDGE = 900  # along a side of a drawn map
-_METRES_A_DEGREE = 111_320
+MAX_IMAGE_EDGE = 900  # pixels along a side of a drawn map
+
+_METRES_PER_DEGREE = 111_320
+_SQUARE_METRES_PER_HA = 10_000
 
 
 def scale_bar(grid: Grid) -> Scale:
-    """Return a bar of a round length, as true in the middle row."""
-    west, south, east, north = grid.bounds
-    if grid.crs.is_geographic:
-        width = (east - west) * _METRES_A_DEGREE * math.cos(math.radians((south + north) / 2))
-    else:
-        step, area = grid.transform, grid.pixel_area_ha()[grid.height // 2]
-        width = grid.width * math.sqrt(area * 10_000 * abs(step.a / step.e))
-    power = 10.0 ** math.floor(math.log10(width / 3))
-    length = max(n * power for n in (1, 2, 5) if n * power <= width / 2.99)
-    return Scale(f"{length / 1000:,g} km" if length >= 1000 else f"{length:g} m", length / width)
+    """Return a bar of a round length, at most a third of the map's width in its middle row."""
+    width_m = _ground_width_m(grid)
+    power_of_ten = 10.0 ** math.floor(math.log10(width_m / 3))
+    round_lengths_m = [digit * power_of_ten for digit in (1, 2, 5)]
+    # 2.99, so that rounding does not rule out a bar of exactly a third.
+    length_m = max(length for length in round_lengths_m if length <= width_m / 2.99)
+    label = f"{length_m / 1000:,g} km" if length_m >= 1000 else f"{length_m:g} m"
+    return Scale(label, length_m / width_m)
 
 
 def map_image(classes: np.ndarray, colours: Sequence[str]) -> str:
-    """Draw (y, x) class indices, with MISSING transparent."""
+    """Return (y, x) class indices as a data URI, thinned to fit. MISSING is transparent."""
     palette = np.zeros((MISSING + 1, 4), dtype=np.uint8)
     palette[: len(colours)] = (to_rgba_array(colours) * 255).round()
-    step = -(-max(classes.shape) // MAX_IMAGE_EDGE)
+    step = math.ceil(max(classes.shape) / MAX_IMAGE_EDGE)
     return as_image(palette[classes[::step, ::step]])
 
 
 def coded_image(codes: np.ndarray, colours: Mapping[int, str]) -> str:
-    """Draw (y, x) codes. Those without a colour are transparent."""
+    """Return (y, x) codes as a data URI, thinned to fit. Those without a colour are transparent."""
     classes = np.full(codes.shape, MISSING, dtype=np.uint8)
-    for index, code in enumerate(colours):
-        classes[codes == code] = index
+    for class_index, code in enumerate(colours):
+        classes[codes == code] = class_index
     return map_image(classes, list(colours.values()))
 
 
 def colour_ramp(count: int, name: str = "viridis") -> list[str]:
     """Return colours that rise evenly in lightness, so that every reader can order them."""
     return [to_hex(colour) for colour in colormaps[name](np.linspace(0, 1, count))]
+
+
+def _ground_width_m(grid: Grid) -> float:
+    """Return the length on the ground of the grid's middle row."""
+    if grid.crs.is_geographic:
+        west, south, east, north = grid.bounds
+        return (east - west) * _METRES_PER_DEGREE * math.cos(math.radians((south + north) / 2))
+    pixel_area_m2 = grid.pixel_area_ha()[grid.height // 2] * _SQUARE_METRES_PER_HA
+    pixel_aspect = abs(grid.transform.a / grid.transform.e)
+    return grid.width * math.sqrt(pixel_area_m2 * pixel_aspect)

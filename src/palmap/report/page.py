@@ -1,4 +1,7 @@
-"""report.html: one file that needs no network, and the parts that it is made of."""
+"""report.html: one file that needs no network, and the parts that it is made of.
+
+Each kind of part is a record here, and a macro in page.html that draws it.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,20 +12,31 @@ import pandas as pd
 
 
 class Heading(NamedTuple):
+    """The title of a section."""
+
     text: str
 
 
 class Text(NamedTuple):
-    """A paragraph. Its `style` may be "note" (small), "notice" (marked) or "answer" (large)."""
+    """A paragraph.
+
+    Attributes:
+        text: Its words. Like all text on the page, they are escaped and not read as HTML.
+        style: "note" is small, "notice" is highlighted, and "answer" is large.
+    """
 
     text: str
     style: str = ""
 
 
 class Table(NamedTuple):
-    """A table of text, whose index heads the rows. A `folded` one opens at its caption.
+    """A table.
 
-    One that `wraps` holds words, not numbers.
+    Attributes:
+        frame: The cells, already formatted. Its index heads the rows.
+        caption: Shown above the table.
+        folded: Show only the caption, until the reader clicks it.
+        wraps: The cells hold words and not numbers, so they wrap and align left.
     """
 
     frame: pd.DataFrame
@@ -32,19 +46,33 @@ class Table(NamedTuple):
 
 
 class Listing(NamedTuple):
+    """Preformatted text, such as a config, that is folded under its caption."""
+
     caption: str
     text: str
 
 
 class Scale(NamedTuple):
-    """A scale bar: its length in words, and as a share of the map's width."""
+    """The scale bar of a map.
+
+    Attributes:
+        label: Its length on the ground, such as "5 km".
+        width_share: Its length as a share of the map's width.
+    """
 
     label: str
-    share: float
+    width_share: float
 
 
 class Picture(NamedTuple):
-    """An image as a data URI. A map has a `scale`; a `legend` gives each name's colour."""
+    """A chart or a map.
+
+    Attributes:
+        caption: Shown above the image.
+        image: A data URI.
+        scale: The scale bar, if the image is a map.
+        legend: The colour of each name.
+    """
 
     caption: str
     image: str
@@ -53,11 +81,19 @@ class Picture(NamedTuple):
 
 
 class Pictures(NamedTuple):
-    items: Sequence[Picture]
+    """Pictures side by side, in as many rows as the screen needs."""
+
+    pictures: Sequence[Picture]
 
 
 class YearlyMap(NamedTuple):
-    """Images by view and year."""
+    """One map through the years.
+
+    Attributes:
+        title: Shown above the map.
+        images: Data URIs, by view and then by year. A view is one way to colour the map.
+        scale: The scale bar.
+    """
 
     title: str
     images: Mapping[str, Mapping[int, str]]
@@ -65,18 +101,36 @@ class YearlyMap(NamedTuple):
 
 
 class YearlyMaps(NamedTuple):
-    """Maps under one slider. `legends` has the first view, and perhaps a second to switch to."""
+    """Maps under one slider that chooses the year.
+
+    Attributes:
+        maps: They are shown side by side.
+        legends: The colour of each name, by view. The first view is shown, and a checkbox switches
+            to the second, if there is one.
+    """
 
     maps: Sequence[YearlyMap]
     legends: Mapping[str, Mapping[str, str]]
 
     @property
     def years(self) -> list[int]:
-        return sorted({year for own in self.maps for view in own.images.values() for year in view})
+        """The years that any of the maps has, in ascending order."""
+        years: set[int] = set()
+        for yearly_map in self.maps:
+            for images_by_year in yearly_map.images.values():
+                years.update(images_by_year)
+        return sorted(years)
 
 
 class Bar(NamedTuple):
-    """A class's mapped and estimated amounts, and half the latter's interval. NaN is unknown."""
+    """One class's area, as mapped and as estimated. NaN stands for an unknown figure.
+
+    Attributes:
+        name: The class.
+        mapped: Its area in the map.
+        estimate: Its area, adjusted for the map's errors.
+        half_width: Half the width of the estimate's 95 % interval.
+    """
 
     name: str
     mapped: float
@@ -85,34 +139,68 @@ class Bar(NamedTuple):
 
 
 class Bars(NamedTuple):
-    """Drawn by the page itself, as matplotlib takes longer to import than `assess` to run."""
+    """A bar chart of mapped and estimated areas.
+
+    The page draws it as SVG, because matplotlib takes longer to import than `assess` takes to run.
+
+    Attributes:
+        caption: Shown above the chart.
+        bars: One for each class.
+        number_format: How the areas are written beside the bars.
+    """
 
     caption: str
-    items: Sequence[Bar]
-    form: str = "{:,.0f}"
+    bars: Sequence[Bar]
+    number_format: str = "{:,.0f}"
 
     @property
-    def longest(self) -> float:
-        ends = (n for b in self.items for n in (b.mapped, b.estimate, b.estimate + b.half_width))
+    def axis_end(self) -> float:
+        """The furthest that any bar or interval reaches."""
+        ends = []
+        for bar in self.bars:
+            ends += [bar.mapped, bar.estimate, bar.estimate + bar.half_width]
         return max((end for end in ends if end > 0), default=1.0)
 
 
 PagePart = Heading | Text | Table | Listing | Pictures | YearlyMaps | Bars
 
+_MACRO_OF_PART = {
+    Heading: "heading",
+    Text: "paragraph",
+    Table: "table",
+    Listing: "listing",
+    Pictures: "gallery",
+    YearlyMaps: "yearly_maps",
+    Bars: "bar_chart",
+}
 
-def format_number(value: Any, form: str = "{:,.0f}") -> str:
+
+def format_number(number: Any, form: str = "{:,.0f}") -> str:
     """Format a number for a table; a dash stands for one that is not defined."""
-    return "\N{EN DASH}" if pd.isna(value) else form.format(value)
+    return "\N{EN DASH}" if pd.isna(number) else form.format(number)
 
 
 def format_with_interval(estimate: float, half_width: float, form: str = "{:,.0f}") -> str:
-    text = format_number(estimate, form)
-    return (
-        text if pd.isna(estimate) or pd.isna(half_width) else f"{text} ± {form.format(half_width)}"
-    )
+    """Format an estimate with its confidence interval, as "120 ± 15".
+
+    Args:
+        estimate: NaN gives a dash.
+        half_width: Half the interval's width. NaN gives the estimate alone.
+        form: The format string of both numbers.
+    """
+    if pd.isna(estimate) or pd.isna(half_width):
+        return format_number(estimate, form)
+    return f"{form.format(estimate)} ± {form.format(half_width)}"
 
 
 def write_page(path: Path, title: str, parts: Sequence[PagePart]) -> None:
+    """Write one HTML file that holds all its images, styles and scripts.
+
+    Args:
+        path: The file to write.
+        title: The page's title and first heading.
+        parts: The content, from top to bottom.
+    """
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("palmap.report", ""),
         autoescape=True,
@@ -120,8 +208,9 @@ def write_page(path: Path, title: str, parts: Sequence[PagePart]) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    kinds = [(type(part).__name__, part) for part in parts]
-    page = environment.get_template("page.html").render(
-        title=title, parts=kinds, shown=format_number
+    html = environment.get_template("page.html").render(
+        title=title,
+        parts=[(_MACRO_OF_PART[type(part)], part) for part in parts],
+        format_number=format_number,
     )
-    path.write_text(page, encoding="utf-8")
+    path.write_text(html, encoding="utf-8")

@@ -1,4 +1,4 @@
-"""The model, the inputs and the config that made a run's results."""
+"""The section of a page that names the model, the inputs and the config behind its results."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -12,57 +12,72 @@ from palmap.data.json_files import read_json
 from palmap.data.text import read_text
 from palmap.report.page import Heading, Listing, PagePart, Table
 
-_INPUT = re.compile(r"checkpoint|.*\.(path|labels|plantation_map|folds|dates|broad|strict)")
+# The dotted config keys that name an input file.
+_INPUT_KEY = re.compile(r"checkpoint|.*\.(path|labels|plantation_map|folds|dates|broad|strict)")
 
 
 def read_record(folder: Path) -> str:
-    return read_text(folder / "config.yaml") if (folder / "config.yaml").is_file() else ""
+    """Return the text of an output folder's config.yaml, or "" if it has none."""
+    path = folder / "config.yaml"
+    return read_text(path) if path.is_file() else ""
 
 
-def parse_record(record: str) -> dict[str, Any]:
-    """Read a config.yaml. One that is absent or damaged says nothing."""
+def parse_config(config_yaml: str) -> dict[str, Any]:
+    """Parse the text of a config.yaml. One that is empty or damaged gives an empty dict."""
     try:
-        content = yaml.safe_load(record)
+        config = yaml.safe_load(config_yaml)
     except yaml.YAMLError:
         return {}
-    return content if isinstance(content, dict) else {}
+    return config if isinstance(config, dict) else {}
 
 
-def describe_run(record: str, folder: Path) -> list[PagePart]:
-    if not (rows := dict(_facts(parse_record(record), folder))):
+def describe_run(config_yaml: str, folder: Path) -> list[PagePart]:
+    """Return the section on one run; or nothing, if its config and its folder say nothing."""
+    rows = _provenance_rows(config_yaml, folder)
+    if not rows:
         return []
-    return [Heading("How this was made"), _table(rows), Listing("Configuration", record)]
+    return [Heading("How this was made"), _as_table(rows), Listing("Configuration", config_yaml)]
 
 
 def describe_runs(folders: Mapping[str, Path]) -> list[PagePart]:
-    records = {step: read_record(folder) for step, folder in folders.items()}
-    rows = {
-        f"{step}: {name}": value
-        for step, record in records.items()
-        for name, value in _facts(parse_record(record), folders[step])
-        if name != "Command"
-    }
-    return [_table(rows), *(Listing(f"Configuration of {s}", text) for s, text in records.items())]
+    """Return one table on several runs, and the config of each, from their folders by step."""
+    rows = {}
+    listings = []
+    for step, folder in folders.items():
+        config_yaml = read_record(folder)
+        for label, text in _provenance_rows(config_yaml, folder).items():
+            if label != "Command":
+                rows[f"{step}: {label}"] = text
+        listings.append(Listing(f"Configuration of {step}", config_yaml))
+    return [_as_table(rows), *listings]
 
 
-def _facts(config: Mapping[str, Any], folder: Path) -> Iterator[tuple[str, str]]:
+def _provenance_rows(config_yaml: str, folder: Path) -> dict[str, str]:
+    """Return a run's command, input files and model, by the label of their row."""
+    config = parse_config(config_yaml)
+    rows = {}
     if config:
-        yield "Command", f"palmap {config.get('command')}, version {config.get('palmap_version')}"
-    for section, own in config.items():
-        keys = (
-            {f"{section}.{k}": v for k, v in own.items()}
-            if isinstance(own, dict)
-            else {section: own}
-        )
-        yield from (
-            (key, str(value)) for key, value in keys.items() if value and _INPUT.fullmatch(key)
-        )
-    if (folder / "summary.json").is_file() and (
-        model := read_json(folder / "summary.json").get("model")
-    ):
-        yield "Model", f"{', '.join(model['encoders'])}, on {', '.join(model['bands'])}"
-        yield "SHA-256 of its weights", model["weights_sha256"]
+        rows["Command"] = f"palmap {config.get('command')}, version {config.get('palmap_version')}"
+    for key, setting in _dotted_items(config):
+        if setting and _INPUT_KEY.fullmatch(key):
+            rows[key] = str(setting)
+
+    summary_path = folder / "summary.json"
+    model = read_json(summary_path).get("model") if summary_path.is_file() else None
+    if model:
+        rows["Model"] = f"{', '.join(model['encoders'])}, on {', '.join(model['bands'])}"
+        rows["SHA-256 of its weights"] = model["weights_sha256"]
+    return rows
 
 
-def _table(rows: Mapping[str, str]) -> Table:
+def _dotted_items(config: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Yield each key and its value, with the keys of a section as section.key."""
+    for name, content in config.items():
+        if isinstance(content, dict):
+            yield from ((f"{name}.{key}", setting) for key, setting in content.items())
+        else:
+            yield name, content
+
+
+def _as_table(rows: Mapping[str, str]) -> Table:
     return Table(pd.DataFrame({"": rows}), wraps=True)

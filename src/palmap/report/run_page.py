@@ -1,5 +1,6 @@
 """report.html for the output folder of one run."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from pkgutil import resolve_name
 
@@ -25,7 +26,7 @@ def add_page(command: Command, settings: RunSettings, folder: Path) -> None:
 
 
 def write_run_page(
-    folder: Path, page: ReportPage, run: Path, record: str, *other_runs: Path
+    folder: Path, page: ReportPage, run: Path, config_yaml: str, other_runs: Sequence[Path] = ()
 ) -> None:
     """Write report.html: a run's results, and then how they were made.
 
@@ -33,8 +34,9 @@ def write_run_page(
         folder: Where to write the page.
         page: The title, and the function that describes the results.
         run: The output folder that holds the results.
-        record: The text of that run's config.yaml.
+        config_yaml: The text of that run's config.yaml.
         other_runs: Further output folders that the describing function takes.
     """
-    parts = resolve_name(page.describe)(run, *other_runs)
-    write_page(folder / PAGE, page.title, [*parts, *describe_run(record, run)])
+    describe_results = resolve_name(page.describe)
+    parts = describe_results(run, *other_runs)
+    write_page(folder / PAGE, page.title, [*parts, *describe_run(config_yaml, run)])

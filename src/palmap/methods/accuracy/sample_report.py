@@ -7,47 +7,68 @@ import pandas as pd
 
 from palmap.core.legend import colours_for
 from palmap.data.paths import existing_file
-from palmap.methods.accuracy.design_file import NAME, Design, read_design
+from palmap.methods.accuracy.design_file import DESIGN_FILE, SamplingDesign, read_design
 from palmap.report.figures import add_legend, new_axes, render
 from palmap.report.page import PagePart, Picture, Pictures, Table, Text, format_number
 
+_NEXT_STEP = (
+    "Fill in the column reference of samples.csv or samples.gpkg, without looking at the map's "
+    "class. `palmap assess` then gives the error matrix and the adjusted areas."
+)
+_MIN_COS_LATITUDE = 0.05  # keeps the chart's aspect ratio finite near a pole
+
 
 def describe(run: Path) -> list[PagePart]:
-    design = read_design(existing_file(run / NAME, "run"))
-    strata, unit = design.strata, design.unit
-    columns = {
-        "Units": strata["size"].map(format_number),
-        "Mapped hectares": strata["area_ha"].map("{:,.1f}".format),
-        "Share": (strata["area_ha"] / strata["area_ha"].sum()).map("{:.2%}".format),
-        "Samples": strata["samples"],
-    }
-    units = f"blocks of {unit} by {unit} pixels" if unit > 1 else "pixels"
-    about = f"{len(design.points)} {units}; design: {design.kind}."
-    if design.half_width:
-        about += f" The overall accuracy should come out within ± {design.half_width:.3f}."
-    advice = (
-        "Fill in the column reference of samples.csv or samples.gpkg, without looking at the map's "
-        "class. `palmap assess` then gives the error matrix and the adjusted areas."
-    )
+    """Return the parts of the page for an output folder of `palmap sample`."""
+    design = read_design(existing_file(run / DESIGN_FILE, "run"))
     return [
-        Text(about),
-        Text(advice, "notice"),
-        Table(pd.DataFrame(columns).rename_axis("Stratum")),
-        Pictures([Picture("Where the samples lie", _places(design))]),
+        _introduction(design),
+        Text(_NEXT_STEP, "notice"),
+        _strata_table(design.strata),
+        Pictures([Picture("Where the samples lie", _location_chart(design.points))]),
     ]
 
 
-def _places(design: Design) -> str:
-    axes, points = new_axes(5), design.points
-    names = tuple(points["stratum"].value_counts().index)
-    marks = [
-        axes.scatter("longitude", "latitude", 14, colour, data=points[points["stratum"] == name],
-                     edgecolors="#333333", linewidths=0.3)
-        for name, colour in zip(names, colours_for(names), strict=True)
-    ]  # fmt: skip
+def _introduction(design: SamplingDesign) -> Text:
+    edge = design.unit_edge
+    units = f"blocks of {edge} by {edge} pixels" if edge > 1 else "pixels"
+    text = f"{len(design.points)} {units}; design: {design.name}."
+    if design.expected_half_width:
+        text += f" The overall accuracy should come out within ± {design.expected_half_width:.3f}."
+    return Text(text)
+
+
+def _strata_table(strata: pd.DataFrame) -> Table:
+    weights = strata["area_ha"] / strata["area_ha"].sum()
+    columns = {
+        "Units": strata["size"].map(format_number),
+        "Mapped hectares": strata["area_ha"].map("{:,.1f}".format),
+        "Share": weights.map("{:.2%}".format),
+        "Samples": strata["samples"],
+    }
+    return Table(pd.DataFrame(columns).rename_axis("Stratum"))
+
+
+def _location_chart(points: pd.DataFrame) -> str:
+    axes = new_axes(5)
+    # The commonest stratum comes first, so that the rare ones are drawn on top.
+    strata = tuple(points["stratum"].value_counts().index)
+    handles = [
+        axes.scatter(
+            "longitude",
+            "latitude",
+            s=14,
+            c=colour,
+            data=points[points["stratum"] == stratum],
+            edgecolors="#333333",
+            linewidths=0.3,
+        )
+        for stratum, colour in zip(strata, colours_for(strata), strict=True)
+    ]
     axes.set(xlabel="longitude", ylabel="latitude")
-    axes.set_aspect(1 / max(0.05, np.cos(np.radians(points["latitude"].mean()))), "datalim")
+    cos_latitude = np.cos(np.radians(points["latitude"].mean()))
+    axes.set_aspect(1 / max(_MIN_COS_LATITUDE, cos_latitude), "datalim")
     axes.ticklabel_format(useOffset=False)
     axes.locator_params(nbins=5)
-    add_legend(axes, marks, names)
+    add_legend(axes, handles, strata)
     return render(axes)

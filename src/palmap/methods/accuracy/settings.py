@@ -11,10 +11,19 @@ from palmap.engine.command import Command, ReportPage
 from palmap.engine.settings import RunSettings
 
 DESIGNS = "stratified", "random", "systematic", "difference"
+_ALLOCATIONS = "proportional", "equal", "optimal", "minimum"
 
 
 @dataclass
 class GoalSettings:
+    """The precision to aim for, which sets the sample size unless `size` does.
+
+    Attributes:
+        accuracy: The overall accuracy that the map is expected to have.
+        half_width: Half the width that its 95 % confidence interval should have.
+        users_accuracy: The user's accuracy expected of a stratum, by its name or code.
+    """
+
     accuracy: float = 0.85
     half_width: float = 0.05
     users_accuracy: dict[str, float] = field(default_factory=dict)
@@ -22,18 +31,28 @@ class GoalSettings:
     def __post_init__(self) -> None:
         check_range("goal.accuracy", self.accuracy, 0.01, 0.999)
         check_range("goal.half_width", self.half_width, 0.001, 0.5)
-        for name, value in self.users_accuracy.items():
-            check_range(f"goal.users_accuracy.{name}", value, 0.001, 0.999)
+        for stratum, accuracy in self.users_accuracy.items():
+            check_range(f"goal.users_accuracy.{stratum}", accuracy, 0.001, 0.999)
 
 
 @dataclass
 class ChangeSettings:
+    """Two years whose forest change, and not one year's classes, gives the strata.
+
+    Attributes:
+        start: The earlier year.
+        end: The later year.
+        forest: The names or codes that count as forest.
+    """
+
     start: int | None = None
     end: int | None = None
     forest: list[str] = field(default_factory=lambda: ["forest"])
 
     def __post_init__(self) -> None:
-        if (self.start is None) != (self.end is None) or (self.start or 0) >= (self.end or 1):
+        only_one_is_set = (self.start is None) != (self.end is None)
+        is_out_of_order = (self.start or 0) >= (self.end or 1)
+        if only_one_is_set or is_out_of_order:
             raise InputError(
                 "change.start and change.end must both be set, the earlier year first."
             )
@@ -41,6 +60,16 @@ class ChangeSettings:
 
 @dataclass
 class CompareSettings:
+    """Two more plantation maps, with which `design=difference` compares `maps.path`.
+
+    Attributes:
+        broad: A map with few errors of omission.
+        strict: A map with few errors of commission.
+        classes: The names or codes that are plantation in `maps.path`, and in the reference.
+        broad_classes: Those that are plantation in `broad`.
+        strict_classes: Those that are plantation in `strict`.
+    """
+
     broad: str | None = path_field()
     strict: str | None = path_field()
     classes: list[str] = field(default_factory=lambda: ["plantation"])
@@ -50,6 +79,13 @@ class CompareSettings:
 
 @dataclass
 class MillSettings(ShapeSettings):
+    """The mills around which a comparison of maps samples for producer's accuracy.
+
+    Attributes:
+        radius_m: How far from a mill a sampling unit may lie.
+        size: The number of units to draw around all the mills together.
+    """
+
     key: ClassVar[str] = "mills"
     radius_m: float = 5000
     size: int = 1000
@@ -61,11 +97,20 @@ class MillSettings(ShapeSettings):
 
 @dataclass
 class SampleFileSettings(ShapeSettings):
+    """The table or vector file of a labelled sample. Its `column` has the reference classes."""
+
     key: ClassVar[str] = "samples"
 
 
 @dataclass
 class StrataSettings:
+    """The table of stratum sizes.
+
+    Attributes:
+        path: A table with the columns stratum and size.
+        unit_ha: The hectares that a size of 1 stands for.
+    """
+
     path: str | None = None
     unit_ha: float | None = None
 
@@ -75,6 +120,17 @@ class StrataSettings:
 
 @dataclass
 class AccuracySettings(RunSettings):
+    """The settings of `palmap sample` and `palmap assess`.
+
+    Attributes:
+        design: One of DESIGNS. If None, the other keys or the sample's files imply it.
+        size: The sample size. If None, it follows from `goal`.
+        allocation: How a stratified design shares the sample among the strata.
+        min_per_stratum: The fewest units to draw from any stratum.
+        unit: The edge of a square sampling unit, in pixels.
+        post_stratify: Weight a random or systematic sample by the areas of the map's classes.
+    """
+
     design: str | None = None
     size: int | None = None
     allocation: str = "proportional"
@@ -91,12 +147,12 @@ class AccuracySettings(RunSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("design", self.design or DESIGNS[0], DESIGNS)
-        check_choice("allocation", self.allocation, ("proportional", "equal", "optimal", "minimum"))
+        check_choice("allocation", self.allocation, _ALLOCATIONS)
         check_range("size", self.size, 2, MAX_SAMPLE_SIZE)
         check_range("min_per_stratum", self.min_per_stratum, 2, MAX_SAMPLE_SIZE)
         check_range("unit", self.unit, 1, 16)
-        allocated = self.allocation != "proportional" or self.min_per_stratum
-        if allocated and self.design not in (None, "stratified"):
+        sets_allocation = self.allocation != "proportional" or self.min_per_stratum
+        if sets_allocation and self.design not in (None, "stratified"):
             raise InputError(
                 f"design={self.design} allocates nothing to strata. Leave out allocation and "
                 "min_per_stratum, or set design=stratified."

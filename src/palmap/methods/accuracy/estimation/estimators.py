@@ -1,9 +1,16 @@
 """Accuracy and area from a probability sample, each with its standard error.
 
-Every measure is a function of the error matrix in area proportions. Its variance is that of a
-stratified mean, of the measure's gradient at each sample's cell. That gives equations 5 to 7 and 10
-of Olofsson and others (2014) where the strata are the map's classes, equations 25 and 28 of Stehman
-(2014) where they are not, and those of a simple random sample where there is one stratum.
+Every measure is a function of the error matrix in area proportions. Give each sampling unit the
+measure's gradient at its cell of that matrix. The measure's variance is then that of the stratified
+mean of those values:
+
+    V = Σ W² (1 - n / N) s² / n
+
+where a stratum has the weight W, N units of which n are sampled, and the sample variance s².
+
+That gives the estimators of Olofsson and others (2014) where the strata are the map's classes,
+those of Stehman (2014) where they are not, and those of a simple random sample where there is one
+stratum. Only Stehman's have the finite population correction, 1 - n / N.
 """
 
 from dataclasses import dataclass
@@ -12,18 +19,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-Z = 1.96  # standard errors in half a 95 % interval, as the papers round it
-_ONE_TRIAL = 0.5  # the greatest standard deviation of a single yes or no
+Z_95 = 1.96  # standard errors in half a 95 % interval, as the papers round it
+_MAX_BERNOULLI_STD = 0.5  # the greatest standard deviation of a single yes or no
 
 
 class Estimate(NamedTuple):
-    """NaN where the sample does not define it."""
+    """A point estimate and its standard error. Both are NaN where the sample cannot give them."""
 
     value: float
-    error: float
+    standard_error: float
 
-    def times(self, factor: float) -> "Estimate":
-        return Estimate(self.value * factor, self.error * factor)
+    @property
+    def half_width(self) -> float:
+        """Half the width of the 95 % confidence interval."""
+        return Z_95 * self.standard_error
+
+    def multiply(self, factor: float) -> "Estimate":
+        """Return the estimate of this quantity times a constant."""
+        return Estimate(self.value * factor, self.standard_error * factor)
 
 
 UNDEFINED = Estimate(np.nan, np.nan)
@@ -31,65 +44,95 @@ UNDEFINED = Estimate(np.nan, np.nan)
 
 @dataclass(frozen=True, eq=False)
 class ErrorMatrix:
-    """A stratified sample in which every stratum has at least one unit.
+    """The error matrix of a stratified sample in which every stratum has at least one unit.
 
     Attributes:
-        counts: (stratum, map class, reference class).
-        weights: (stratum,) shares of the area.
-        population: (stratum,) the units in each, for the finite population correction; or None.
-        of_map: The strata are classes of the map, so each holds only the rows that it shows.
+        counts: (stratum, map class, reference class) numbers of sampled units.
+        stratum_weights: (stratum,) shares of the area.
+        stratum_sizes: (stratum,) numbers of units in the population, for the finite population
+            correction. None leaves that out.
+        strata_are_map_classes: If so, a stratum's units can fall in one row of the matrix only.
     """
 
     counts: np.ndarray
-    weights: np.ndarray
-    population: np.ndarray | None = None
-    of_map: bool = False
+    stratum_weights: np.ndarray
+    stratum_sizes: np.ndarray | None = None
+    strata_are_map_classes: bool = False
+
+    @cached_property
+    def sample_sizes(self) -> np.ndarray:
+        """(stratum,) numbers of sampled units."""
+        return np.asarray(self.counts.sum(axis=(1, 2)))
 
     @cached_property
     def proportions(self) -> np.ndarray:
-        return np.tensordot(self.weights / self.counts.sum(axis=(1, 2)), self.counts, 1)
-
-    def error(self, gradient: np.ndarray) -> float:
-        """Return the standard error of a measure, from its (map, reference) gradient."""
-        sizes = self.counts.sum(axis=(1, 2))
-        means = (self.counts * gradient).sum(axis=(1, 2)) / sizes
-        squares = (self.counts * (gradient - means[:, None, None]) ** 2).sum(axis=(1, 2))
-        variances = squares / np.maximum(sizes - 1, 1)
-        for stratum in np.flatnonzero(sizes == 1):
-            # One sample shows no spread, so it gets the greatest that there could be.
-            rows = self.counts[stratum].any(axis=1) | (not self.of_map)
-            variances[stratum] = (np.ptp(gradient[rows]) * _ONE_TRIAL) ** 2
-        unsampled = 1 if self.population is None else 1 - sizes / self.population
-        return float(np.sqrt((self.weights**2 * unsampled * variances / sizes).sum()))
-
-    def share(self, cells: np.ndarray) -> Estimate:
-        """Estimate the share of the area in some cells."""
-        return Estimate(float((self.proportions * cells).sum()), self.error(1.0 * cells))
-
-    def ratio(self, above: np.ndarray, below: np.ndarray) -> Estimate:
-        """Estimate the ratio of two weighted sums of cells."""
-        if not (support := self.counts[:, below > 0].sum()):
-            return UNDEFINED
-        top, bottom = (float((self.proportions * cells).sum()) for cells in (above, below))
-        error = self.error((above - top / bottom * below) / bottom)
-        return Estimate(top / bottom, max(error, _ONE_TRIAL) if support == 1 else error)
+        """(map class, reference class) estimated shares of the area."""
+        return np.tensordot(self.stratum_weights / self.sample_sizes, self.counts, 1)
 
     def overall_accuracy(self) -> Estimate:
-        return self.share(np.eye(len(self.proportions)))
+        """Estimate the share of the area that is mapped correctly."""
+        return self.area_proportion(np.eye(len(self.proportions)))
 
     def kappa(self) -> Estimate:
-        mapped, true = self.proportions.sum(axis=1), self.proportions.sum(axis=0)
-        agreed, chance = float(self.proportions.trace()), float(mapped @ true)
-        if chance > 1 - 1e-12:
+        """Estimate Cohen's kappa. It is undefined if every unit has the same class."""
+        map_shares = self.proportions.sum(axis=1)
+        reference_shares = self.proportions.sum(axis=0)
+        observed = float(self.proportions.trace())
+        expected = float(map_shares @ reference_shares)
+        if expected > 1 - 1e-12:
             return UNDEFINED
-        gradient = np.eye(len(true)) - (1 - agreed) / (1 - chance) * np.add.outer(true, mapped)
-        return Estimate((agreed - chance) / (1 - chance), self.error(gradient / (1 - chance)))
+        kappa = (observed - expected) / (1 - expected)
+        observed_gradient = np.eye(len(map_shares))
+        expected_gradient = np.add.outer(reference_shares, map_shares)
+        gradient = observed_gradient - (1 - observed) / (1 - expected) * expected_gradient
+        return Estimate(kappa, self._standard_error(gradient / (1 - expected)))
 
-    def of_class(self, index: int) -> dict[str, Estimate]:
-        mapped, true = (1.0 * (axis == index) for axis in np.indices(self.proportions.shape))
+    def class_estimates(self, class_index: int) -> dict[str, Estimate]:
+        """Estimate one class's accuracies and share of the area, by the name of the measure."""
+        map_class, reference_class = np.indices(self.proportions.shape)
+        in_map = (map_class == class_index).astype(float)
+        in_reference = (reference_class == class_index).astype(float)
+        in_both = in_map * in_reference
         return {
-            "users_accuracy": self.ratio(mapped * true, mapped),
-            "producers_accuracy": self.ratio(mapped * true, true),
-            "f1": self.ratio(2 * mapped * true, mapped + true),
-            "area_proportion": self.share(true),
+            "users_accuracy": self._ratio(in_both, in_map),
+            "producers_accuracy": self._ratio(in_both, in_reference),
+            "f1": self._ratio(2 * in_both, in_map + in_reference),
+            "area_proportion": self.area_proportion(in_reference),
         }
+
+    def area_proportion(self, cells: np.ndarray) -> Estimate:
+        """Estimate the share of the area in the (map class, reference class) cells that are 1."""
+        return Estimate(self._weighted_sum(cells), self._standard_error(cells.astype(float)))
+
+    def _ratio(self, numerator_cells: np.ndarray, denominator_cells: np.ndarray) -> Estimate:
+        """Estimate the ratio of two weighted sums of cells."""
+        support = self.counts[:, denominator_cells > 0].sum()
+        if not support:
+            return UNDEFINED
+        denominator = self._weighted_sum(denominator_cells)
+        ratio = self._weighted_sum(numerator_cells) / denominator
+        standard_error = self._standard_error(
+            (numerator_cells - ratio * denominator_cells) / denominator
+        )
+        if support == 1:
+            standard_error = max(standard_error, _MAX_BERNOULLI_STD)
+        return Estimate(ratio, standard_error)
+
+    def _weighted_sum(self, cell_weights: np.ndarray) -> float:
+        return float((self.proportions * cell_weights).sum())
+
+    def _standard_error(self, gradient: np.ndarray) -> float:
+        """Return a measure's standard error, from its (map class, reference class) gradient."""
+        sample_sizes = self.sample_sizes
+        means = (self.counts * gradient).sum(axis=(1, 2)) / sample_sizes
+        deviations = gradient - means[:, None, None]
+        variances = (self.counts * deviations**2).sum(axis=(1, 2)) / np.maximum(sample_sizes - 1, 1)
+        for stratum in np.flatnonzero(sample_sizes == 1):
+            # One sample shows no spread, so it gets the greatest that there could be.
+            possible_values = gradient
+            if self.strata_are_map_classes:
+                possible_values = gradient[self.counts[stratum].any(axis=1)]
+            variances[stratum] = (np.ptp(possible_values) * _MAX_BERNOULLI_STD) ** 2
+        correction = 1 if self.stratum_sizes is None else 1 - sample_sizes / self.stratum_sizes
+        variance = (self.stratum_weights**2 * correction * variances / sample_sizes).sum()
+        return float(np.sqrt(variance))

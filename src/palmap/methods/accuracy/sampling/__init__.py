@@ -1,1 +1,5 @@
-"""Drawing a sample from a map."""
+"""Drawing a probability sample from a map.
+
+A table of `units` has a row a sampling unit: its tile, its row and col in that tile's grid of
+units, and, once that is known, its stratum.
+"""

@@ -1,9 +1,10 @@
-"""What is sampled: the units of a map, each in a stratum."""
+"""Sampling frames: the units of a map that a sample may select, each in its stratum."""
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from affine import Affine
@@ -27,151 +28,230 @@ from palmap.methods.accuracy.settings import ChangeSettings
 
 log = logging.getLogger(__name__)
 
-_PIXELS_AT_ONCE = 2**22
+_PIXELS_PER_WINDOW = 2**22
 
 
-class Frame(ABC):
-    """Squares of `unit` pixels a side, each in the stratum of most of its pixels.
+class SamplingFrame(ABC):
+    """A map cut into square sampling units, each in the stratum of most of its pixels.
+
+    A subclass says which stratum a pixel is in.
+
+    Args:
+        maps: The map's files.
+        legend: Names, merges or ignores the map's codes.
+        unit_edge: The edge of a unit, in pixels.
 
     Attributes:
-        strata: The name of each index. It may grow as the map is read.
-        codes: The codes of each stratum in the map, where it has any.
+        location: The map's path, as the settings give it.
+        tiles: The layers of each tile of the map.
+        year: The year of the map; 0 if it is undated, or the strata are of two years.
+        code_names: The name of each code of the map that has one.
+        stratum_names: The name of each stratum index. It may grow as the map is read.
+        stratum_codes: The map's codes in each stratum, where the strata are its classes.
     """
 
-    def __init__(self, settings: MapSettings, legend: LegendSettings, unit: int) -> None:
-        self.location = require_setting(settings.path, "maps.path", "a class map")
-        found = find_maps(self.location, "maps.path")
-        self.maps = group_maps_by_tile(found, self.location, settings.first_year, undated=True)
-        self.unit, self.legend, self.names = unit, legend, found.names | legend.codes
-        self.strata: list[str] = []
-        self.codes: dict[str, list[int]] = {}
+    def __init__(self, maps: MapSettings, legend: LegendSettings, unit_edge: int) -> None:
+        self.location = require_setting(maps.path, "maps.path", "a class map")
+        map_files = find_maps(self.location, "maps.path")
+        self.tiles = group_maps_by_tile(map_files, self.location, maps.first_year, undated=True)
+        self.legend = legend
+        self.unit_edge = unit_edge
+        self.year = 0
+        self.code_names = map_files.names | legend.codes
+        self.stratum_names: list[str] = []
+        self.stratum_codes: dict[str, list[int]] = {}
 
     @cached_property
     def grids(self) -> list[Grid]:
         """The grid of each tile's units."""
-        scale, unit = Affine.scale(self.unit), self.unit
         return [
-            Grid(grid.crs, grid.transform @ scale, -(-grid.height // unit), -(-grid.width // unit))
-            for grid in (own.grid for own in self.maps)
+            Grid(
+                tile.grid.crs,
+                tile.grid.transform @ Affine.scale(self.unit_edge),
+                self._units_across(tile.grid.height),
+                self._units_across(tile.grid.width),
+            )
+            for tile in self.tiles
         ]
 
     def windows(self, tile: int) -> list[Window]:
-        """Cover a tile's units with rows of windows."""
-        chunks = ChunkLayout(*(-(-side // self.unit) for side in self.maps[tile].chunks[:2]))
-        return cut_into_blocks(self.grids[tile].shape, _PIXELS_AT_ONCE // self.unit**2, chunks)
+        """Return windows that cover a tile's grid of units, row by row."""
+        pixel_chunks = self.tiles[tile].chunks
+        unit_chunks = ChunkLayout(
+            self._units_across(pixel_chunks.rows), self._units_across(pixel_chunks.cols)
+        )
+        units_per_window = _PIXELS_PER_WINDOW // self.unit_edge**2
+        return cut_into_blocks(self.grids[tile].shape, units_per_window, unit_chunks)
 
     def read(self, tile: int, window: Window) -> np.ndarray:
-        """Return each unit's stratum, or MISSING. Ground that tiles share counts in the first."""
-        whole = Window(*(side * self.unit for side in window.flatten()))
-        image = self._pixels(tile, overlap(whole, self.maps[tile].grid.window))
-        if self.unit > 1:
-            rest = (0, whole.height - image.shape[0]), (0, whole.width - image.shape[1])
-            padded = np.pad(image, rest, constant_values=MISSING) if np.any(rest) else image
-            image = block_majority(padded, self.unit)
-        grid = self.grids[tile].subgrid(window)
-        if earlier := [other for other in self.grids[:tile] if overlaps(grid, other)]:
-            image[pixels_on_grids(earlier, grid, *np.ogrid[: grid.height, : grid.width])] = MISSING
-        return image
+        """Return the (y, x) uint8 stratum indices of a window of units, or MISSING.
 
-    def check(self, units: dict[str, int]) -> None:
-        """Refuse a map whose strata have these units, if the settings cannot have meant that."""
-        if not units:
+        Ground that several tiles share is in the first, and MISSING in the others.
+        """
+        pixel_window = Window(*(length * self.unit_edge for length in window.flatten()))
+        strata = self._read_pixel_strata(tile, overlap(pixel_window, self.tiles[tile].grid.window))
+        if self.unit_edge > 1:
+            strata = block_majority(_pad_to_window(strata, pixel_window), self.unit_edge)
+
+        grid = self.grids[tile].subgrid(window)
+        earlier_grids = [earlier for earlier in self.grids[:tile] if overlaps(grid, earlier)]
+        if earlier_grids:
+            rows, cols = np.ogrid[: grid.height, : grid.width]
+            strata[pixels_on_grids(earlier_grids, grid, rows, cols)] = MISSING
+        return strata
+
+    def check_strata(self, present_strata: Collection[str]) -> None:
+        """Refuse a map that turned out to have only these strata, if that cannot be meant."""
+        if not present_strata:
             raise InputError(
                 f"maps.path: every pixel of {self.location} is nodata. Check the file."
             )
 
     @abstractmethod
-    def _pixels(self, tile: int, window: Window) -> np.ndarray: ...
+    def _read_pixel_strata(self, tile: int, window: Window) -> np.ndarray:
+        """Return the (y, x) uint8 stratum indices of a window of pixels, or MISSING."""
 
-    def _class_of(self, code: int) -> str:
+    def _units_across(self, pixels: int) -> int:
+        """Return how many units it takes to cover a length in pixels."""
+        return -(-pixels // self.unit_edge)
+
+    def _class_of_code(self, code: int) -> str:
         """Return a code's class under the legend; empty if it is ignored."""
-        name = self.names.get(code, str(code))
-        listed = [*self.legend.ignore, *(t for own in self.legend.classes.values() for t in own)]
-        by_code = str(code) in map(name_key, listed)
-        return str(classes_of([str(code) if by_code else name], self.legend)[0])
+        legend_labels = chain(self.legend.ignore, *self.legend.classes.values())
+        is_listed_by_code = str(code) in map(name_key, legend_labels)
+        label = str(code) if is_listed_by_code else self.code_names.get(code, str(code))
+        return str(classes_of([label], self.legend)[0])
 
-    def _layer(self, maps: TileMaps, year: int | None, key: str) -> MapLayer:
-        if year not in maps.years:
-            years = format_list(maps.years, 40) if any(maps.years) else "no year"
-            raise InputError(f"{key}={year}, but {maps.layers[0].path} has {years}.")
-        return maps.layers[maps.years.index(year)]
+    def _select_year(self, year: int | None) -> tuple[int, list[MapLayer]]:
+        """Return the year, which is the last if it is None, and each tile's layer of it."""
+        if year is None:
+            year = max(tile.years[-1] for tile in self.tiles)
+            if any(len(tile.years) > 1 for tile in self.tiles):
+                log.info("Using the map of %d, the last. maps.year chooses another", year)
+        return year, [_layer_of_year(tile, year, "maps.year") for tile in self.tiles]
 
-    def _one_year(self, year: int | None) -> tuple[int, list[MapLayer]]:
-        last = max(own.years[-1] for own in self.maps)
-        if year is None and any(own.years[1:] for own in self.maps):
-            log.info("Using the map of %d, the last. maps.year chooses another", last)
-        year = last if year is None else year
-        return year, [self._layer(own, year, "maps.year") for own in self.maps]
+    def _mask_reader(self, classes: Sequence[str]) -> ClassReader:
+        """Return a reader that gives 1 for these names or codes, 0 for others, or MISSING."""
+        class_keys = set(map(name_key, classes))
 
-    def _marker(self, wanted: Sequence[str]) -> ClassReader:
-        """Return a reader that gives 1 for the classes or codes that are `wanted`, and else 0."""
-        keys = set(map(name_key, wanted))
-
-        def mark(code: int) -> int:
+        def mask_value(code: int) -> int:
             check_class_count(reader.known, self.location)
-            own = self._class_of(code), self.names.get(code, ""), str(code)
-            return int(not keys.isdisjoint(map(name_key, own))) if own[0] else MISSING
+            class_name = self._class_of_code(code)
+            if not class_name:
+                return MISSING
+            aliases = class_name, self.code_names.get(code, ""), str(code)
+            return int(any(name_key(alias) in class_keys for alias in aliases))
 
-        return (reader := ClassReader(mark))
+        reader = ClassReader(mask_value)
+        return reader
 
-    def _require_marked(self, reader: ClassReader, key: str, wanted: Sequence[str]) -> None:
-        if 1 not in reader.known.values():
-            codes = sorted(reader.known.keys() - {int(NO_CODE)})
-            found = (f"{c} ({self.names[c]})" if c in self.names else c for c in codes)
-            raise InputError(
-                f"{key} is {format_list(wanted)}, but {self.location} holds only {format_list(found, 20)}. "
-                f"Set it to the right names or codes, as {key}=3,4."
-            )
+    def _require_classes(self, mask_reader: ClassReader, key: str, classes: Sequence[str]) -> None:
+        """Refuse the setting `key`, if the whole map has been read and none of its classes seen."""
+        if 1 in mask_reader.known.values():
+            return
+        codes = sorted(mask_reader.known.keys() - {int(NO_CODE)})
+        labels = [
+            f"{code} ({self.code_names[code]})" if code in self.code_names else code
+            for code in codes
+        ]
+        raise InputError(
+            f"{key} is {format_list(classes)}, but {self.location} holds only "
+            f"{format_list(labels, 20)}. Set it to the right names or codes, as {key}=3,4."
+        )
 
 
-class ClassFrame(Frame):
-    """The strata are the classes of one year."""
+class ClassFrame(SamplingFrame):
+    """A sampling frame whose strata are the map's classes in one year.
 
-    def __init__(self, settings: MapSettings, legend: LegendSettings, unit: int) -> None:
-        super().__init__(settings, legend, unit)
-        self.year, self.layers = self._one_year(settings.year)
-        self.reader = ClassReader(self._stratum_of)
+    Args:
+        maps: The map's files, and the year.
+        legend: Names, merges or ignores the map's codes.
+        unit_edge: The edge of a unit, in pixels.
+    """
 
-    def _stratum_of(self, code: int) -> int:
-        if not (name := self._class_of(code)):
+    def __init__(self, maps: MapSettings, legend: LegendSettings, unit_edge: int) -> None:
+        super().__init__(maps, legend, unit_edge)
+        self.year, self._layers = self._select_year(maps.year)
+        self._reader = ClassReader(self._register_code)
+
+    def _register_code(self, code: int) -> int:
+        """Return the stratum index of a code that is seen for the first time."""
+        class_name = self._class_of_code(code)
+        if not class_name:
             return MISSING
-        if name not in self.strata:
-            check_class_count([*self.strata, name], self.location)
-            self.strata.append(name)
-        self.codes.setdefault(name, []).append(code)
-        return self.strata.index(name)
+        if class_name not in self.stratum_names:
+            check_class_count([*self.stratum_names, class_name], self.location)
+            self.stratum_names.append(class_name)
+        self.stratum_codes.setdefault(class_name, []).append(code)
+        return self.stratum_names.index(class_name)
 
-    def _pixels(self, tile: int, window: Window) -> np.ndarray:
-        return self.reader.read([self.layers[tile]], window)[0]
+    def _read_pixel_strata(self, tile: int, window: Window) -> np.ndarray:
+        return self._reader.read([self._layers[tile]], window)[0]
 
 
-class ChangeFrame(Frame):
-    """The strata are what became of forest between two years."""
+class ChangeFrame(SamplingFrame):
+    """A sampling frame whose strata are what became of forest between two years.
+
+    Args:
+        maps: The map's files.
+        legend: Names, merges or ignores the map's codes.
+        unit_edge: The edge of a unit, in pixels.
+        change: The two years, and the classes that are forest.
+    """
 
     def __init__(
-        self, settings: MapSettings, legend: LegendSettings, unit: int, change: ChangeSettings
+        self, maps: MapSettings, legend: LegendSettings, unit_edge: int, change: ChangeSettings
     ) -> None:
-        super().__init__(settings, legend, unit)
-        if settings.year is not None:
+        super().__init__(maps, legend, unit_edge)
+        if maps.year is not None:
             raise InputError("change.start and change.end choose the years. Leave maps.year out.")
-        ends = {"change.start": change.start, "change.end": change.end}
-        self.layers = [[self._layer(own, ends[key], key) for key in ends] for own in self.maps]
-        self.strata, self.forest = list(CHANGE_CLASSES), change.forest
-        self.reader = self._marker(change.forest)
+        self.stratum_names = list(CHANGE_CLASSES)
+        self._layer_pairs = [
+            (
+                _layer_of_year(tile, change.start, "change.start"),
+                _layer_of_year(tile, change.end, "change.end"),
+            )
+            for tile in self.tiles
+        ]
+        self._forest_classes = change.forest
+        self._forest_reader = self._mask_reader(change.forest)
 
-    def check(self, units: dict[str, int]) -> None:
-        super().check(units)
-        self._require_marked(self.reader, "change.forest", self.forest)
+    def check_strata(self, present_strata: Collection[str]) -> None:
+        super().check_strata(present_strata)
+        self._require_classes(self._forest_reader, "change.forest", self._forest_classes)
 
-    def _pixels(self, tile: int, window: Window) -> np.ndarray:
-        before, after = self.reader.read(self.layers[tile], window)
-        unseen = ((before | after) > 1).view(np.uint8) * np.uint8(MISSING)
-        return np.asarray((before + before + after) | unseen)
+    def _read_pixel_strata(self, tile: int, window: Window) -> np.ndarray:
+        was_forest, is_forest = self._forest_reader.read(self._layer_pairs[tile], window)
+        # MISSING has every bit set, so an OR with it blanks a pixel that either year lacks.
+        missing_bits = ((was_forest | is_forest) > 1).view(np.uint8) * np.uint8(MISSING)
+        # The index in CHANGE_CLASSES is twice the earlier plus the later.
+        return np.asarray((was_forest + was_forest + is_forest) | missing_bits)
 
 
 def open_frame(
-    settings: MapSettings, legend: LegendSettings, unit: int, change: ChangeSettings
-) -> Frame:
+    maps: MapSettings, legend: LegendSettings, unit_edge: int, change: ChangeSettings
+) -> SamplingFrame:
+    """Open a map as a sampling frame, without reading its pixels yet.
+
+    Args:
+        maps: The map's files, and the year.
+        legend: Names, merges or ignores the map's codes.
+        unit_edge: The edge of a unit, in pixels.
+        change: If it has years, the strata are classes of forest change between them.
+    """
     if change.start is None:
-        return ClassFrame(settings, legend, unit)
-    return ChangeFrame(settings, legend, unit, change)
+        return ClassFrame(maps, legend, unit_edge)
+    return ChangeFrame(maps, legend, unit_edge, change)
+
+
+def _layer_of_year(tile: TileMaps, year: int | None, key: str) -> MapLayer:
+    if year not in tile.years:
+        years = format_list(tile.years, 40) if any(tile.years) else "no year"
+        raise InputError(f"{key}={year}, but {tile.layers[0].path} has {years}.")
+    return tile.layers[tile.years.index(year)]
+
+
+def _pad_to_window(strata: np.ndarray, window: Window) -> np.ndarray:
+    """Fill up with MISSING the units that reach over a tile's bottom or right edge."""
+    padding = (0, window.height - strata.shape[0]), (0, window.width - strata.shape[1])
+    return np.pad(strata, padding, constant_values=MISSING) if np.any(padding) else strata

@@ -1,190 +1,156 @@
-"""Streams over a frame: to count its strata, and to find single units in them."""
+"""Counts the units of a sampling frame in one pass, so that a second can find any of them.
 
-import os
-import warnings
+A unit's *rank* is its position among the units of its stratum, in the order tile, row and column.
+A sample is drawn as ranks, so it does not depend on how the map's files are chunked.
+
+The counts are held for each *segment*: the part of one row of units that lies in one window.
+"""
+
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import rasterio
-from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
-from palmap.core.grid import centres_in_grids, locate_in_grids
-from palmap.core.maps import MISSING
-from palmap.core.progress import progress
 from palmap.data.labels.legends import natural_sort_key
-from palmap.data.labels.zones import Zones
 from palmap.kernels.tally import count_by_row
-from palmap.methods.accuracy.sampling.frames import Frame
+from palmap.methods.accuracy.sampling.frames import SamplingFrame
+from palmap.methods.accuracy.sampling.threads import map_in_threads
+from palmap.methods.accuracy.sampling.units import POSITION_COLUMNS
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
-_THREADS, _GDAL_CACHE = 4, 2**26
-_UNIT = ["tile", "row", "col"]
+TileWindow = tuple[int, Window]
 
 
-class Inventory:
-    """The units of each stratum, in the order tile, row and column, however the files are cut.
+class _UnitInSegment(NamedTuple):
+    """A unit whose column is yet to be read: it is the `rank`-th of its stratum in its segment."""
+
+    row: int
+    stratum: str
+    rank: int
+
+
+class UnitIndex:
+    """The sizes of a frame's strata, and the means to find a unit by its stratum and rank.
+
+    Making one reads the whole map, and refuses it if its strata cannot be what was meant.
 
     Attributes:
-        strata: units and area_ha, and code where the map has one, by the stratum's name.
+        frame: The sampling frame.
+        unit_areas_ha: For each tile, the (row,) area of one unit. It varies on a grid in degrees.
+        tile_windows: Every window of the frame, with its tile.
+        strata: size (in units), area_ha and code, by the name of each stratum that has units.
     """
 
-    def __init__(self, frame: Frame) -> None:
-        self.frame, self.row_areas = frame, [grid.pixel_area_ha() for grid in frame.grids]
-        self.windows = [frame.windows(tile) for tile in range(len(frame.grids))]
-        self._lefts = [sorted({window.col_off for window in own}) for own in self.windows]
-        parts = [(tile, window) for tile, own in enumerate(self.windows) for window in own]
-        counted = _each("Counting the strata", self._count, parts)
-        # (row, column of windows, stratum) for each tile.
-        self._counts = [
-            np.zeros((grid.height, len(lefts), len(frame.strata)), np.int32)
-            for grid, lefts in zip(frame.grids, self._lefts, strict=True)
+    def __init__(self, frame: SamplingFrame) -> None:
+        self.frame = frame
+        self.unit_areas_ha = [grid.pixel_area_ha() for grid in frame.grids]
+        self._windows = [frame.windows(tile) for tile in range(len(frame.grids))]
+        self._window_lefts = [
+            sorted({window.col_off for window in windows}) for windows in self._windows
         ]
-        for (tile, window), counts in zip(parts, counted, strict=True):
-            column = self._lefts[tile].index(window.col_off)
-            self._counts[tile][window.toslices()[0], column, : counts.shape[1]] = counts
-        self.strata = self._totals()
-        frame.check(self.strata["units"].to_dict())
-
-    def pixel_areas(self, stratum: str, ranks: np.ndarray) -> np.ndarray:
-        """Return the area of the units at some positions in a stratum, without reading them."""
-        cells, _ = self._cells(stratum, ranks)
-        areas = (a.repeat(len(lefts)) for a, lefts in zip(self.row_areas, self._lefts, strict=True))
-        return np.asarray(np.concatenate(list(areas))[cells])
-
-    def find(self, ranks: dict[str, np.ndarray]) -> pd.DataFrame:
-        """Return tile, row, col and stratum of the units at some positions in each stratum."""
-        firsts = np.cumsum([0, *(counts[..., 0].size for counts in self._counts)])
-        wanted = defaultdict(list)
-        for stratum, own in ranks.items():
-            cells, within = self._cells(stratum, np.sort(own))
-            for cell, rank in zip(cells.tolist(), within.tolist(), strict=True):
-                tile = int(firsts.searchsorted(cell, "right")) - 1
-                row, column = divmod(cell - int(firsts[tile]), len(self._lefts[tile]))
-                wanted[tile, _window_at(self.windows[tile], row, column)].append(
-                    (row, stratum, rank)
-                )
-
-        def look(part: tuple[int, Window]) -> list[tuple[int, int, int, str]]:
-            (tile, window), rows = part, [row for row, _, _ in wanted[part]]
-            top, left = min(rows), window.col_off
-            image = self.frame.read(tile, Window(left, top, window.width, max(rows) - top + 1))
-            index = self.frame.strata.index
-            return [
-                (tile, row, left + int(np.flatnonzero(image[row - top] == index(name))[rank]), name)
-                for row, name, rank in wanted[part]
-            ]
-
-        found = [
-            unit for units in _each("Placing the samples", look, list(wanted)) for unit in units
+        self.tile_windows: list[TileWindow] = [
+            (tile, window) for tile, windows in enumerate(self._windows) for window in windows
         ]
-        return pd.DataFrame(sorted(found), columns=[*_UNIT, "stratum"])
+        self._segment_counts = self._count_segments()
+        self.strata = self._sum_strata()
+        frame.check_strata(list(self.strata.index))
 
-    def by_zone(self, zones: Zones) -> pd.DataFrame:
-        """Return the hectares of each stratum, with a row a zone."""
-        frame, placed = self.frame, [zones.projected_to(grid) for grid in self.frame.grids]
-        totals, strata = np.zeros((len(zones.names), len(frame.strata))), len(frame.strata)
+    def areas_at_ranks_ha(self, stratum: str, ranks: np.ndarray) -> np.ndarray:
+        """Return the areas of the units of some ranks in a stratum, without reading the map."""
+        segments, _ = self._find_segments(stratum, ranks)
+        areas_by_tile = [
+            row_areas.repeat(len(lefts))
+            for row_areas, lefts in zip(self.unit_areas_ha, self._window_lefts, strict=True)
+        ]
+        return np.asarray(np.concatenate(areas_by_tile)[segments])
 
-        def count(part: tuple[int, Window]) -> np.ndarray:
-            tile, window = part
-            zone, areas = (
-                placed[tile].rasterize(frame.grids[tile].subgrid(window)),
-                np.zeros(totals.size),
-            )
-            if (zone >= 0).any():
-                rows = zone, frame.read(tile, window), self.row_areas[tile][window.toslices()[0]]
-                for own, image, area in zip(*rows, strict=True):
-                    inside = (own >= 0) & (image != MISSING)
-                    cells = np.bincount(own[inside].astype(np.intp) * strata + image[inside])
-                    areas[: len(cells)] += cells * area
-            return areas.reshape(totals.shape)
+    def find_units(self, ranks_by_stratum: dict[str, np.ndarray]) -> pd.DataFrame:
+        """Return tile, row, col and stratum of the units of some ranks, in the map's order."""
+        units_by_window = self._group_by_window(ranks_by_stratum)
 
-        parts = [(tile, window) for tile, own in enumerate(self.windows) for window in own]
-        totals = sum(_each("Measuring the zones", count, parts), totals)
-        return pd.DataFrame(totals, zones.names, frame.strata)[self.strata.index]
+        def find_columns(tile_window: TileWindow) -> list[tuple[int, int, int, str]]:
+            tile, window = tile_window
+            units = units_by_window[tile_window]
+            top = min(unit.row for unit in units)
+            bottom = max(unit.row for unit in units) + 1
+            strata = self.frame.read(tile, Window(window.col_off, top, window.width, bottom - top))
+            positions = []
+            for unit in units:
+                stratum_index = self.frame.stratum_names.index(unit.stratum)
+                stratum_cols = np.flatnonzero(strata[unit.row - top] == stratum_index)
+                col = window.col_off + int(stratum_cols[unit.rank])
+                positions.append((tile, unit.row, col, unit.stratum))
+            return positions
 
-    def _count(self, part: tuple[int, Window]) -> np.ndarray:
-        image = self.frame.read(*part)  # it may add strata
-        return np.asarray(count_by_row(image, len(self.frame.strata)))
+        by_window = map_in_threads("Placing the samples", find_columns, list(units_by_window))
+        positions = sorted(position for positions in by_window for position in positions)
+        return pd.DataFrame(positions, columns=[*POSITION_COLUMNS, "stratum"])
 
-    def _totals(self) -> pd.DataFrame:
-        by_row = np.concatenate([counts.sum(axis=1, dtype=np.int64) for counts in self._counts])
-        names, codes = self.frame.strata, self.frame.codes
+    def _count_segments(self) -> list[np.ndarray]:
+        """Return each tile's (row, column of windows, stratum) int32 numbers of units."""
+        window_counts = map_in_threads("Counting the strata", self._count_rows, self.tile_windows)
+        segment_counts = [
+            np.zeros((grid.height, len(lefts), len(self.frame.stratum_names)), np.int32)
+            for grid, lefts in zip(self.frame.grids, self._window_lefts, strict=True)
+        ]
+        for (tile, window), counts in zip(self.tile_windows, window_counts, strict=True):
+            rows, _ = window.toslices()
+            window_column = self._window_lefts[tile].index(window.col_off)
+            # A window that was read early lacks the strata that turned up later.
+            segment_counts[tile][rows, window_column, : counts.shape[1]] = counts
+        return segment_counts
+
+    def _count_rows(self, tile_window: TileWindow) -> np.ndarray:
+        tile, window = tile_window
+        strata = self.frame.read(tile, window)  # this may add to the frame's strata
+        return np.asarray(count_by_row(strata, len(self.frame.stratum_names)))
+
+    def _sum_strata(self) -> pd.DataFrame:
+        names = self.frame.stratum_names
+        codes = self.frame.stratum_codes
+        row_counts = np.concatenate(
+            [counts.sum(axis=1, dtype=np.int64) for counts in self._segment_counts]
+        )
+        row_areas_ha = np.concatenate(self.unit_areas_ha)
         columns = {
-            "units": by_row.sum(axis=0),
-            "area_ha": [(np.concatenate(self.row_areas) * own).sum() for own in by_row.T],
+            "size": row_counts.sum(axis=0),
+            "area_ha": [(row_areas_ha * counts).sum() for counts in row_counts.T],
             "code": [" ".join(map(str, sorted(codes.get(name, [])))) for name in names],
         }
+        # The names are in the order in which threads met them, which may vary.
         order = sorted(names, key=lambda name: (min(codes.get(name, [0])), natural_sort_key(name)))
-        strata = pd.DataFrame(columns, names).loc[order]
-        return strata[strata["units"] > 0].rename_axis("stratum")
+        strata = pd.DataFrame(columns, index=names).loc[order]
+        return strata[strata["size"] > 0].rename_axis("stratum")
 
-    def _cells(self, stratum: str, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return which row of which window holds each unit, and its position there."""
-        index = self.frame.strata.index(stratum)
-        counts = np.concatenate([own[..., index].ravel() for own in self._counts])
-        ends = counts.cumsum(dtype=np.int64)
-        cells = ends.searchsorted(ranks, "right")
-        return cells, ranks - (ends - counts)[cells]
-
-
-def strata_at(frame: Frame, units: pd.DataFrame) -> np.ndarray:
-    """Return the stratum of units with a tile, row and col; empty on nodata and off the map."""
-    parts, positions = [], units[_UNIT].to_numpy().T
-    for tile in range(len(frame.grids)):
-        own, windows = np.flatnonzero(positions[0] == tile), frame.windows(tile)
-        tops, lefts = (sorted({w.flatten()[axis] for w in windows}) for axis in (1, 0))
-        rows, cols = positions[1:, own]
-        which = np.searchsorted(tops, rows, "right") * len(lefts) + np.searchsorted(
-            lefts, cols, "right"
+    def _find_segments(self, stratum: str, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each unit's segment, numbered through all tiles, and its rank within that."""
+        stratum_index = self.frame.stratum_names.index(stratum)
+        counts = np.concatenate(
+            [tile_counts[..., stratum_index].ravel() for tile_counts in self._segment_counts]
         )
-        parts += [(tile, own[group]) for group in pd.Series(which).groupby(which).indices.values()]
+        end_ranks = counts.cumsum(dtype=np.int64)
+        segments = end_ranks.searchsorted(ranks, "right")
+        first_ranks = (end_ranks - counts)[segments]
+        return segments, ranks - first_ranks
 
-    def look(part: tuple[int, np.ndarray]) -> np.ndarray:
-        rows, cols = positions[1:, part[1]]
-        spans = ((int(axis.min()), int(axis.max()) + 1) for axis in (rows, cols))
-        return frame.read(part[0], Window.from_slices(*spans))[rows - rows.min(), cols - cols.min()]
-
-    found = np.full(len(units), MISSING)
-    for (_, own), indices in zip(parts, _each("Reading the points", look, parts), strict=True):
-        found[own] = indices
-    return np.array([*frame.strata, *[""] * (MISSING + 1 - len(frame.strata))], dtype=object)[found]
-
-
-def units_under(frame: Frame, longitude: np.ndarray, latitude: np.ndarray) -> pd.DataFrame:
-    """Return the tile, row and col under each point: in the first tile that holds it, or -1."""
-    return pd.DataFrame(locate_in_grids(frame.grids, longitude, latitude).T, columns=_UNIT)
-
-
-def with_places(frame: Frame, units: pd.DataFrame) -> pd.DataFrame:
-    """Add the longitude and latitude of each unit's centre."""
-    places = centres_in_grids(frame.grids, *units[_UNIT].to_numpy().T)
-    return units.assign(longitude=places[0], latitude=places[1])
+    def _group_by_window(
+        self, ranks_by_stratum: dict[str, np.ndarray]
+    ) -> dict[TileWindow, list[_UnitInSegment]]:
+        """Sort the units of some ranks into the windows that hold them."""
+        first_segments = np.cumsum([0, *(counts[..., 0].size for counts in self._segment_counts)])
+        units_by_window = defaultdict(list)
+        for stratum, ranks in ranks_by_stratum.items():
+            segments, segment_ranks = self._find_segments(stratum, np.sort(ranks))
+            for segment, rank in zip(segments.tolist(), segment_ranks.tolist(), strict=True):
+                tile = int(first_segments.searchsorted(segment, "right")) - 1
+                segment_in_tile = segment - int(first_segments[tile])
+                row, window_column = divmod(segment_in_tile, len(self._window_lefts[tile]))
+                window = _window_of_segment(self._windows[tile], row, window_column)
+                units_by_window[tile, window].append(_UnitInSegment(row, stratum, rank))
+        return units_by_window
 
 
-def _window_at(windows: Sequence[Window], row: int, column: int) -> Window:
-    first = next(n for n, window in enumerate(windows) if row < window.row_off + window.height)
-    return windows[first + column]
-
-
-def _each(title: str, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Work on a few threads, so that decoding and counting overlap."""
-    pool, results = ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1)), []
-    with (
-        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
-        rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE),
-        progress(title, len(items)) as advance,
-    ):
-        try:
-            for result in pool.map(work, items):
-                results.append(result)
-                advance()
-        finally:
-            pool.shutdown(cancel_futures=True)
-    return results
+def _window_of_segment(windows: list[Window], row: int, window_column: int) -> Window:
+    leftmost = next(i for i, window in enumerate(windows) if row < window.row_off + window.height)
+    return windows[leftmost + window_column]

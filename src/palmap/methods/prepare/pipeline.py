@@ -185,7 +185,7 @@ def _summarise(workspace: Workspace, records: Mapping[str, QaRecord]) -> RunResu
 
     failures = {name: record["reason"] for name, record in records.items() if not record["pass"]}
     if failures and not passed_count:
-        result.log_summary()
+        result.announce()  # the files are in place, and they say what went wrong
         name, reason = next(iter(failures.items()))
         raise InputError(f"No scene passed; qa.json has the figures. {name}: {reason}")
     if failures:

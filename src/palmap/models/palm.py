@@ -124,8 +124,8 @@ class Palm(nn.Module):
         days: Tensor,
         needs_species: Tensor | None = None,
         coding: Tensor | None = None,
-        soft: bool = True,
-        likely: Tensor | None = None,
+        with_probabilities: bool = True,
+        likely_classes: Tensor | None = None,
     ) -> Votes:
         """Classify the observations of one mapping year.
 
@@ -134,8 +134,8 @@ class Palm(nn.Module):
             days: (day,) since the start of the year.
             needs_species: (pixel,) bool, where to name a species whatever the vote.
             coding: (day, band, 3) the scale, the offset, and the number of a missing value.
-            soft: Whether to return probabilities. Without them, fewer networks run.
-            likely: (pixel,) a guess at each pixel's class, or MISSING. It changes only the speed.
+            with_probabilities: Whether to return them. Without them, fewer networks run.
+            likely_classes: (pixel,) a guess at each class, or MISSING. It changes only the speed.
 
         Returns:
             The votes, on the model's device.
@@ -143,7 +143,7 @@ class Palm(nn.Module):
         stored = stored.to(self.device, non_blocking=True)
         pixel_count = stored.shape[2]
         preprocessing = self.features.preprocessing(days, coding)
-        voter = _ChunkVoter(self, pixel_count, soft, needs_species, likely)
+        voter = _ChunkVoter(self, pixel_count, with_probabilities, needs_species, likely_classes)
         chunk_bytes = _GPU_CHUNK_BYTES if stored.is_cuda else _CPU_CHUNK_BYTES
         chunk_pixels = chunk_bytes // self.features.sample_bytes
         buffer = None  # each chunk's series are written over those of the last

@@ -4,8 +4,7 @@ from pyhdf.SD import SD, SDC
 from rasterio.windows import Window
 
 from palmap.core.errors import InputError
-from palmap.data.rasters import hdf4
-from palmap.data.rasters.direct import decompression
+from palmap.data.rasters import decompression, hdf4
 from palmap.data.rasters.files import ProductFile
 
 SHAPE = 90, 70

@@ -16,7 +16,7 @@ from palmap.data.fingerprint import raster_stamps
 from palmap.data.imagery.cube import SceneCube
 from palmap.data.imagery.resampling import WindowReader
 from palmap.data.imagery.scene import Band, Scene
-from palmap.data.rasters.direct.decompression import STREAM_BYTES
+from palmap.data.rasters.decompression import STREAM_BYTES
 from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.footprints import pixel_extent, pixel_size, same_crs
 from palmap.kernels.simd.vectors import prefetch

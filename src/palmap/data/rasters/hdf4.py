@@ -18,7 +18,7 @@ from rasterio.windows import Window
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.data.crs import SINUSOIDAL
-from palmap.data.rasters.direct.decompression import ZlibImageStream
+from palmap.data.rasters.decompression import ZlibImageStream
 from palmap.data.rasters.files import ProductFile
 
 # The library is not safe for threads. So where a layer is one zlib stream, it only says where that

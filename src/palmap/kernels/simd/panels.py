@@ -1,119 +1,172 @@
 """The matrix products of small networks on the CPU, with their sums held in registers.
 
-A panel is the units of a layer that are summed together. Weights, inputs and sums are cells of 32
-bits in float32 arrays, and what a cell means is up to the function that adds a product to a sum.
+A panel is a few vectors' worth of one layer's units, which are summed together. In memory it is a
+(1 + input, vector, LANES) float32 block: the biases, and then the weights for one input after
+another, which is the order in which the sum reads them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numba import njit, types
+from llvmlite import binding
+from numba import config, njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from palmap.kernels.simd import vectors
-from palmap.kernels.simd.vectors import LANES, Value
+from palmap.kernels.simd.instructions import (
+    LANES,
+    LlvmValue,
+    NumbaType,
+    emit_broadcast,
+    emit_load,
+    emit_multiply_add,
+    emit_pointer,
+    emit_store,
+)
+from palmap.kernels.simd.vectors import aligned_zeros
 
-# The rows, and the vectors of units, whose sums fill the registers.
-ROWS, _VECTORS = (5, 5) if "avx512f" in vectors.FEATURES else (6, 1)
-BLOCK = 30  # rows whose inputs and units stay in the cache
+_CPU_FEATURES = (config.CPU_FEATURES or binding.get_host_cpu_features().flatten()).split(",")
+_HAS_AVX512 = "+avx512f" in _CPU_FEATURES
+# The sums of this many rows, times this many vectors of units, fill the registers.
+ROWS_AT_ONCE = 5 if _HAS_AVX512 else 6
+_MAX_PANEL_VECTORS = 5 if _HAS_AVX512 else 1
 
 
-def lay_out(
+def pack_panels(
     weights: Sequence[np.ndarray], biases: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Copy each layer's (unit, input) weights, in the order in which they are summed.
+    """Cut each layer into panels, and copy them all into one array.
+
+    Args:
+        weights: (unit, input) float32, for each layer.
+        biases: (unit,) or (unit, 1) float32, for each layer.
 
     Returns:
-        The panels, and for each its layer, its first unit, its number of vectors and its start.
+        The flat float32 panels, and a (panel, 4) int64 table with each one's layer, first unit,
+        number of vectors, and position in the panels.
     """
-    plan, start = [], 0
-    for layer, (size, depth) in enumerate(w.shape for w in weights):
-        needed = -(-size // LANES)
-        count = -(-needed // _VECTORS)
-        for first, last in pairwise(needed * panel // count for panel in range(count + 1)):
-            plan.append((layer, first * LANES, last - first, start))
-            start += (1 + depth) * (last - first) * LANES
-    panels = vectors.aligned(start)
-    for layer, unit, count, start in plan:
-        own = slice(unit, unit + count * LANES)
-        _pack(weights[layer][own], biases[layer].ravel()[own], count * LANES, panels[start:])
-    return panels, np.array(plan)
+    table = []
+    total_size = 0
+    for layer, weight in enumerate(weights):
+        units, inputs = weight.shape
+        layer_vectors = -(-units // LANES)
+        panel_count = -(-layer_vectors // _MAX_PANEL_VECTORS)
+        bounds = [layer_vectors * panel // panel_count for panel in range(panel_count + 1)]
+        for first, last in pairwise(bounds):
+            table.append((layer, first * LANES, last - first, total_size))
+            total_size += (1 + inputs) * (last - first) * LANES
+
+    panels = aligned_zeros(total_size)
+    for layer, first_unit, vector_count, position in table:
+        width = vector_count * LANES
+        panel_units = slice(first_unit, first_unit + width)
+        panel_biases = biases[layer].ravel()[panel_units]
+        _pack_panel(weights[layer][panel_units], panel_biases, width, panels[position:])
+    return panels, np.array(table)
 
 
 @njit(cache=True, nogil=True)
-def _pack(weights: np.ndarray, biases: np.ndarray, width: int, panel: np.ndarray) -> None:
-    """Lay out the biases, and then the weights for one input after another."""
+def _pack_panel(weights: np.ndarray, biases: np.ndarray, width: int, panel: np.ndarray) -> None:
+    """Copy (unit, input) weights and (unit,) biases into a flat (1 + input, width) panel."""
     for unit in range(len(weights)):
         panel[unit] = biases[unit]
-        for k in range(weights.shape[1]):
-            panel[np.uint64((k + 1) * width + unit)] = weights[unit, k]
+        for i in range(weights.shape[1]):
+            panel[np.uint64((i + 1) * width + unit)] = weights[unit, i]
 
 
-def _emit_sums(
+@intrinsic
+def multiply_panel(
+    _: Any,
+    inputs: NumbaType,
+    row_positions: NumbaType,
+    first_row: NumbaType,
+    input_count: NumbaType,
+    panels: NumbaType,
+    panel_position: NumbaType,
+    vector_count: NumbaType,
+    outputs: NumbaType,
+    output_position: NumbaType,
+    output_stride: NumbaType,
+) -> Any:
+    """In a kernel, write biases + weights @ inputs of one panel, for ROWS_AT_ONCE rows.
+
+    Args:
+        inputs: Flat float32.
+        row_positions: (row,) int64, where each row starts in `inputs`.
+        first_row: The first of the rows to multiply.
+        input_count: The length of a row.
+        panels: Flat float32, from `pack_panels`.
+        panel_position: Where the panel starts in them.
+        vector_count: The panel's width, in vectors.
+        outputs: Flat float32, written.
+        output_position: Where the first row's sums go.
+        output_stride: The elements from one row's sums to the next row's.
+    """
+    inputs_type = inputs
+    positions_type = row_positions
+    panels_type = panels
+    outputs_type = outputs
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        inputs, row_positions, first_row, input_count = args[:4]
+        panels, panel_position, vector_count = args[4:7]
+        outputs, output_position, output_stride = args[7:]
+        pointer_to = partial(emit_pointer, context, builder)
+
+        input_rows = []
+        output_rows = []
+        for row in map(cgutils.intp_t, range(ROWS_AT_ONCE)):
+            position_entry = pointer_to(positions_type, row_positions, builder.add(first_row, row))
+            input_rows.append(pointer_to(inputs_type, inputs, builder.load(position_entry)))
+            sums_position = builder.add(output_position, builder.mul(output_stride, row))
+            output_rows.append(pointer_to(outputs_type, outputs, sums_position))
+
+        # Registers cannot be indexed, so each width of panel gets a loop to itself.
+        for width in range(1, _MAX_PANEL_VECTORS + 1):
+            with builder.if_then(builder.icmp_signed("==", vector_count, cgutils.intp_t(width))):
+                panel = pointer_to(panels_type, panels, panel_position)
+                _emit_product(builder, input_rows, input_count, panel, output_rows, width)
+
+    intp = types.intp
+    signature = types.void(
+        inputs, row_positions, intp, intp, panels, intp, intp, outputs, intp, intp
+    )
+    return signature, emit
+
+
+def _emit_product(
     builder: Any,
-    add: Callable[..., Value],
-    rows: list[Value],
-    depth: Value,
-    panel: Value,
-    targets: list[Value],
-    count: int,
+    input_rows: list[LlvmValue],
+    input_count: LlvmValue,
+    panel: LlvmValue,
+    output_rows: list[LlvmValue],
+    vector_count: int,
 ) -> None:
-    number = cgutils.intp_t
+    """Emit the loop over a row's inputs. The rows and the panel are given as pointers."""
+    panel_width = cgutils.intp_t(vector_count * LANES)
 
-    def places(start: Value) -> list[Value]:
-        return [builder.gep(start, [number(v * LANES)]) for v in range(count)]
+    def vector_pointers(start: LlvmValue) -> list[LlvmValue]:
+        return [builder.gep(start, [cgutils.intp_t(i * LANES)]) for i in range(vector_count)]
 
-    biases = [vectors.emit_load(builder, place) for place in places(panel)]
-    sums = [[cgutils.alloca_once_value(builder, bias) for bias in biases] for _ in rows]
-    panel = builder.gep(panel, [number(count * LANES)])
-    with cgutils.for_range(builder, depth) as loop:
-        own = builder.gep(panel, [builder.mul(loop.index, number(count * LANES))])
-        weights = [vectors.emit_load(builder, place) for place in places(own)]
-        for row, totals in zip(rows, sums, strict=True):
-            value = vectors.emit_spread(builder, builder.load(builder.gep(row, [loop.index])))
-            for total, weight in zip(totals, weights, strict=True):
-                builder.store(add(builder, value, weight, builder.load(total)), total)
-    for target, totals in zip(targets, sums, strict=True):
-        for place, total in zip(places(target), totals, strict=True):
-            vectors.emit_store(builder, place, builder.load(total))
+    def load_vectors(start: LlvmValue) -> list[LlvmValue]:
+        return [emit_load(builder, pointer) for pointer in vector_pointers(start)]
 
+    # A variable for each row and vector, which LLVM keeps in a register.
+    biases = load_vectors(panel)
+    sums = [[cgutils.alloca_once_value(builder, bias) for bias in biases] for _ in input_rows]
 
-def summing(add: Callable[..., Value]) -> Any:
-    """Make the product for kernels. `add(builder, input, weights, sums)` emits one step."""
+    first_weights = builder.gep(panel, [panel_width])
+    with cgutils.for_range(builder, input_count) as loop:
+        weights = load_vectors(builder.gep(first_weights, [builder.mul(loop.index, panel_width)]))
+        for input_row, row_sums in zip(input_rows, sums, strict=True):
+            x = emit_broadcast(builder, builder.load(builder.gep(input_row, [loop.index])))
+            for total, weight in zip(row_sums, weights, strict=True):
+                new_total = emit_multiply_add(builder, x, weight, builder.load(total))
+                builder.store(new_total, total)
 
-    @intrinsic
-    def sum_rows(
-        _: Any,
-        x: Value,
-        starts: Value,
-        first: Value,
-        depth: Value,
-        panels: Value,
-        at: Value,
-        count: Value,
-        y: Value,
-        to: Value,
-        pitch: Value,
-    ) -> Any:
-        """For a few rows of `x`, sum `depth` inputs into `count` vectors of `y`."""
-
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            start = partial(vectors.emit_start, context, builder)
-            xs, offsets, first, depth, weights, at, count, ys, to, pitch = args
-            rows, targets = [], []
-            for row in map(cgutils.intp_t, range(ROWS)):
-                offset = builder.load(start(starts, offsets, builder.add(first, row)))
-                rows.append(start(x, xs, offset))
-                targets.append(start(y, ys, builder.add(to, builder.mul(pitch, row))))
-            for case in range(1, _VECTORS + 1):
-                with builder.if_then(builder.icmp_signed("==", count, cgutils.intp_t(case))):
-                    _emit_sums(builder, add, rows, depth, start(panels, weights, at), targets, case)
-
-        whole = types.intp
-        return types.void(x, starts, whole, whole, panels, whole, whole, y, whole, whole), emit
-
-    return sum_rows
+    for output_row, row_sums in zip(output_rows, sums, strict=True):
+        for pointer, total in zip(vector_pointers(output_row), row_sums, strict=True):
+            emit_store(builder, pointer, builder.load(total))

@@ -10,7 +10,7 @@ from tests.kernels import host_cupy
 
 @pytest.fixture(autouse=True)
 def several_threads():
-    """The CPU kernels are cut into as many parts as torch has threads."""
+    """The CPU kernels are cut into as many spans as torch has threads."""
     before = torch.get_num_threads()
     torch.set_num_threads(3)
     yield
@@ -19,7 +19,7 @@ def several_threads():
 
 @pytest.fixture(params=["numba", "cuda-on-host", "cuda"])
 def put(request, monkeypatch):
-    """Turn an array into a tensor that takes each kernel version in turn."""
+    """Put an array on a device, for Numba, the CUDA source on host threads, and a GPU in turn."""
     device = "cuda" if request.param == "cuda" else "cpu"
     if device == "cuda" and not torch.cuda.is_available():
         pytest.skip("needs a GPU")
@@ -32,5 +32,5 @@ def put(request, monkeypatch):
         monkeypatch.setattr(torch.cuda, "current_stream", lambda device: None)
         host_cupy.launches.clear()
     yield lambda array: torch.as_tensor(array, device=device)
-    cuda._module.cache_clear()
+    cuda._compile_module.cache_clear()
     assert not on_host or host_cupy.launches, "the test never reached a CUDA kernel"

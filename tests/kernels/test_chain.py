@@ -10,18 +10,16 @@ from scipy.special import logsumexp
 
 from palmap.core.errors import InputError
 from palmap.core.limits import MAX_CLASSES, MAX_YEARS
-from palmap.kernels import cuda
 from palmap.kernels.chain import Chain
-from palmap.kernels.evidence import look_up_evidence
 from palmap.kernels.forward_backward import forward_backward
 from palmap.kernels.viterbi import viterbi
 
 
-def random_problem(seed, classes, years, count):
+def random_problem(seed, classes, years, pixels):
     """Evidence with unobserved years, and a chain that varies by step and forbids a transition."""
     rng = np.random.default_rng(seed)
-    evidence = rng.normal(scale=3, size=(years, classes, count)).astype(np.float32)
-    evidence *= rng.random((years, 1, count)) > 0.2
+    evidence = rng.normal(scale=3, size=(years, classes, pixels)).astype(np.float32)
+    evidence *= rng.random((years, 1, pixels)) > 0.2
     initial = np.log(rng.dirichlet(np.ones(classes))).astype(np.float32)
     steps = np.log(rng.dirichlet(np.ones(classes), (years - 1, classes))).astype(np.float32)
     if classes > 1:
@@ -30,13 +28,15 @@ def random_problem(seed, classes, years, count):
 
 
 def enumerate_paths(evidence, initial, steps):
+    """Return every (path, year) sequence of classes, and their (path, pixel) log-scores."""
     years, classes, _ = evidence.shape
     paths = np.array(list(itertools.product(range(classes), repeat=years)))
-    t = np.arange(years)
-    prior = initial[paths[:, 0]] + steps[t[:-1], paths[:, :-1], paths[:, 1:]].sum(1, dtype=float)
-    return paths, prior[:, None] + evidence[t, paths].sum(axis=1, dtype=float)
+    year = np.arange(years)
+    prior = initial[paths[:, 0]] + steps[year[:-1], paths[:, :-1], paths[:, 1:]].sum(1, dtype=float)
+    return paths, prior[:, None] + evidence[year, paths].sum(axis=1, dtype=float)
 
 
+# Classes, years and pixels.
 SIZES = [(1, 3, 5), (2, 1, 130), (2, 8, 700), (3, 2, 1), (3, 6, 1100), (5, 4, 257)]
 
 
@@ -54,40 +54,42 @@ def test_forward_backward_sums_over_all_paths(put, seed, size):
     evidence, initial, steps = random_problem(seed, *size)
     paths, scores = enumerate_paths(evidence, initial, steps)
     weights = np.random.default_rng(seed).random(size[2])
-    chance = np.exp(scores - logsumexp(scores, axis=0))
+    path_probability = np.exp(scores - logsumexp(scores, axis=0))
     visits = np.eye(size[0])[paths]
 
-    result = forward_backward(put(evidence), Chain(put(initial), put(steps)), put(weights))
+    posterior = forward_backward(put(evidence), Chain(put(initial), put(steps)), put(weights))
 
-    marginals = np.einsum("nyk,np->ykp", visits, chance)
-    flows = np.einsum("nyi,nyj,n->ij", visits[:, :-1], visits[:, 1:], chance @ weights)
-    np.testing.assert_allclose(result.marginals.cpu(), marginals, atol=1e-6)
-    np.testing.assert_allclose(result.log_likelihood.cpu(), logsumexp(scores, axis=0), atol=1e-5)
-    np.testing.assert_allclose(result.transitions.cpu(), flows, atol=1e-4)
+    marginals = np.einsum("nyk,np->ykp", visits, path_probability)
+    transitions = np.einsum(
+        "nyi,nyj,n->ij", visits[:, :-1], visits[:, 1:], path_probability @ weights
+    )
+    np.testing.assert_allclose(posterior.marginals.cpu(), marginals, atol=1e-6)
+    np.testing.assert_allclose(posterior.log_likelihood.cpu(), logsumexp(scores, axis=0), atol=1e-5)
+    np.testing.assert_allclose(posterior.transitions.cpu(), transitions, atol=1e-4)
 
 
 @pytest.mark.parametrize(("classes", "years"), [(3, 14), (32, 64), (MAX_CLASSES, MAX_YEARS)])
 def test_agrees_with_hmmlearn_up_to_the_limits(put, classes, years):
-    rng, count = np.random.default_rng(classes), 12
+    rng = np.random.default_rng(classes)
     peer = CategoricalHMM(classes, n_features=classes + 1)
     peer.startprob_ = rng.dirichlet(np.ones(classes))
     peer.transmat_ = rng.dirichlet(np.ones(classes), classes)
     peer.emissionprob_ = rng.dirichlet(np.ones(classes + 1), classes)
-    seen = rng.integers(classes + 1, size=(count, years))
-    evidence = np.log(peer.emissionprob_)[:, seen].transpose(2, 0, 1)
+    observed = rng.integers(classes + 1, size=(12, years))
+    evidence = np.log(peer.emissionprob_)[:, observed].transpose(2, 0, 1)
     chain = Chain(put(np.log(peer.startprob_)), put(np.log(peer.transmat_)))
 
     path = viterbi(put(evidence), chain).cpu().numpy()
-    result = forward_backward(put(evidence), chain)
+    posterior = forward_backward(put(evidence), chain)
 
-    for p, symbols in enumerate(seen[:, :, None]):
-        states = path[:, p]
-        score = np.log(peer.startprob_[states[0]]) + evidence[np.arange(years), states, p].sum()
+    for pixel, symbols in enumerate(observed[:, :, None]):
+        states = path[:, pixel]
+        score = np.log(peer.startprob_[states[0]]) + evidence[np.arange(years), states, pixel].sum()
         score += np.log(peer.transmat_[states[:-1], states[1:]]).sum()
         assert score == pytest.approx(peer.decode(symbols)[0], abs=1e-3)
         likelihood, marginals = peer.score_samples(symbols)
-        assert result.log_likelihood[p].item() == pytest.approx(likelihood, abs=1e-3)
-        np.testing.assert_allclose(result.marginals[:, :, p].cpu(), marginals, atol=1e-5)
+        assert posterior.log_likelihood[pixel].item() == pytest.approx(likelihood, abs=1e-3)
+        np.testing.assert_allclose(posterior.marginals[:, :, pixel].cpu(), marginals, atol=1e-5)
 
 
 def test_ties_go_to_the_lowest_class(put):
@@ -99,10 +101,10 @@ def test_extreme_and_impossible_evidence_give_no_nan(put):
     frozen = Chain(put([0.0, -np.inf]), put(np.eye(2)).log())
     evidence = np.zeros((2, 2, 2))
     evidence[1, 0] = -5000, -np.inf
-    result = forward_backward(put(evidence), frozen)
-    assert result.log_likelihood.tolist() == [-5000, -np.inf]
-    assert result.marginals[:, 0].tolist() == [[1, 0], [1, 0]]
-    assert not result.marginals[:, 1].any()
+    posterior = forward_backward(put(evidence), frozen)
+    assert posterior.log_likelihood.tolist() == [-5000, -np.inf]
+    assert posterior.marginals[:, 0].tolist() == [[1, 0], [1, 0]]
+    assert not posterior.marginals[:, 1].any()
 
 
 @pytest.mark.parametrize("kernel", [viterbi, forward_backward])
@@ -113,18 +115,11 @@ def test_refuses_input_past_the_limits(kernel, years, classes):
         kernel(torch.zeros(years, classes, 1), chain)
 
 
-@pytest.mark.parametrize("gpu_path", [False, True])
-def test_evidence_lookup_equals_indexing(monkeypatch, gpu_path):
-    monkeypatch.setattr(cuda, "on_gpu", lambda tensor: gpu_path)
-    rng = np.random.default_rng(0)
-    table, symbols = rng.random((3, 256), np.float32), rng.integers(256, size=(70, 5), dtype="u1").T
-    evidence = look_up_evidence(torch.tensor(table), torch.from_numpy(symbols))
-    np.testing.assert_array_equal(evidence, table[:, symbols].swapaxes(0, 1))
-
-
 def test_evidence_far_behind_the_leader_keeps_double_precision():
     behind = -torch.linspace(0, 600, 5000)
     evidence = torch.stack([torch.zeros_like(behind), behind])[None]
     chain = Chain(torch.tensor([-650.0, 0.0]), torch.zeros(0, 2, 2))
-    found = forward_backward(evidence, chain).log_likelihood
-    np.testing.assert_allclose(found, np.logaddexp(-650, behind.double().numpy()), 0, 1e-12)
+    log_likelihood = forward_backward(evidence, chain).log_likelihood
+    np.testing.assert_allclose(
+        log_likelihood, np.logaddexp(-650, behind.double().numpy()), 0, 1e-12
+    )

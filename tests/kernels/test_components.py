@@ -7,8 +7,8 @@ from palmap.kernels.components import label_components, patch_sizes
 
 def expected_labels(mask, connectivity):
     labels, _ = ndimage.label(mask, np.ones((3, 3)) if connectivity == 8 else None)
-    found, first = np.unique(labels, return_index=True)
-    return np.where(mask, first[np.searchsorted(found, labels)] + 1, 0)
+    scipy_labels, first_pixels = np.unique(labels, return_index=True)
+    return np.where(mask, first_pixels[np.searchsorted(scipy_labels, labels)] + 1, 0)
 
 
 @pytest.mark.parametrize("connectivity", [4, 8])
@@ -23,7 +23,7 @@ def test_equals_scipy(put, seed, connectivity):
 
 def snake(size):
     mask = np.zeros((size, size), bool)
-    mask[:, ::2], mask[0, 1::4], mask[-1, 3::4] = True, True, True
+    mask[:, ::2] = mask[0, 1::4] = mask[-1, 3::4] = True
     return mask
 
 

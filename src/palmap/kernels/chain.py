@@ -1,4 +1,4 @@
-"""The Markov chain over years that the temporal kernels share."""
+"""The Markov chain over years that Viterbi and forward-backward share."""
 
 from typing import NamedTuple
 
@@ -10,11 +10,11 @@ from palmap.core.limits import MAX_CLASSES, MAX_YEARS
 
 
 class Chain(NamedTuple):
-    """Log-probabilities, or any log-potentials; minus infinity forbids.
+    """A Markov chain as log-probabilities, or as any log-potentials. Minus infinity forbids.
 
     Attributes:
         initial: (class,) for the first year.
-        transition: (class, class), rows for the earlier year; or one such matrix a step.
+        transition: (from class, to class) for all steps, or (year - 1, from class, to class).
     """
 
     initial: Tensor
@@ -22,21 +22,28 @@ class Chain(NamedTuple):
 
 
 def kernel_inputs(log_evidence: Tensor, chain: Chain) -> tuple[Tensor, Tensor, Tensor]:
-    """Check shapes, and return contiguous float32 evidence, initial and a transition a step."""
+    """Check that a chain fits (year, class, pixel) evidence, and lay both out for a kernel.
+
+    Returns:
+        The evidence, the (class,) initial and the (year - 1, from class, to class) transition
+        log-probabilities: contiguous float32 on the evidence's device, without gradients.
+    """
     years, classes, _ = log_evidence.shape
     if not (1 <= classes <= MAX_CLASSES and 1 <= years <= MAX_YEARS):
         raise InputError(
             f"The temporal model got {classes} classes and {years} years. "
             f"It takes 1 to {MAX_CLASSES} classes and 1 to {MAX_YEARS} years."
         )
-    steps = (years - 1, classes, classes)
-    if chain.initial.shape != (classes,) or chain.transition.shape not in (steps, steps[1:]):
+    stepwise_shape = (years - 1, classes, classes)
+    transition_fits = chain.transition.shape in (stepwise_shape, (classes, classes))
+    if chain.initial.shape != (classes,) or not transition_fits:
         raise ValueError(
             f"a chain of shapes {tuple(chain.initial.shape)} and {tuple(chain.transition.shape)} "
             f"does not fit {years} years of {classes} classes"
         )
-    evidence, initial, transition = (
-        tensor.detach().to(log_evidence.device, torch.float32).contiguous()
-        for tensor in (log_evidence, chain.initial, chain.transition.expand(steps))
-    )
-    return evidence, initial, transition
+
+    def lay_out(tensor: Tensor) -> Tensor:
+        return tensor.detach().to(log_evidence.device, torch.float32).contiguous()
+
+    transition = chain.transition.expand(stepwise_shape)
+    return lay_out(log_evidence), lay_out(chain.initial), lay_out(transition)

@@ -1,8 +1,8 @@
 """Connected components, by union-find.
 
-A pixel's label starts as its own flat index plus one, and points to its parent in the same way.
-The lower root always wins a union, so a patch ends up named after its first pixel in row order,
-whatever the device or the order of threads.
+A label is one plus a flat pixel index, and 0 is the background. While patches are being joined, a
+pixel's label names its parent, and a root names itself. The lower root always wins a union, so a
+patch ends up named after its first pixel in row order, whatever the device or the order of threads.
 """
 
 import numpy as np
@@ -15,11 +15,15 @@ from palmap.core.limits import MAX_TILE_PIXELS
 from palmap.kernels import cuda
 from palmap.kernels.threads import run_in_parallel
 
-_STRIP = 64  # rows that one thread labels before the seams are joined
+_STRIP_ROWS = 64  # that one thread labels before the seams between strips are joined
 
 
 def label_components(mask: Tensor, connectivity: int = 8) -> Tensor:
-    """Name the patches of a (y, x) boolean mask.
+    """Label the connected patches of a mask.
+
+    Args:
+        mask: (y, x) bool.
+        connectivity: 4 if only pixels that share a side are neighbours, 8 if corners count too.
 
     Returns:
         (y, x) int32: 0 outside the mask, else one plus the flat index of the patch's first pixel.
@@ -33,24 +37,19 @@ def label_components(mask: Tensor, connectivity: int = 8) -> Tensor:
             "Lower block.size."
         )
     mask = mask.to(torch.bool).contiguous()
+    diagonal = int(connectivity == 8)
     if cuda.on_gpu(mask):
-        labels, count = torch.empty_like(mask, dtype=torch.int32), height * width
-        cuda.launch("components", "start_labels", count, mask, labels, count)
-        diagonal = int(connectivity == 8)
-        cuda.launch("components", "join_labels", count, mask, labels, width, count, diagonal)
-        cuda.launch("components", "flatten_labels", count, labels, count)
-    else:
-        labels = torch.from_numpy(np.empty((height, width), dtype=np.int32))
-        arrays = mask.numpy(), labels.view(-1).numpy(), int(connectivity == 8)
-        run_in_parallel(_label, height, _STRIP, *arrays)
-        for seam in range(_STRIP, height, _STRIP):
-            _join_row(seam, *arrays)
-        run_in_parallel(_flatten, height * width, _STRIP * max(1, width), arrays[1])
-    return labels
+        return _label_on_gpu(mask, diagonal)
+    return torch.from_numpy(_label_on_cpu(mask.numpy(), diagonal))
 
 
 def patch_sizes(labels: Tensor, row_area: Tensor | None = None) -> Tensor:
-    """Return the size of each patch, indexed by label: in pixels, or in units of `row_area`."""
+    """Return the size of each patch, indexed by its label. The background's size is 0.
+
+    Args:
+        labels: (y, x) int32, from `label_components`.
+        row_area: (y,) the area of one pixel of each row. Without it, sizes are pixel counts.
+    """
     if cuda.on_gpu(labels):
         weights = None
         if row_area is not None:
@@ -59,73 +58,124 @@ def patch_sizes(labels: Tensor, row_area: Tensor | None = None) -> Tensor:
     else:
         area = np.ones(len(labels), np.int32) if row_area is None else row_area.double().numpy()
         sizes = torch.from_numpy(np.zeros(labels.numel() + 1, dtype=area.dtype))
-        _add_runs(labels.numpy(), area, sizes.numpy())
+        _add_run_areas(labels.numpy(), area, sizes.numpy())
     sizes[0] = 0
     return sizes
 
 
+def _label_on_gpu(mask: Tensor, diagonal: int) -> Tensor:
+    pixels = mask.numel()
+    width = mask.shape[1]
+    labels = torch.empty_like(mask, dtype=torch.int32)
+    cuda.launch("components", "start_labels", pixels, mask, labels, pixels)
+    cuda.launch("components", "join_labels", pixels, mask, labels, width, pixels, diagonal)
+    cuda.launch("components", "flatten_labels", pixels, labels, pixels)
+    return labels
+
+
+def _label_on_cpu(mask: np.ndarray, diagonal: int) -> np.ndarray:
+    height, width = mask.shape
+    labels = np.empty(mask.size, dtype=np.int32)
+    run_in_parallel(_label_strips, height, _STRIP_ROWS, mask, labels, diagonal)
+    for seam_row in range(_STRIP_ROWS, height, _STRIP_ROWS):
+        _join_row(seam_row, mask, labels, diagonal)
+    run_in_parallel(_flatten_labels, mask.size, _STRIP_ROWS * max(1, width), labels)
+    return labels.reshape(height, width)
+
+
 @njit(cache=True, nogil=True)
-def _add_runs(labels: np.ndarray, row_area: np.ndarray, sizes: np.ndarray) -> None:
-    for row in range(len(labels)):
-        line, current, start = labels[row], 0, 0
-        for col in range(len(line)):
-            if line[col] != current:
-                sizes[current] += (col - start) * row_area[row]
-                current, start = line[col], col
-        sizes[current] += (len(line) - start) * row_area[row]
+def _label_strips(
+    first: int, last: int, mask: np.ndarray, labels: np.ndarray, diagonal: int
+) -> None:
+    """Label each horizontal run after its first pixel, and unite the runs within each strip.
+
+    Args:
+        first, last: The range of rows.
+        mask: (y, x) bool.
+        labels: (y * x,) int32, written.
+        diagonal: 1 if corners connect, else 0.
+    """
+    width = mask.shape[1]
+    for row in range(first, last):
+        row_mask = mask[row]
+        row_labels = labels[row * width : (row + 1) * width]
+        run_label = 0
+        for col in range(width):
+            # A product in place of a branch: outside the mask, the run ends.
+            run_label = (run_label if run_label else row * width + col + 1) * row_mask[col]
+            row_labels[col] = run_label
+        if row % _STRIP_ROWS:
+            _join_row(row, mask, labels, diagonal)
+
+
+@njit(cache=True)
+def _join_row(row: int, mask: np.ndarray, labels: np.ndarray, diagonal: int) -> None:
+    """Unite each run of `row` with the runs above that it touches. Arrays as in `_label_strips`."""
+    width = mask.shape[1]
+    here = mask[row]
+    above = mask[row - 1]
+    row_start = row * width
+    here_left = above_left = False
+    for col in range(width):
+        # Two runs first touch in a column where one of them starts.
+        if here[col] == here_left and above[col] == above_left:
+            continue
+        col_here = col_above = -1
+        if here[col] and above[col]:
+            col_here = col_above = col
+        elif diagonal and here[col] and above_left and not here_left:
+            col_here = col
+            col_above = col - 1
+        elif diagonal and above[col] and here_left and not above_left:
+            col_here = col - 1
+            col_above = col
+        here_left = here[col]
+        above_left = above[col]
+        if col_here >= 0:
+            root_here = _find_root(labels, labels[row_start + col_here])
+            root_above = _find_root(labels, labels[row_start - width + col_above])
+            labels[max(root_here, root_above) - 1] = min(root_here, root_above)
 
 
 @njit(cache=True, inline="always")
-def _root(labels: np.ndarray, label: int) -> int:
+def _find_root(labels: np.ndarray, label: int) -> int:
+    """Follow a label to its root in (y * x,) int32 labels, and halve the path on the way."""
     while labels[label - 1] != label:
         labels[label - 1] = labels[labels[label - 1] - 1]
         label = labels[label - 1]
     return label
 
 
-@njit(cache=True)
-def _join_row(row: int, mask: np.ndarray, labels: np.ndarray, reach: int) -> None:
-    """Unite each run of `row` with the runs above it that it touches."""
-    width = mask.shape[1]
-    here, above, offset = mask[row], mask[row - 1], row * width
-    left = upper_left = False
-    for col in range(width):
-        # Two runs first touch in a column where one of them starts.
-        if here[col] == left and above[col] == upper_left:
-            continue
-        mine = theirs = -1
-        if here[col] and above[col]:
-            mine, theirs = col, col
-        elif reach and here[col] and upper_left and not left:
-            mine, theirs = col, col - 1
-        elif reach and above[col] and left and not upper_left:
-            mine, theirs = col - 1, col
-        left, upper_left = here[col], above[col]
-        if mine >= 0:
-            a = _root(labels, labels[offset + mine])
-            b = _root(labels, labels[offset - width + theirs])
-            labels[max(a, b) - 1] = min(a, b)
-
-
 @njit(cache=True, nogil=True)
-def _label(first: int, last: int, mask: np.ndarray, labels: np.ndarray, reach: int) -> None:
-    width = mask.shape[1]
-    for row in range(first, last):
-        inside, line, run = mask[row], labels[row * width : (row + 1) * width], 0
-        for col in range(width):
-            run = (run if run else row * width + col + 1) * inside[col]
-            line[col] = run
-        if row % _STRIP:
-            _join_row(row, mask, labels, reach)
-
-
-@njit(cache=True, nogil=True)
-def _flatten(first: int, last: int, labels: np.ndarray) -> None:
-    # Threads read each other's parts here, but every write only moves a pixel up its own tree.
-    part, seen, root = labels[first:last], 0, 0
-    for at in range(len(part)):
-        if part[at] != seen:
-            seen = root = part[at]
+def _flatten_labels(first: int, last: int, labels: np.ndarray) -> None:
+    """Replace the labels of the pixels `first:last` by their roots, in (y * x,) int32 labels."""
+    # Threads read each other's spans here, but every write only moves a pixel up its own tree.
+    span = labels[first:last]
+    previous_label = root = 0
+    for p in range(len(span)):
+        if span[p] != previous_label:
+            previous_label = root = span[p]
             while root and labels[root - 1] != root:
                 root = labels[root - 1]
-        part[at] = root
+        span[p] = root
+
+
+@njit(cache=True, nogil=True)
+def _add_run_areas(labels: np.ndarray, row_area: np.ndarray, sizes: np.ndarray) -> None:
+    """Add the area of each horizontal run of one label to that label's size.
+
+    Args:
+        labels: (y, x) int32.
+        row_area: (y,) int32 or float64.
+        sizes: (y * x + 1,) of the same type, added to.
+    """
+    for row in range(len(labels)):
+        row_labels = labels[row]
+        run_label = 0
+        run_start = 0
+        for col in range(len(row_labels)):
+            if row_labels[col] != run_label:
+                sizes[run_label] += (col - run_start) * row_area[row]
+                run_label = row_labels[col]
+                run_start = col
+        sizes[run_label] += (len(row_labels) - run_start) * row_area[row]

@@ -1,4 +1,4 @@
-"""Turns the `device` setting into a torch device."""
+"""Chooses the torch device, and the precision of training on it."""
 
 import logging
 
@@ -11,7 +11,7 @@ log = logging.getLogger(__name__)
 
 
 def choose_device(name: str) -> torch.device:
-    """Return the GPU if it is asked for, or on `auto` if both it and CuPy are there."""
+    """Return the device for `cpu`, `cuda` or `auto`, which takes a GPU if CuPy is there too."""
     if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
         return torch.device("cpu")
     if not torch.cuda.is_available():
@@ -29,7 +29,10 @@ def choose_device(name: str) -> torch.device:
 
 
 def choose_precision(mixed: bool, device: torch.device) -> str:
-    """Return Lightning's name for it. A CPU keeps 32 bits, as most are slower with fewer."""
+    """Return the `precision` of Lightning's Trainer, with or without mixed precision.
+
+    A CPU always keeps 32 bits, as most are slower with fewer.
+    """
     if not mixed or device.type == "cpu":
         return "32-true"
     return "bf16-mixed" if torch.cuda.is_bf16_supported(including_emulation=False) else "16-mixed"

@@ -1,4 +1,4 @@
-"""Turns observed symbols into the evidence that the temporal kernels take."""
+"""Turns observed symbols, such as yearly votes, into the evidence of the temporal kernels."""
 
 import numpy as np
 import torch
@@ -10,18 +10,26 @@ from palmap.kernels.threads import run_in_parallel
 
 
 def look_up_evidence(table: Tensor, symbols: Tensor) -> Tensor:
-    """Return (year, class, pixel) from a (class, 256) table and (year, pixel) uint8 symbols."""
+    """Return the evidence for each class that each observed symbol gives.
+
+    Args:
+        table: (class, 256), with a column for every value of a byte.
+        symbols: (year, pixel) uint8.
+
+    Returns:
+        (year, class, pixel) float32, on the device of the symbols.
+    """
     if table.shape[1] != 256 or symbols.dtype != torch.uint8:
         raise ValueError("symbols are bytes, and the table needs a column for each of the 256")
     table = table.detach().to(symbols.device, torch.float32).contiguous()
+    years, pixels = symbols.shape
+    classes = len(table)
     if cuda.on_gpu(symbols):
-        shape = len(symbols), len(table), -1
-        return table.expand(shape).gather(2, symbols.long()[:, None].expand(shape))
+        columns = symbols.long()[:, None].expand(years, classes, -1)
+        return table.expand(years, classes, -1).gather(2, columns)
     # On the CPU, torch's gather takes several times as long as the decoding that follows it.
-    evidence = np.empty((len(symbols), len(table), symbols.shape[1]), dtype=np.float32)
-    run_in_parallel(
-        _look_up, len(symbols), 1, table.numpy(), symbols.contiguous().numpy(), evidence
-    )
+    evidence = np.empty((years, classes, pixels), dtype=np.float32)
+    run_in_parallel(_look_up, years, 1, table.numpy(), symbols.contiguous().numpy(), evidence)
     return torch.from_numpy(evidence)
 
 
@@ -29,8 +37,18 @@ def look_up_evidence(table: Tensor, symbols: Tensor) -> Tensor:
 def _look_up(
     first: int, last: int, table: np.ndarray, symbols: np.ndarray, evidence: np.ndarray
 ) -> None:
+    """Look up the evidence of some years.
+
+    Args:
+        first, last: The range of years.
+        table: (class, 256) float32.
+        symbols: (year, pixel) uint8.
+        evidence: (year, class, pixel) float32, written.
+    """
     for year in range(first, last):
         for k in range(len(table)):
-            out, row, seen = evidence[year, k], table[k], symbols[year]
-            for p in range(len(seen)):
-                out[p] = row[seen[p]]
+            class_evidence = evidence[year, k]
+            class_table = table[k]
+            year_symbols = symbols[year]
+            for p in range(len(year_symbols)):
+                class_evidence[p] = class_table[year_symbols[p]]

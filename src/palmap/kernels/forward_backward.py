@@ -1,10 +1,16 @@
-"""Posterior class probabilities across the years.
+"""Posterior class probabilities across the years, by the forward-backward algorithm.
 
-The forward pass filters: a_t is proportional to e_t * (a_{t-1} T), and is normalised each year.
-The backward pass smooths: g_t(i) = a_t(i) * sum_j T_ij * g_{t+1}(j) / (a_t T)_j, whose terms are
-also the expected transitions. Both run in float64 on probabilities, which needs one exponential
-a class where log space needs one a pair of classes. A class that falls more than about 690 nats
-behind the leader counts as impossible.
+With e the evidence and T the transition matrix, the forward pass filters, and normalises each year:
+
+    filtered_t  ~  e_t * (filtered_{t-1} T)
+
+The backward pass smooths. The terms of its sum are also the expected transitions from i to j:
+
+    smoothed_t(i)  =  sum_j  filtered_t(i) * T_ij * smoothed_{t+1}(j) / (filtered_t T)_j
+
+Both run in float64 on probabilities, which needs one exponential for each class where log space
+needs one for each pair of classes. A class that falls more than about 690 nats behind the leader
+counts as impossible.
 """
 
 import math
@@ -19,19 +25,26 @@ from palmap.kernels import cuda
 from palmap.kernels.chain import Chain, kernel_inputs
 from palmap.kernels.threads import run_in_parallel
 
-_CHUNK = 256
-_TINY, _SAFE = 1e-300, 1e-200
+_CHUNK_PIXELS = 256
+_TINY = 1e-300  # a probability up to this counts as impossible
+_SAFE_PRODUCT = 1e-200  # a product between this and its inverse is far from under- or overflow
+
+_LOG2_E = 1.4426950408889634
+_LN_2 = 0.6931471805599453
 _ROUNDER = 1.5 * 2**52  # adding it leaves the nearest whole number in the last bits
-_SERIES = tuple(1 / math.factorial(k) for k in range(11, -1, -1))
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
+_EXP_UNDERFLOW = -708  # the least argument whose exponential is a normal float64
+_EXPONENT_BIAS = 1023
+_MANTISSA_BITS = 52
 
 
 class Posterior(NamedTuple):
-    """The result of `forward_backward`.
+    """What the evidence of all years says of each pixel.
 
     Attributes:
         marginals: (year, class, pixel) float32; zeros for a pixel with no possible path.
         log_likelihood: (pixel,) float64; minus infinity for such a pixel.
-        transitions: (class, class) float64 expected counts, or None without `weights`.
+        transitions: (from class, to class) float64 expected counts, or None without `weights`.
     """
 
     marginals: Tensor
@@ -42,159 +55,225 @@ class Posterior(NamedTuple):
 def forward_backward(
     log_evidence: Tensor, chain: Chain, weights: Tensor | None = None
 ) -> Posterior:
-    """Return each year's class probabilities given all years.
+    """Return each year's class probabilities, given the evidence of all years.
 
     Args:
-        log_evidence: (year, class, pixel). A year without evidence is all zeros.
-        weights: (pixel,) how often each pixel counts in the expected transitions.
+        log_evidence: (year, class, pixel); zeros where a year is unobserved.
+        chain: Initial and transition log-probabilities.
+        weights: (pixel,) how often each pixel counts in the expected transitions. Without them,
+            transitions are not counted.
     """
-    evidence, initial, transition = kernel_inputs(log_evidence, chain)
-    years, classes, count = evidence.shape
-    if weights is not None and weights.shape != (count,):
-        raise ValueError(f"{tuple(weights.shape)} weights for {count} pixels")
-    initial, transition = initial.double().exp(), transition.double().exp()
-    weight = initial.new_empty(0) if weights is None else weights.to(initial).contiguous()
-    marginals, log_likelihood = torch.empty_like(evidence), initial.new_empty(count)
-    gpu = cuda.on_gpu(evidence)
-    # Each block of pixels sums its transitions apart, so that threads seldom contend.
-    parts = cuda.block_count(len(weight)) if gpu else -(-len(weight) // _CHUNK)
-    counts = initial.new_zeros(parts, classes, classes)
-    args = evidence, initial, transition, weight, marginals, log_likelihood, counts
-    if gpu:
-        filtered = torch.empty_like(evidence, dtype=torch.float64)
-        more = filtered, years, count, int(weights is not None)
-        cuda.launch("forward_backward", "forward_backward", count, *args, *more, classes=classes)
+    log_evidence, log_initial, log_transition = kernel_inputs(log_evidence, chain)
+    years, classes, pixels = log_evidence.shape
+    if weights is not None and weights.shape != (pixels,):
+        raise ValueError(f"{tuple(weights.shape)} weights for {pixels} pixels")
+    initial = log_initial.double().exp()
+    transition = log_transition.double().exp()
+    counts_transitions = weights is not None
+    weights = initial.new_empty(0) if weights is None else weights.to(initial).contiguous()
+
+    on_gpu = cuda.on_gpu(log_evidence)
+    marginals = torch.empty_like(log_evidence)
+    log_likelihood = initial.new_empty(pixels)
+    # Each chunk of pixels sums its transitions apart, so that threads seldom contend.
+    chunks = cuda.block_count(len(weights)) if on_gpu else -(-len(weights) // _CHUNK_PIXELS)
+    chunk_counts = initial.new_zeros(chunks, classes, classes)
+
+    tensors = (log_evidence, initial, transition, weights, marginals, log_likelihood, chunk_counts)
+    if on_gpu:
+        filtered = torch.empty_like(log_evidence, dtype=torch.float64)
+        arguments = (*tensors, filtered, years, pixels, int(counts_transitions))
+        cuda.launch("forward_backward", "forward_backward", pixels, *arguments, classes=classes)
     else:
-        run_in_parallel(_smooth, count, _CHUNK, *(tensor.numpy() for tensor in args))
-    return Posterior(marginals, log_likelihood, None if weights is None else counts.sum(dim=0))
+        arrays = [tensor.numpy() for tensor in tensors]
+        run_in_parallel(_smooth_pixels, pixels, _CHUNK_PIXELS, *arrays)
+    transitions = chunk_counts.sum(dim=0) if counts_transitions else None
+    return Posterior(marginals, log_likelihood, transitions)
 
 
 @njit(cache=True, nogil=True)
-def _smooth(
+def _smooth_pixels(
     first: int,
     last: int,
-    evidence: np.ndarray,
+    log_evidence: np.ndarray,
     initial: np.ndarray,
     transition: np.ndarray,
-    weight: np.ndarray,
+    weights: np.ndarray,
     marginals: np.ndarray,
     log_likelihood: np.ndarray,
-    counts: np.ndarray,
+    chunk_counts: np.ndarray,
 ) -> None:
-    for start in range(first, last, _CHUNK):
-        stop = min(start + _CHUNK, last)
-        filtered = _forward(evidence, initial, transition, log_likelihood[start:stop], start, stop)
-        expected = _backward(filtered, transition, weight[start:stop], marginals, start, stop)
-        if len(weight):
-            for i, j in np.ndindex(expected.shape):
-                counts[start // _CHUNK, i, j] = expected[i, j]
+    """Run both passes on one chunk of pixels after another.
 
-
-@njit(cache=True, inline="always")
-def _predict(belief: np.ndarray, step: np.ndarray, predicted: np.ndarray) -> None:
-    for j in range(len(step)):
-        out = predicted[j]
-        out[:] = 0
-        for i in range(len(step)):
-            row, chance = belief[i], step[i, j]
-            for p in range(len(out)):
-                out[p] += row[p] * chance
-
-
-@njit(cache=True, inline="always")
-def _exp(x: float) -> float:
-    """For x up to zero, as 2**n exp(r). A call to the C library would keep its loop scalar."""
-    marked = np.float64(x * 1.4426950408889634 + _ROUNDER)
-    r = x - (marked - _ROUNDER) * 0.6931471805599453
-    series = 0.0
-    for term in _SERIES:
-        series = series * r + term
-    power = np.int64((marked.view(np.int64) + 1023) << 52).view(np.float64)
-    return float(series * power) if x > -708 else 0.0
+    Args:
+        first, last: The range of pixels.
+        log_evidence: (year, class, pixel) float32.
+        initial: (class,) float64 probabilities.
+        transition: (year - 1, from class, to class) float64 probabilities.
+        weights: (pixel,) float64, or empty if transitions are not counted.
+        marginals: (year, class, pixel) float32, written.
+        log_likelihood: (pixel,) float64, written.
+        chunk_counts: (chunk, from class, to class) float64 expected transitions, written.
+    """
+    for start in range(first, last, _CHUNK_PIXELS):
+        stop = min(start + _CHUNK_PIXELS, last)
+        chunk_likelihood = log_likelihood[start:stop]
+        filtered = _forward_pass(log_evidence, initial, transition, chunk_likelihood, start, stop)
+        counts = _backward_pass(filtered, transition, weights[start:stop], marginals, start, stop)
+        if len(weights):
+            for i, j in np.ndindex(counts.shape):
+                chunk_counts[start // _CHUNK_PIXELS, i, j] = counts[i, j]
 
 
 @njit(cache=True, error_model="numpy")
-def _forward(
-    evidence: np.ndarray,
+def _forward_pass(
+    log_evidence: np.ndarray,
     initial: np.ndarray,
     transition: np.ndarray,
     log_likelihood: np.ndarray,
     start: int,
     stop: int,
 ) -> np.ndarray:
-    years, classes, size = evidence.shape[0], evidence.shape[1], stop - start
-    filtered = np.empty((years, classes, size))
-    peak, total, product = np.empty(size), np.empty(size), np.ones(size)
+    """Return a chunk's (year, class, chunk pixel) float64 probabilities given the years so far.
+
+    Args:
+        log_evidence, initial, transition: As in `_smooth_pixels`.
+        log_likelihood: (chunk pixel,) float64, written.
+        start, stop: The chunk's range of pixels.
+    """
+    years, classes, _ = log_evidence.shape
+    pixels = stop - start
+    filtered = np.empty((years, classes, pixels))
+    peak = np.empty(pixels)
+    total = np.empty(pixels)
+    product_of_totals = np.ones(pixels)
     log_likelihood[:] = 0
     for year in range(years):
-        belief = filtered[year]
+        beliefs = filtered[year]
         if year == 0:
             for k in range(classes):
-                belief[k, :] = initial[k]
+                beliefs[k, :] = initial[k]
         else:
-            _predict(filtered[year - 1], transition[year - 1], belief)
+            _predict(filtered[year - 1], transition[year - 1], beliefs)
+
         # Scale by the best evidence among reachable classes, so that the total cannot vanish.
-        peak[:], total[:] = -np.inf, 0
+        peak[:] = -np.inf
+        total[:] = 0
         for k in range(classes):
-            row, seen = belief[k], evidence[year, k, start:stop]
-            for p in range(size):
-                peak[p] = max(peak[p], seen[p] if row[p] > _TINY else -np.inf)
+            belief = beliefs[k]
+            evidence = log_evidence[year, k, start:stop]
+            for p in range(pixels):
+                peak[p] = max(peak[p], evidence[p] if belief[p] > _TINY else -np.inf)
         for k in range(classes):
-            row, seen = belief[k], evidence[year, k, start:stop]
-            for p in range(size):
-                possible = (row[p] > _TINY) & (seen[p] > -np.inf)
-                weighed = row[p] * _exp(seen[p] - peak[p] if seen[p] < peak[p] else 0.0)
-                row[p] = weighed if possible else 0.0
-                total[p] += row[p]
-        for p in range(size):
+            belief = beliefs[k]
+            evidence = log_evidence[year, k, start:stop]
+            for p in range(pixels):
+                possible = (belief[p] > _TINY) & (evidence[p] > -np.inf)
+                updated = belief[p] * _exp(evidence[p] - peak[p] if evidence[p] < peak[p] else 0.0)
+                belief[p] = updated if possible else 0.0
+                total[p] += belief[p]
+
+        for p in range(pixels):
             log_likelihood[p] += peak[p]
             # A logarithm costs more than all the rest, so one serves the years whose product fits.
-            if _SAFE < product[p] * total[p] < 1 / _SAFE:
-                product[p] *= total[p]
+            if _SAFE_PRODUCT < product_of_totals[p] * total[p] < 1 / _SAFE_PRODUCT:
+                product_of_totals[p] *= total[p]
             else:
                 log_likelihood[p] += np.log(total[p])
-        for p in range(size):
+
+        # Normalise, by the inverse of the total.
+        for p in range(pixels):
             total[p] = 1 / total[p] if total[p] > 0 else 0.0
         for k in range(classes):
-            row = belief[k]
-            for p in range(size):
-                row[p] *= total[p]
-    log_likelihood += np.log(product)
+            belief = beliefs[k]
+            for p in range(pixels):
+                belief[p] *= total[p]
+    log_likelihood += np.log(product_of_totals)
     return filtered
 
 
 @njit(cache=True, error_model="numpy")
-def _backward(
+def _backward_pass(
     filtered: np.ndarray,
     transition: np.ndarray,
-    weight: np.ndarray,
+    weights: np.ndarray,
     marginals: np.ndarray,
     start: int,
     stop: int,
 ) -> np.ndarray:
-    years, classes, size = filtered.shape
-    expected = np.zeros((classes, classes))
-    smoothed, ratio = filtered[years - 1].copy(), np.empty((classes, size))
+    """Write a chunk's marginals, and return its (from class, to class) expected transitions.
+
+    Args:
+        filtered: (year, class, chunk pixel) float64, from `_forward_pass`.
+        transition, marginals: As in `_smooth_pixels`.
+        weights: (chunk pixel,) float64, or empty.
+        start, stop: The chunk's range of pixels.
+    """
+    years, classes, pixels = filtered.shape
+    counts = np.zeros((classes, classes))
+    smoothed = filtered[years - 1].copy()
+    ratios = np.empty((classes, pixels))  # of the next year's smoothed to its predicted
     for year in range(years - 1, -1, -1):
         if year < years - 1:
-            belief, step = filtered[year], transition[year]
-            _predict(belief, step, ratio)
+            beliefs = filtered[year]
+            step = transition[year]
+            _predict(beliefs, step, ratios)
             for j in range(classes):
-                row, later = ratio[j], smoothed[j]
-                for p in range(size):
-                    row[p] = later[p] / row[p] if row[p] > _TINY else 0.0
+                ratio = ratios[j]
+                next_marginal = smoothed[j]
+                for p in range(pixels):
+                    ratio[p] = next_marginal[p] / ratio[p] if ratio[p] > _TINY else 0.0
             for i in range(classes):
-                out, row = smoothed[i], belief[i]
-                out[:] = 0
+                marginal = smoothed[i]
+                belief = beliefs[i]
+                marginal[:] = 0
                 for j in range(classes):
-                    later, chance, flow = ratio[j], step[i, j], 0.0
-                    for p in range(size):
-                        out[p] += row[p] * chance * later[p]
-                    for p in range(len(weight)):
-                        flow += row[p] * chance * later[p] * weight[p]
-                    expected[i, j] += flow
+                    ratio = ratios[j]
+                    probability = step[i, j]
+                    count = 0.0
+                    for p in range(pixels):
+                        marginal[p] += belief[p] * probability * ratio[p]
+                    for p in range(len(weights)):
+                        count += belief[p] * probability * ratio[p] * weights[p]
+                    counts[i, j] += count
         for k in range(classes):
-            result, row = marginals[year, k, start:stop], smoothed[k]
-            for p in range(size):
-                result[p] = row[p]
-    return expected
+            out = marginals[year, k, start:stop]
+            marginal = smoothed[k]
+            for p in range(pixels):
+                out[p] = marginal[p]
+    return counts
+
+
+@njit(cache=True, inline="always")
+def _predict(beliefs: np.ndarray, step: np.ndarray, predicted: np.ndarray) -> None:
+    """Move class probabilities one year on.
+
+    Args:
+        beliefs: (class, pixel) float64.
+        step: (from class, to class) float64 transition probabilities.
+        predicted: (class, pixel) float64, written.
+    """
+    for j in range(len(step)):
+        out = predicted[j]
+        out[:] = 0
+        for i in range(len(step)):
+            belief = beliefs[i]
+            probability = step[i, j]
+            for p in range(len(out)):
+                out[p] += belief[p] * probability
+
+
+@njit(cache=True, inline="always")
+def _exp(x: float) -> float:
+    """Return exp(x) for x up to zero, as 2**n * exp(remainder) with a whole n.
+
+    A call to the C library would keep the loop around it from vectorising.
+    """
+    n_in_last_bits = np.float64(x * _LOG2_E + _ROUNDER)
+    remainder = x - (n_in_last_bits - _ROUNDER) * _LN_2
+    series = 0.0
+    for coefficient in _EXP_SERIES:
+        series = series * remainder + coefficient
+    exponent_bits = (n_in_last_bits.view(np.int64) + _EXPONENT_BIAS) << _MANTISSA_BITS
+    power_of_two = np.int64(exponent_bits).view(np.float64)
+    return float(series * power_of_two) if x > _EXP_UNDERFLOW else 0.0

@@ -1,4 +1,4 @@
-"""The logarithm of the sum over all paths, as a function that torch can differentiate."""
+"""The log-partition function of a Markov chain, in a form that torch can differentiate."""
 
 from typing import Any
 
@@ -10,14 +10,22 @@ from palmap.kernels.forward_backward import forward_backward
 
 
 def log_partition(log_evidence: Tensor, chain: Chain) -> Tensor:
-    """Return it for each pixel of (year, class, pixel) evidence, under one transition matrix."""
+    """Return the logarithm of the sum over all sequences of classes, for each pixel.
+
+    Args:
+        log_evidence: (year, class, pixel).
+        chain: With one (class, class) transition matrix for all steps.
+
+    Returns:
+        (pixel,) float64, with gradients for the evidence and the chain.
+    """
     if chain.transition.dim() != 2:
         raise ValueError("only a chain with one transition matrix can be differentiated")
-    return _LogPartition.apply(log_evidence, *chain)
+    return _LogPartition.apply(log_evidence, chain.initial, chain.transition)
 
 
 class _LogPartition(torch.autograd.Function):
-    """Its derivatives are expected counts, which forward-backward gives without a graph."""
+    """Takes the derivatives from forward-backward, without a graph: they are expected counts."""
 
     @staticmethod
     def forward(context: Any, log_evidence: Tensor, initial: Tensor, transition: Tensor) -> Tensor:
@@ -25,9 +33,14 @@ class _LogPartition(torch.autograd.Function):
         return forward_backward(log_evidence, Chain(initial, transition)).log_likelihood
 
     @staticmethod
-    def backward(context: Any, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def backward(context: Any, output_gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         log_evidence, initial, transition = context.saved_tensors
-        marginals, _, steps = forward_backward(log_evidence, Chain(initial, transition), weights)
-        assert steps is not None
-        weighted = marginals * weights
-        return weighted.to(log_evidence), weighted[0].sum(dim=1).to(initial), steps.to(transition)
+        posterior = forward_backward(log_evidence, Chain(initial, transition), output_gradient)
+        assert posterior.transitions is not None
+        evidence_gradient = posterior.marginals * output_gradient
+        initial_gradient = evidence_gradient[0].sum(dim=1)
+        return (
+            evidence_gradient.to(log_evidence),
+            initial_gradient.to(initial),
+            posterior.transitions.to(transition),
+        )

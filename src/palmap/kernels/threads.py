@@ -10,18 +10,28 @@ from itertools import pairwise
 
 import torch
 
-_POOL = ThreadPoolExecutor(256, "kernel")  # it starts a thread only when none is idle
+# The pool starts a thread only when none is idle, so its size is no cost.
+_POOL = ThreadPoolExecutor(max_workers=256, thread_name_prefix="kernel")
 
 
-def run_in_parallel(kernel: Callable[..., None], count: int, step: int, *args: object) -> None:
-    """Call `kernel(start, stop, *args)` on parts of range(count) that start at multiples of `step`.
+def run_in_parallel(
+    kernel: Callable[..., None], count: int, chunk_size: int, *arguments: object
+) -> None:
+    """Cut range(count) into a span for each thread, run a kernel on all of them, and wait.
 
-    The kernel must be compiled with `nogil`.
+    Args:
+        kernel: Called as `kernel(first, last, *arguments)` for the span `first:last`. It must be
+            compiled with `nogil`.
+        count: The number of pixels, rows or years to work on.
+        chunk_size: Every span starts at a multiple of this.
+        arguments: The same for every span, with the arrays that the kernel writes.
     """
-    steps = -(-count // step)
-    parts = max(1, min(steps, torch.get_num_threads()))
-    first, *rest = pairwise(min(count, steps * part // parts * step) for part in range(parts + 1))
-    others = [_POOL.submit(kernel, *span, *args) for span in rest]
-    kernel(*first, *args)
-    for other in others:
-        other.result()
+    chunks = -(-count // chunk_size)
+    threads = max(1, min(chunks, torch.get_num_threads()))
+    bounds = [min(count, chunks * thread // threads * chunk_size) for thread in range(threads + 1)]
+    futures = [
+        _POOL.submit(kernel, first, last, *arguments) for first, last in pairwise(bounds[1:])
+    ]
+    kernel(bounds[0], bounds[1], *arguments)  # the calling thread takes the first span
+    for future in futures:
+        future.result()

@@ -1,4 +1,4 @@
-"""The likeliest path through the years."""
+"""The likeliest sequence of classes through the years, by the Viterbi algorithm."""
 
 import numpy as np
 import torch
@@ -9,93 +9,126 @@ from palmap.kernels import cuda
 from palmap.kernels.chain import Chain, kernel_inputs
 from palmap.kernels.threads import run_in_parallel
 
-_CHUNK = 512
+_CHUNK_PIXELS = 512
 
 
 def viterbi(log_evidence: Tensor, chain: Chain) -> Tensor:
-    """Decode the best sequence of classes for every pixel.
+    """Return the likeliest sequence of classes of each pixel.
 
     Args:
-        log_evidence: (year, class, pixel). A year without evidence is all zeros.
+        log_evidence: (year, class, pixel); zeros where a year is unobserved.
+        chain: Initial and transition log-probabilities.
 
     Returns:
-        (year, pixel) uint8 indices. Among equal scores the lowest index wins.
+        (year, pixel) uint8 class indices. Ties go to the lower index.
     """
-    evidence, initial, transition = kernel_inputs(log_evidence, chain)
-    years, classes, count = evidence.shape
-    path = evidence.new_empty((years, count), dtype=torch.uint8)
-    if cuda.on_gpu(evidence):
-        came_from = torch.empty_like(evidence, dtype=torch.uint8)
-        args = evidence, initial, transition, came_from, path, years, count
-        cuda.launch("viterbi", "viterbi", count, *args, classes=classes)
+    log_evidence, initial, transition = kernel_inputs(log_evidence, chain)
+    years, classes, pixels = log_evidence.shape
+    path = log_evidence.new_empty((years, pixels), dtype=torch.uint8)
+    if cuda.on_gpu(log_evidence):
+        backpointers = torch.empty_like(log_evidence, dtype=torch.uint8)
+        arguments = (log_evidence, initial, transition, backpointers, path, years, pixels)
+        cuda.launch("viterbi", "viterbi", pixels, *arguments, classes=classes)
     else:
-        arrays = (tensor.numpy() for tensor in (evidence, initial, transition, path))
-        run_in_parallel(_decode, count, _CHUNK, *arrays)
+        arrays = [tensor.numpy() for tensor in (log_evidence, initial, transition, path)]
+        run_in_parallel(_decode_pixels, pixels, _CHUNK_PIXELS, *arrays)
     return path
 
 
 @njit(cache=True, nogil=True)
-def _decode(
+def _decode_pixels(
     first: int,
     last: int,
-    evidence: np.ndarray,
+    log_evidence: np.ndarray,
     initial: np.ndarray,
     transition: np.ndarray,
     path: np.ndarray,
 ) -> None:
-    for start in range(first, last, _CHUNK):
-        _decode_chunk(evidence, initial, transition, path, start, min(start + _CHUNK, last))
+    """Decode one chunk of pixels after another.
 
-
-@njit(cache=True, inline="always")
-def _best_origin(score: np.ndarray, step: np.ndarray, best: np.ndarray, origin: np.ndarray) -> None:
-    """For each pixel, maximise score[i] + step[i] over i. Pixels are innermost, to vectorise."""
-    first, cost = score[0], step[0]
-    for p in range(len(best)):
-        best[p], origin[p] = first[p] + cost, 0
-    for i in range(1, len(step)):
-        row, cost, index = score[i], step[i], np.uint8(i)
-        for p in range(len(best)):
-            candidate, held, was = row[p] + cost, best[p], origin[p]
-            best[p] = candidate if candidate > held else held
-            origin[p] = index if candidate > held else was
+    Args:
+        first, last: The range of pixels.
+        log_evidence: (year, class, pixel) float32.
+        initial: (class,) float32 log-probabilities.
+        transition: (year - 1, from class, to class) float32 log-probabilities.
+        path: (year, pixel) uint8, written.
+    """
+    for start in range(first, last, _CHUNK_PIXELS):
+        stop = min(start + _CHUNK_PIXELS, last)
+        _decode_chunk(log_evidence, initial, transition, path, start, stop)
 
 
 @njit(cache=True)
 def _decode_chunk(
-    evidence: np.ndarray,
+    log_evidence: np.ndarray,
     initial: np.ndarray,
     transition: np.ndarray,
     path: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    years, classes, size = evidence.shape[0], evidence.shape[1], stop - start
-    score = np.empty((classes, size), np.float32)
-    following = np.empty((classes, size), np.float32)
-    came_from = np.empty((years, classes, size), np.uint8)
+    """Decode the pixels `start:stop`. The arrays are those of `_decode_pixels`."""
+    years, classes, _ = log_evidence.shape
+    pixels = stop - start
+    scores = np.empty((classes, pixels), np.float32)
+    next_scores = np.empty((classes, pixels), np.float32)
+    backpointers = np.empty((years, classes, pixels), np.uint8)
 
+    # Forward: the score of the best path into each class, and the class that it came from.
     for k in range(classes):
-        best, seen = score[k], evidence[0, k, start:stop]
-        for p in range(size):
-            best[p] = initial[k] + seen[p]
+        score = scores[k]
+        evidence = log_evidence[0, k, start:stop]
+        for p in range(pixels):
+            score[p] = initial[k] + evidence[p]
     for year in range(1, years):
         for k in range(classes):
-            best, seen = following[k], evidence[year, k, start:stop]
-            _best_origin(score, transition[year - 1, :, k], best, came_from[year, k])
-            for p in range(size):
-                best[p] += seen[p]
-        score, following = following, score
+            score = next_scores[k]
+            evidence = log_evidence[year, k, start:stop]
+            _find_best_origin(scores, transition[year - 1, :, k], score, backpointers[year, k])
+            for p in range(pixels):
+                score[p] += evidence[p]
+        scores, next_scores = next_scores, scores
 
-    _best_origin(score, np.zeros(classes, np.float32), following[0], path[years - 1, start:stop])
+    # Backward: from the best class of the last year, along the backpointers.
+    no_transition = np.zeros(classes, np.float32)
+    _find_best_origin(scores, no_transition, next_scores[0], path[years - 1, start:stop])
     for year in range(years - 1, 0, -1):
-        later, earlier, origins = (
-            path[year, start:stop],
-            path[year - 1, start:stop],
-            came_from[year],
-        )
+        later_class = path[year, start:stop]
+        earlier_class = path[year - 1, start:stop]
+        year_backpointers = backpointers[year]
         for k in range(classes):
-            row, index = origins[k], np.uint8(k)
-            for p in range(size):
-                origin, was = row[p], earlier[p]
-                earlier[p] = origin if later[p] == index else was
+            origins = year_backpointers[k]
+            class_byte = np.uint8(k)
+            for p in range(pixels):
+                origin = origins[p]
+                unchanged = earlier_class[p]
+                earlier_class[p] = origin if later_class[p] == class_byte else unchanged
+
+
+@njit(cache=True, inline="always")
+def _find_best_origin(
+    scores: np.ndarray, transition: np.ndarray, best_score: np.ndarray, best_origin: np.ndarray
+) -> None:
+    """Maximise scores[i] + transition[i] over the classes i. Pixels are innermost, to vectorise.
+
+    Args:
+        scores: (class, pixel) float32.
+        transition: (class,) float32 log-probabilities of moving from each class into one class.
+        best_score: (pixel,) float32, written: the maximum.
+        best_origin: (pixel,) uint8, written: the lowest class that reaches it.
+    """
+    score = scores[0]
+    log_probability = transition[0]
+    for p in range(len(best_score)):
+        best_score[p] = score[p] + log_probability
+        best_origin[p] = 0
+    for i in range(1, len(transition)):
+        score = scores[i]
+        log_probability = transition[i]
+        class_byte = np.uint8(i)
+        for p in range(len(best_score)):
+            candidate = score[p] + log_probability
+            score_so_far = best_score[p]
+            origin_so_far = best_origin[p]
+            best_score[p] = candidate if candidate > score_so_far else score_so_far
+            best_origin[p] = class_byte if candidate > score_so_far else origin_so_far

@@ -14,17 +14,15 @@ def test_equals_numpy_in_double_precision(sizes, gain):
     rng = np.random.default_rng(0)
     weights = [torch.tensor(rng.normal(0, a**-0.5, (b, a))).float() for a, b in pairwise(sizes)]
     biases = [torch.tensor(rng.normal(size=(b, 1))).float() for b in sizes[1:]]
-    inputs, rows = (
-        torch.tensor(rng.normal(0, gain, (300, sizes[0]))).float(),
-        rng.integers(300, size=211),
-    )
+    inputs = torch.tensor(rng.normal(0, gain, (300, sizes[0]))).float()
+    rows = rng.integers(300, size=211)
     expected = inputs.double().numpy()[rows].T
     for layer, (weight, bias) in enumerate(zip(weights, biases, strict=True)):
         expected = weight.numpy() @ (expit(expected) if layer else expected) + bias.numpy()
     network = SigmoidNetwork(weights, biases)
-    found = network(inputs, torch.tensor(rows))
-    np.testing.assert_allclose(found, expected, atol=3e-6 * gain)
-    assert torch.equal(network(inputs, torch.tensor(rows[200:201])), found[:, 200:201])
+    logits = network(inputs, torch.tensor(rows))
+    np.testing.assert_allclose(logits, expected, atol=3e-6 * gain)
+    assert torch.equal(network(inputs, torch.tensor(rows[200:201])), logits[:, 200:201])
 
 
 def test_refuses_what_it_would_read_out_of_bounds():

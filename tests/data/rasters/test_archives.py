@@ -23,7 +23,8 @@ def test_a_truncated_archive_is_named(tmp_path, kind, share):
 
 @pytest.mark.parametrize("kind", ["zip", "tar", "tar.gz"])
 def test_nothing_is_written_outside_the_scratch_folder_and_that_goes(tmp_path, kind):
-    product, scratch = landsat(tmp_path / "source"), tmp_path / "scratch"
+    product = landsat(tmp_path / "source")
+    scratch = tmp_path / "scratch"
     members = {path.name: path.read_bytes() for path in product.iterdir()}
     members |= dict.fromkeys(["../../../up.hdf", f"{tmp_path}/absolute.hdf"], b"stray")
     path = tmp_path / f"product.{kind}"
@@ -42,11 +43,11 @@ def test_nothing_is_written_outside_the_scratch_folder_and_that_goes(tmp_path, k
                 tar.addfile(info, io.BytesIO(content))
     scratch.mkdir()
     before = sorted(tmp_path.rglob("*"))
-    done = subprocess.run(
+    process = subprocess.run(
         [sys.executable, "-m", "palmap", "inspect", f"data.path={path}"],
         env=os.environ | {"TMPDIR": str(scratch)}, cwd=scratch, capture_output=True, text=True,
     )  # fmt: skip
-    assert done.returncode == 0 and done.stdout.count("points outside the archive") == 2
+    assert process.returncode == 0 and process.stdout.count("points outside the archive") == 2
     assert sorted(tmp_path.rglob("*")) == before
 
 

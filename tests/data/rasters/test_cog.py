@@ -4,11 +4,11 @@ import pytest
 import rasterio
 
 from palmap.core.grid import Grid
-from palmap.data.rasters.geotiff import OutputBands, write_raster
+from palmap.data.rasters.cog import OutputBands, write_raster
 from tests.builders import ORIGIN, UTM
 
 
-def written(path, values):
+def write_cog(path, values):
     grid = Grid(rasterio.CRS.from_user_input(UTM), ORIGIN, *values.shape[1:])
     bands = OutputBands(tuple(map(str, range(len(values)))), values.dtype, 0)
     write_raster(path, grid, bands, lambda window: values[:, *window.toslices()])
@@ -20,7 +20,7 @@ def written(path, values):
 )
 def test_overviews_halve_until_one_tile_holds_all_and_never_blend(tmp_path, shape, factors):
     values = np.random.default_rng(0).choice(np.uint8([1, 9]), (2, *shape))
-    with rasterio.open(written(tmp_path / "a.tif", values)) as raster:
+    with rasterio.open(write_cog(tmp_path / "a.tif", values)) as raster:
         assert raster.overviews(2) == factors
         assert raster.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
     for level in range(len(factors)):
@@ -31,6 +31,7 @@ def test_overviews_halve_until_one_tile_holds_all_and_never_blend(tmp_path, shap
 
 @pytest.mark.skipif(not psutil.LINUX, reason="only Linux counts the bytes that are written")
 def test_many_bands_are_not_written_again_for_each_band(tmp_path):
-    values, before = np.ones((42, 384, 384), np.float32), psutil.Process().io_counters()
-    written(tmp_path / "a.tif", values)
+    values = np.ones((42, 384, 384), np.float32)
+    before = psutil.Process().io_counters()
+    write_cog(tmp_path / "a.tif", values)
     assert psutil.Process().io_counters().write_chars - before.write_chars < 2 * values.nbytes

@@ -11,7 +11,7 @@ SHAPE = 90, 70
 WINDOWS = [Window(0, 0, 70, 90), Window(3, 5, 20, 30), Window(0, 35, 70, 1), Window(9, 50, 61, 40)]
 
 
-def written(path, dtype="int16", coder=SDC.COMP_DEFLATE, values=True):
+def write_hdf(path, dtype="int16", coder=SDC.COMP_DEFLATE, values=True):
     file = SD(str(path), SDC.WRITE | SDC.CREATE)
     layer = file.create("layer", getattr(SDC, dtype.upper()), SHAPE)
     layer.setfillvalue(7)
@@ -25,11 +25,11 @@ def written(path, dtype="int16", coder=SDC.COMP_DEFLATE, values=True):
 
 
 def assert_read_as_pyhdf_reads(path, name, windows):
-    whole = SD(str(path)).select(name).get()
+    expected = SD(str(path)).select(name).get()
     with hdf4.keep_files_open():
         for window in windows:
             (image,) = hdf4.read_layers(ProductFile(str(path)), [name], window)
-            np.testing.assert_array_equal(image, whole[window.toslices()], strict=True)
+            np.testing.assert_array_equal(image, expected[window.toslices()], strict=True)
 
 
 @pytest.mark.parametrize(
@@ -43,9 +43,9 @@ def assert_read_as_pyhdf_reads(path, name, windows):
     ids=str,
 )
 def test_windows_in_any_order_are_those_of_pyhdf(tmp_path, stored, monkeypatch):
-    monkeypatch.setattr(decompression, "_PIECE", 1001)
-    monkeypatch.setattr(decompression, "_AT_ONCE", 1000)
-    path = written(tmp_path / "a.hdf", **stored)
+    monkeypatch.setattr(decompression, "_READ_BYTES", 1001)
+    monkeypatch.setattr(decompression, "_DECODE_BYTES", 1000)
+    path = write_hdf(tmp_path / "a.hdf", **stored)
     assert_read_as_pyhdf_reads(path, "layer", [*WINDOWS, *WINDOWS[::-1]])
 
 
@@ -56,10 +56,11 @@ def test_every_layer_of_a_real_granule_is_decoded_outside_the_library(shared, mo
         assert_read_as_pyhdf_reads(path, name, [Window(0, 0, 66, 73), Window(5, 9, 30, 40)])
 
 
-@pytest.mark.parametrize("place", [3000, 6000, 9000, 12000])
-def test_one_changed_bit_is_named(tmp_path, place):
-    content = bytearray((path := written(tmp_path / "a.hdf")).read_bytes())
-    content[place] ^= 4
+@pytest.mark.parametrize("offset", [3000, 6000, 9000, 12000])
+def test_one_changed_bit_is_named(tmp_path, offset):
+    path = write_hdf(tmp_path / "a.hdf")
+    content = bytearray(path.read_bytes())
+    content[offset] ^= 4
     path.write_bytes(content)
     with pytest.raises(InputError, match=r"a\.hdf cannot be read as HDF4.*damaged"):
         hdf4.read_layers(ProductFile(str(path)), ["layer"], WINDOWS[0])

@@ -1,46 +1,78 @@
-"""Some dates of a cube, read as the integers that are stored wherever those will do."""
+"""Reads some dates of a cube, such as a year, as their stored integers wherever those will do.
+
+Integers take half the memory of floats, and leave the scaling to the kernel that prepares a
+network's inputs. Masked pixels get a number that no observation has.
+"""
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from rasterio.windows import Window
 
 from palmap.core.blocks import ChunkLayout
 from palmap.core.calendar import year_and_day
-from palmap.data.encoding import Encoding
+from palmap.core.grid import Grid
 from palmap.data.fingerprint import raster_stamps
 from palmap.data.imagery.cube import SceneCube
 from palmap.data.imagery.resampling import WindowReader
 from palmap.data.imagery.scene import Band, Scene
+from palmap.data.imagery.stored_integers import choose_missing_number, read_integers
 from palmap.data.rasters.decompression import STREAM_BYTES
 from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.footprints import pixel_extent, pixel_size, same_crs
-from palmap.kernels.simd.vectors import prefetch
 
-_SCRATCH_BYTES = 48  # for each point that is looked up, while one scene is read
+_LOOKUP_BYTES_PER_POINT = 48  # while one scene is resampled
+_MASK_BYTES_PER_POINT = 2  # beside each decoded number
+_DECODER_BYTES_PER_NUMBER = 8  # of the chunk that is being decoded
+
+
+class _SceneBand(NamedTuple):
+    """A band of one scene, and the positions of its date and its name in the reader's arrays."""
+
+    time_position: int
+    band_position: int
+    scene: Scene
+    name: str
+    band: Band
 
 
 class DatesReader:
-    """Making one settles all that depends on the pixels, such as Sentinel-2's offset.
+    """Reads windows of some dates of a cube, and says what that costs.
+
+    Making one settles all that depends on the pixels, such as Sentinel-2's offset.
+
+    Args:
+        cube: The imagery.
+        times: (time,) indices of the cube's dates.
+        bands: Any of the cube's available bands.
 
     Attributes:
-        times: The positions of its dates in the cube.
-        dtype: Of what is read: 16-bit integers, or float32 physical values.
-        coding: (time, band, 3) the scale, offset and missing number of integers; else None.
+        dtype: Of what is read: int16 or uint16 stored numbers, or float32 physical values.
+        coding: For stored numbers, their (time, band, 3) scale, offset and missing number. None for
+            physical values.
     """
 
     def __init__(self, cube: SceneCube, times: np.ndarray, bands: Sequence[str]) -> None:
-        self.cube, self.bands, self._names = cube, list(bands), cube.source_bands(bands)
-        self.times, self._layers = times, cube.layers(times, self._names)
-        self._encodings = [cube.calibration.encoding(*found[2:]) for found in self._stored_bands()]
-        self.dtype, self.coding = self._form()
+        self.cube = cube
+        self.times = times
+        self.bands = list(bands)
+        self._source_bands = cube.source_bands(bands)
+        self._layers = cube.layers(times, self._source_bands)
+        self._encodings = [
+            cube.calibration.encoding(source.scene, source.name, source.band)
+            for source in self._scene_bands()
+        ]
+        integer_dtype = self._common_integer_dtype()
+        self.coding = None if integer_dtype is None else self._build_coding(integer_dtype)
+        self.dtype = np.dtype(np.float32 if self.coding is None else integer_dtype)
 
     @cached_property
     def files(self) -> list[ProductFile]:
+        """The files that are read, each once."""
         return list(dict.fromkeys(layer.file for layer in self._layers))
 
     @property
@@ -48,88 +80,22 @@ class DatesReader:
         """Whether to read from top to bottom, with the files kept open."""
         return any(file.is_hdf for file in self.files)
 
-    def identity(self) -> list[object]:
-        """Describe everything on which the values depend."""
-        cube, grid = self.cube, self.cube.grid
-        scenes = [scene for time in self.times for scene in cube.scenes[time]]
-        return [
-            (grid.crs.wkt, list(grid.transform), grid.shape, cube.area and cube.area.shape.wkb_hex),
-            [(str(s.date), s.version, [(m.flags, m.band) for m in s.masks]) for s in scenes],
-            [(str(layer.file.path), layer.number) for layer in self._layers],
-            (self.bands, self._encodings, raster_stamps(file.disk_path for file in self.files)),
-        ]
-
-    def chunk_layout(self) -> ChunkLayout:
-        """Return how most layers are cut up in their files, in the cube's pixels."""
-        grid, headers = self.cube.grid, (self.cube.headers[layer.file] for layer in self._layers)
-        for (source, (rows, cols)), _ in Counter((h.grid, h.chunk) for h in headers).most_common(1):
-            if same_crs(source.crs, grid.crs) and (reach := pixel_extent(source, grid)):
-                ratio = abs(source.transform.a / grid.transform.a)
-                high, wide = (max(1, round(side * ratio)) for side in (rows, cols))
-                wide = grid.width if cols >= source.width > rows else wide
-                return ChunkLayout(high, wide, round(reach[1]), round(reach[0]))
-        return ChunkLayout(1, grid.width if self.must_read_in_order else 1)
-
-    def memory_needs(self) -> tuple[int, int]:
-        """Return the bytes that reading takes whatever the block, and for each of its pixels."""
-        headers, times, grid = self.cube.headers, len(self.times), self.cube.grid
-        held: dict[ProductFile, float] = defaultdict(float)
-        finer = {
-            source: abs(grid.transform.determinant)
-            / pixel_size(source, grid.crs) ** 2
-            * (1 if same_crs(source.crs, grid.crs) else 2)  # a slanted window
-            for source in {headers[file].grid for file in self.files}
-        }
-        fixed, points = 0, max([1, *finer.values()])
-        for file, _ in self._layers:
-            header = headers[file]
-            held[file] += (np.dtype(header.dtype).itemsize + 2) * finer[header.grid]
-            fixed += (STREAM_BYTES + 2 * math.prod(header.chunk)) * file.is_hdf
-        # A file's layers are decoded together, so those of later dates wait.
-        dated = {(found[4].layer.file, found[0]) for found in self._stored_bands()}
-        dates = Counter(file for file, _ in dated)
-        waiting = sum(size for file, size in held.items() if dates[file] != 1 and size > 8 * points)
-        layers = len(self.bands) + (len(self._names) + 2 * len(self.bands)) * (
-            self._names != self.bands
-        )
-        reading = waiting + max(held.values(), default=0) + _SCRATCH_BYTES * points
-        decoding = (math.prod(headers[f].chunk) * len(headers[f].names) * 8 for f in held)
-        return fixed + max(decoding, default=0), int(times * layers * self.dtype.itemsize + reading)
-
     def read(self, window: Window, out: np.ndarray) -> None:
-        """Fill a contiguous (time, band, y, x) array of `dtype`."""
+        """Fill a contiguous (time, band, y, x) array of `dtype` with a window of the cube."""
         cube = self.cube
         if self.coding is None:
             cube.read(window, self.times, self.bands, out)
             return
         missing = self.coding[..., 2].astype(self.dtype)
-        inside = cube.area.contains_pixels(cube.grid, window) if cube.area else None
+        in_area = cube.area.contains_pixels(cube.grid, window) if cube.area else None
+        if in_area is not None and not in_area.any():
+            out[:] = missing[..., None, None]
+            return
         reader = WindowReader(cube.grid, window, cube.headers, self._layers)
-        for images, gaps, time in zip(out, missing, self.times, strict=True):
-            image, gap = (
-                dict(zip(self.bands, images, strict=True)),
-                dict(zip(self.bands, gaps, strict=True)),
-            )
-            begun: set[str] = set()
-            for scene in cube.scenes[time] if inside is None or inside.any() else ():
-                lacking = [n for n in image if n not in begun or (image[n] == gap[n]).any()]
-                for name, encoding, layer, clear in cube.to_read(scene, lacking, reader, 1):
-                    clear = clear if inside is None else clear & inside
-                    least, most = _valid_integers(encoding, self.dtype)
-                    fills = [
-                        n for n in encoding.fill_values if least <= n <= most and n != gap[name]
-                    ]
-                    limits = np.array([least, most, gap[name]], self.dtype)
-                    own = np.empty_like(image[name]) if name in begun else image[name]
-                    # A file's nodata value is the missing number already.
-                    reader.read_into(layer, gap[name], partial(_put_valid, limits, clear, own))
-                    for fill in fills:
-                        own[own == fill] = gap[name]
-                    if name in begun:
-                        np.copyto(image[name], own, where=image[name] == gap[name])
-                    begun.add(name)
-            for name in image.keys() - begun:
-                image[name][:] = gap[name]
+        for time, date_out, date_missing in zip(self.times, out, missing, strict=True):
+            images = dict(zip(self.bands, date_out, strict=True))
+            missing_by_band = dict(zip(self.bands, date_missing, strict=True))
+            self._read_date(cube.scenes[time], reader, in_area, images, missing_by_band)
 
     def to_physical(self, stored: np.ndarray) -> np.ndarray:
         """Turn (time, band, pixel) numbers that were read into values, with NaN for the gaps."""
@@ -138,40 +104,169 @@ class DatesReader:
         scale, offset, missing = np.split(self.coding, 3, axis=2)
         return np.where(stored == missing, np.nan, stored * scale + offset)
 
-    def _stored_bands(self) -> Iterator[tuple[int, int, Scene, str, Band]]:
-        for position, time in enumerate(self.times):
-            for scene in self.cube.scenes[time]:
-                for number, name in enumerate(self._names):
-                    if band := scene.band(name):
-                        yield position, number, scene, name, band
+    def identity(self) -> list[object]:
+        """Describe everything on which the values depend, for the key of a cache."""
+        grid = self.cube.grid
+        area = self.cube.area.shape.wkb_hex if self.cube.area else None
+        scenes = [
+            (str(scene.date), scene.version, [(mask.flags, mask.band) for mask in scene.masks])
+            for time in self.times
+            for scene in self.cube.scenes[time]
+        ]
+        return [
+            (grid.crs.wkt, list(grid.transform), grid.shape, area),
+            scenes,
+            [(str(layer.file.path), layer.number) for layer in self._layers],
+            (self.bands, self._encodings, raster_stamps(file.disk_path for file in self.files)),
+        ]
 
-    def _form(self) -> tuple[np.dtype, np.ndarray | None]:
-        """Return the type and the coding. Values that are averaged, derived or mixed are floats."""
-        found, headers = list(self._stored_bands()), self.cube.headers
-        kinds = {headers[band.layer.file].dtype for *_, band in found}
-        reader = WindowReader(self.cube.grid, Window(0, 0, 1, 1), headers, ())
-        scenes = {scene for _, _, scene, _, _ in found}
-        factors = {reader.factor(band.layer for band in s.bands.values()) for s in scenes}
-        if kinds not in ({"int16"}, {"uint16"}) or factors != {1} or self._names != self.bands:
-            return np.dtype(np.float32), None
-        dtype, coding = np.dtype(kinds.pop()), np.zeros((len(self.times), len(self.bands), 3))
-        limits, rows = np.iinfo(dtype), dict[tuple[int, int], object]()
-        for (time, number, _, _, band), encoding in zip(found, self._encodings, strict=True):
-            least, most = _valid_integers(encoding, dtype)
-            beyond = [limits.min] * (least > limits.min) + [limits.max] * (most < limits.max)
-            spare = headers[band.layer.file].nodata, *encoding.fill_values, *beyond
-            usable = (
-                n for n in spare if n is not None and limits.min <= n <= limits.max and not n % 1
-            )
-            row = encoding.scale, encoding.offset, next(usable, None)
-            if row[2] is None or rows.setdefault((time, number), row) != row:
-                return np.dtype(np.float32), None
-            coding[time, number] = row
-        return dtype, coding
+    def chunk_layout(self) -> ChunkLayout:
+        """Return how most layers are cut up in their files, in the cube's pixels."""
+        grid = self.cube.grid
+        unaligned = ChunkLayout(1, grid.width if self.must_read_in_order else 1)
+        headers = [self.cube.headers[layer.file] for layer in self._layers]
+        if not headers:
+            return unaligned
+        layouts = Counter((header.grid, header.chunk) for header in headers)
+        (source, (source_rows, source_cols)), _ = layouts.most_common(1)[0]
+        extent = pixel_extent(source, grid) if same_crs(source.crs, grid.crs) else None
+        if extent is None:
+            return unaligned
+
+        ratio = abs(source.transform.a / grid.transform.a)
+        rows = max(1, round(source_rows * ratio))
+        is_in_strips = source_cols >= source.width > source_rows
+        cols = grid.width if is_in_strips else max(1, round(source_cols * ratio))
+        return ChunkLayout(rows, cols, top=round(extent[1]), left=round(extent[0]))
+
+    def memory_needs(self) -> tuple[int, int]:
+        """Return the bytes that reading takes whatever the block, and those for each pixel."""
+        layers_per_date = len(self.bands)
+        if self._source_bands != self.bands:  # the sources, and temporaries of the indices
+            layers_per_date += len(self._source_bands) + 2 * len(self.bands)
+        output_bytes = len(self.times) * layers_per_date * self.dtype.itemsize
+        return self._fixed_bytes(), int(output_bytes + self._working_bytes_per_pixel())
+
+    def _fixed_bytes(self) -> int:
+        """Return the bytes of all open HDF4 layers, and of the largest chunk that is decoded."""
+        headers = self.cube.headers
+        open_layer_bytes = sum(
+            STREAM_BYTES + 2 * math.prod(headers[layer.file].chunk)
+            for layer in self._layers
+            if layer.file.is_hdf
+        )
+        chunk_sizes = (
+            math.prod(headers[file].chunk) * len(headers[file].names) for file in self.files
+        )
+        return open_layer_bytes + max(chunk_sizes, default=0) * _DECODER_BYTES_PER_NUMBER
+
+    def _working_bytes_per_pixel(self) -> float:
+        """Return the bytes of decoded layers and of lookups, for each pixel of a block."""
+        headers = self.cube.headers
+        source_grids = {headers[file].grid for file in self.files}
+        density = {source: _source_pixel_density(source, self.cube.grid) for source in source_grids}
+        points_per_pixel = max([1, *density.values()])
+
+        file_bytes: dict[ProductFile, float] = defaultdict(float)
+        for layer in self._layers:
+            header = headers[layer.file]
+            point_bytes = np.dtype(header.dtype).itemsize + _MASK_BYTES_PER_POINT
+            file_bytes[layer.file] += point_bytes * density[header.grid]
+
+        # A file's layers are decoded together, so those of later dates wait.
+        file_dates = {
+            (source.band.layer.file, source.time_position) for source in self._scene_bands()
+        }
+        date_counts = Counter(file for file, _ in file_dates)
+        waiting_bytes = sum(
+            size
+            for file, size in file_bytes.items()
+            if date_counts[file] != 1 and size > 8 * points_per_pixel
+        )
+        largest_file_bytes = max(file_bytes.values(), default=0)
+        return waiting_bytes + largest_file_bytes + _LOOKUP_BYTES_PER_POINT * points_per_pixel
+
+    def _read_date(
+        self,
+        scenes: Sequence[Scene],
+        reader: WindowReader,
+        in_area: np.ndarray | None,
+        images: dict[str, np.ndarray],
+        missing: dict[str, int],
+    ) -> None:
+        """Fill each band's (y, x) image from a date's scenes. The first valid number counts."""
+        written: set[str] = set()
+        for scene in scenes:
+            incomplete = [
+                name
+                for name, image in images.items()
+                if name not in written or (image == missing[name]).any()
+            ]
+            for band in self.cube.readable_bands(scene, incomplete, reader, factor=1):
+                image = images[band.name]
+                band_missing = missing[band.name]
+                if band.name in written:
+                    later_image = np.empty_like(image)
+                    read_integers(band, reader, in_area, band_missing, out=later_image)
+                    np.copyto(image, later_image, where=image == band_missing)
+                else:
+                    read_integers(band, reader, in_area, band_missing, out=image)
+                    written.add(band.name)
+        for name in images.keys() - written:
+            images[name][:] = missing[name]
+
+    def _scene_bands(self) -> Iterator[_SceneBand]:
+        for time_position, time in enumerate(self.times):
+            for scene in self.cube.scenes[time]:
+                for band_position, name in enumerate(self._source_bands):
+                    if band := scene.band(name):
+                        yield _SceneBand(time_position, band_position, scene, name, band)
+
+    def _common_integer_dtype(self) -> np.dtype | None:
+        """Return the bands' one 16-bit type, or None if they are mixed, averaged or derived."""
+        headers = self.cube.headers
+        sources = list(self._scene_bands())
+        dtypes = {headers[source.band.layer.file].dtype for source in sources}
+        reader = WindowReader(self.cube.grid, Window(0, 0, 1, 1), headers, layers=())
+        factors = {
+            reader.factor(band.layer for band in scene.bands.values())
+            for scene in {source.scene for source in sources}
+        }
+        is_averaged = factors != {1}
+        is_derived = self._source_bands != self.bands
+        if dtypes not in ({"int16"}, {"uint16"}) or is_averaged or is_derived:
+            return None
+        return np.dtype(dtypes.pop())
+
+    def _build_coding(self, dtype: np.dtype) -> np.ndarray | None:
+        """Return `coding`, or None if no number can mark gaps or a date's scenes disagree on it."""
+        coding = np.zeros((len(self.times), len(self.bands), 3))
+        entries: dict[tuple[int, int], tuple[float, float, float]] = {}
+        for source, encoding in zip(self._scene_bands(), self._encodings, strict=True):
+            nodata = self.cube.headers[source.band.layer.file].nodata
+            missing = choose_missing_number(encoding, nodata, dtype)
+            if missing is None:
+                return None
+            position = (source.time_position, source.band_position)
+            entry = (encoding.scale, encoding.offset, missing)
+            if entries.setdefault(position, entry) != entry:
+                return None
+            coding[position] = entry
+        return coding
 
 
 class YearReader(DatesReader):
-    """One mapping year. `days` count from its start."""
+    """Reads the dates of one mapping year.
+
+    Args:
+        cube: The imagery.
+        year: The mapping year.
+        year_start: The month, from 1 to 12, in which a mapping year starts.
+        bands: Any of the cube's available bands.
+
+    Attributes:
+        days: (time,) the day of each date, counted from the year's start.
+    """
 
     def __init__(self, cube: SceneCube, year: int, year_start: int, bands: Sequence[str]) -> None:
         years, days = year_and_day(cube.dates, year_start)
@@ -179,25 +274,8 @@ class YearReader(DatesReader):
         self.days = days[self.times]
 
 
-def _valid_integers(encoding: Encoding, dtype: np.dtype) -> tuple[int, int]:
-    limits, (least, most) = np.iinfo(dtype), encoding.valid_range
-    if least > limits.max or most < limits.min:
-        return limits.max, limits.min
-    return math.ceil(max(least, limits.min)), math.floor(min(most, limits.max))
-
-
-@njit(cache=True, nogil=True)
-def _put_valid(
-    limits: np.ndarray, clear: np.ndarray, out: np.ndarray, piece: np.ndarray, top: int, left: int
-) -> None:
-    least, most, missing = limits
-    first, last = max(0, left), min(out.shape[1], left + piece.shape[1])
-    for row in range(max(0, top), min(len(out), top + len(piece))):
-        for col in range(first, last, 32):  # no processor foresees the next rows of a narrow piece
-            prefetch(out, (row + 4) * out.shape[1] + col)
-        y, v = np.uint64(row), np.uint64(row - top)
-        for col in range(first, last):
-            number, x = piece[v, np.uint64(col - left)], np.uint64(col)
-            # All ones or zeros. An `if` compiles to a branch, which cloud makes 40 times as slow.
-            keep = -np.int16(clear[y, x] & (number >= least) & (number <= most))
-            out[y, x] = number & keep | missing & ~keep
+def _source_pixel_density(source: Grid, target: Grid) -> float:
+    """Return how many of the source's pixels are decoded for each of the target's."""
+    density = abs(target.transform.determinant) / pixel_size(source, target.crs) ** 2
+    # In another coordinate system the window is slanted, and its bounding box is read.
+    return density if same_crs(source.crs, target.crs) else 2 * density

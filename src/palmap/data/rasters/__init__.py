@@ -1,1 +1,10 @@
-"""Raster files wherever they lie: their headers, their stored numbers, and writing COGs."""
+"""Raster files wherever they lie: their headers, their stored numbers, and writing COGs.
+
+files, archives, remote   a `ProductFile` on disk, in a zip or tar, or on a server
+storage                   the header and the stored numbers of any such file
+opening                   opens a file with GDAL, with errors that name it
+hdf4, decompression       MODIS's HDF4 granules, which GDAL's wheel cannot open
+file_layout               finds truncated files and equal headers, without GDAL
+footprints                where one grid lies on another
+cog                       writes Cloud Optimized GeoTIFFs
+"""

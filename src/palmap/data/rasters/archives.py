@@ -21,14 +21,28 @@ from palmap.data.rasters.files import ProductFile
 
 log = logging.getLogger(__name__)
 
-_COMPRESSED_TAR = (".tar.gz", ".tgz", ".tar.bz2", ".tar.bz", ".tar.xz")
-_USEFUL = (*RASTER_SUFFIXES, ".hdf", ".txt", ".xml", ".json")
-# zipfile raises RuntimeError for a password, and for a compression that it lacks.
-_DAMAGE = zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, RuntimeError
+_ARCHIVE_SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.bz", ".tar.xz")
+_COMPRESSION_MAGIC = (b"\x1f\x8b\x08", b"BZh", b"\xfd7z")  # gzip, bzip2 and xz
+_SUFFIXES_TO_UNPACK = (*RASTER_SUFFIXES, ".hdf", ".txt", ".xml", ".json")
+_READ_ERRORS = (
+    zipfile.BadZipFile,
+    tarfile.TarError,
+    zlib.error,
+    lzma.LZMAError,
+    EOFError,
+    OSError,
+    RuntimeError,  # zipfile's, for a password and for a compression that it lacks
+)
 
 
 @dataclass(frozen=True)
-class _Member(ProductFile):
+class _ArchiveMember(ProductFile):
+    """A file from an archive.
+
+    Attributes:
+        archive: The archive's absolute path.
+    """
+
     archive: str
 
     @property
@@ -37,7 +51,13 @@ class _Member(ProductFile):
 
 
 @dataclass(frozen=True)
-class ZipMember(_Member):
+class ZipMember(_ArchiveMember):
+    """A file that is read inside a zip archive.
+
+    Attributes:
+        member: Its name in the archive.
+    """
+
     member: str
 
     def location(self) -> str:
@@ -47,18 +67,26 @@ class ZipMember(_Member):
         return {}
 
     @contextmanager
-    def _stream(self) -> Iterator[tuple[IO[bytes], int]]:
-        with _naming(self):
-            zipped = _zip(self.archive, Path(self.archive).stat().st_mtime_ns)
-            with zipped.open(self.member) as stream:
-                yield stream, zipped.getinfo(self.member).file_size
+    def _open_stream(self) -> Iterator[tuple[IO[bytes], int]]:
+        with _report_damage(self):
+            zip_file = _open_zip(self.archive, Path(self.archive).stat().st_mtime_ns)
+            with zip_file.open(self.member) as stream:
+                yield stream, zip_file.getinfo(self.member).file_size
 
 
 @dataclass(frozen=True)
-class TarMember(_Member):
+class TarMember(_ArchiveMember):
+    """A file that is read inside an uncompressed tar archive.
+
+    Attributes:
+        member: Its name in the archive.
+        offset_bytes: Where its content starts in the archive.
+        size_bytes: The length of its content.
+    """
+
     member: str
-    start: int
-    size: int
+    offset_bytes: int
+    size_bytes: int
 
     def location(self) -> str:
         return f"/vsitar/{{{self.archive}}}/{PurePosixPath(self.member)}"
@@ -67,25 +95,33 @@ class TarMember(_Member):
         return {"CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"}  # GDAL would write beside the archive
 
     @contextmanager
-    def _stream(self) -> Iterator[tuple[IO[bytes], int]]:
-        info = tarfile.TarInfo(self.member)
-        info.offset_data, info.size = self.start, self.size
-        with _naming(self), tarfile.open(self.archive, "r:") as tar:
-            stream = tar.extractfile(info)
+    def _open_stream(self) -> Iterator[tuple[IO[bytes], int]]:
+        entry = tarfile.TarInfo(self.member)
+        entry.offset_data = self.offset_bytes
+        entry.size = self.size_bytes
+        with _report_damage(self), tarfile.open(self.archive, "r:") as tar:
+            stream = tar.extractfile(entry)
             assert stream is not None
-            yield stream, self.size
+            yield stream, self.size_bytes
 
 
 @dataclass(frozen=True)
-class Unpacked(_Member):
-    copy: str
+class UnpackedMember(_ArchiveMember):
+    """A file that cannot be read inside its archive, and is read from a temporary copy.
+
+    Attributes:
+        copy_path: Where that copy is.
+    """
+
+    copy_path: str
 
     def location(self) -> str:
-        return self.copy
+        return self.copy_path
 
 
 def is_archive(path: Path) -> bool:
-    return path.name.lower().endswith((".zip", ".tar", *_COMPRESSED_TAR))
+    """Tell by its name whether a file is a zip or tar archive."""
+    return path.name.lower().endswith(_ARCHIVE_SUFFIXES)
 
 
 def list_archive(path: Path) -> tuple[ProductFile, ...]:
@@ -94,30 +130,43 @@ def list_archive(path: Path) -> tuple[ProductFile, ...]:
     HDF4 files, and the members of a compressed tar, cannot be read in place. They are unpacked
     once, into a temporary folder that goes when the process ends.
     """
-    with _naming(path):
+    with _report_damage(path):
         status = path.stat()
-        return _list(path, path.absolute(), status.st_size, status.st_mtime_ns)
+        return _list_once(path, str(path.absolute()), status.st_size, status.st_mtime_ns)
 
 
 @cache
-def _list(path: Path, absolute: Path, *state: int) -> tuple[ProductFile, ...]:
-    listing = _Listing(path)
+def _list_once(
+    path: Path, absolute_path: str, size_bytes: int, modified_ns: int
+) -> tuple[ProductFile, ...]:
+    """List an archive. Its size and time key the cache, so a changed one is listed anew."""
     if path.suffix.lower() == ".zip":
-        with zipfile.ZipFile(path) as zipped:
-            for entry in zipped.infolist():
-                if listing.admits(entry.filename, entry.file_size) and not entry.is_dir():
-                    member = ZipMember(f"{path}/{entry.filename}", str(absolute), entry.filename)
-                    listing.add(member, entry.file_size, partial(zipped.open, entry), False)
-        return tuple(listing.files)
+        return _list_zip(path, absolute_path)
+    return _list_tar(path, absolute_path, size_bytes)
+
+
+def _list_zip(path: Path, absolute_path: str) -> tuple[ProductFile, ...]:
+    listing = _Listing(path)
+    with zipfile.ZipFile(path) as zip_file:
+        for entry in zip_file.infolist():
+            if listing.admit(entry.filename, entry.file_size) and not entry.is_dir():
+                member = ZipMember(f"{path}/{entry.filename}", absolute_path, entry.filename)
+                listing.add(member, entry.file_size, partial(zip_file.open, entry), unpack=False)
+    return tuple(listing.files)
+
+
+def _list_tar(path: Path, absolute_path: str, size_bytes: int) -> tuple[ProductFile, ...]:
+    listing = _Listing(path)
     with path.open("rb") as file:
-        compressed = file.read(3) in (b"\x1f\x8b\x08", b"BZh", b"\xfd7z")
-    with tarfile.open(path, "r|*" if compressed else "r:") as tar:
-        for info in tar:
-            if listing.admits(info.name, info.size) and info.isfile():
-                where = f"{path}/{PurePosixPath(info.name)}"
-                packed = TarMember(where, str(absolute), info.name, info.offset_data, info.size)
-                listing.add(packed, info.size, partial(tar.extractfile, info), compressed)
-        if not compressed and tar.offset + tarfile.BLOCKSIZE > state[0]:
+        is_compressed = file.read(3) in _COMPRESSION_MAGIC
+    with tarfile.open(path, "r|*" if is_compressed else "r:") as tar:
+        for entry in tar:
+            if listing.admit(entry.name, entry.size) and entry.isfile():
+                name = f"{path}/{PurePosixPath(entry.name)}"
+                member = TarMember(name, absolute_path, entry.name, entry.offset_data, entry.size)
+                open_member = partial(tar.extractfile, entry)
+                listing.add(member, entry.size, open_member, unpack=is_compressed)
+        if not is_compressed and tar.offset + tarfile.BLOCKSIZE > size_bytes:
             raise EOFError("it has no end mark")
     return tuple(listing.files)
 
@@ -126,64 +175,78 @@ class _Listing:
     """Collects the members of one archive, within the limits."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
         self.files: list[ProductFile] = []
-        self._count = self._bytes = 0
-        self._folders: dict[PurePosixPath, Path] = {}
+        self._path = path
+        self._entry_count = 0
+        self._total_bytes = 0
+        self._copy_folders: dict[PurePosixPath, Path] = {}
 
-    def admits(self, name: str, size: int) -> bool:
-        self._count, self._bytes = self._count + 1, self._bytes + size
-        if self._count > MAX_ARCHIVE_MEMBERS or self._bytes > MAX_UNPACKED_BYTES:
+    def admit(self, name: str, size_bytes: int) -> bool:
+        """Count an entry towards the limits, and tell whether its name is safe and not hidden."""
+        self._entry_count += 1
+        self._total_bytes += size_bytes
+        if self._entry_count > MAX_ARCHIVE_MEMBERS or self._total_bytes > MAX_UNPACKED_BYTES:
             raise InputError(
-                f"{self.path} holds more than {MAX_ARCHIVE_MEMBERS:,} files or "
+                f"{self._path} holds more than {MAX_ARCHIVE_MEMBERS:,} files or "
                 f"{MAX_UNPACKED_BYTES >> 30} GiB, the limit for an archive. Unpack it yourself."
             )
         member = PurePosixPath(name)
         if member.is_absolute() or ".." in member.parts:
-            log.warning("%s: %s points outside the archive, and is passed over", self.path, name)
+            log.warning("%s: %s points outside the archive, and is passed over", self._path, name)
             return False
-        return not any(part.startswith(".") for part in member.parts)
+        return not any(component.startswith(".") for component in member.parts)
 
     def add(
-        self, file: ProductFile, size: int, opener: Callable[[], IO[bytes] | None], unpack: bool
+        self,
+        file: ProductFile,
+        size_bytes: int,
+        open_member: Callable[[], IO[bytes] | None],
+        unpack: bool,
     ) -> None:
+        """List a member. One that needs unpacking is left out, unless palmap reads its kind."""
         if not (unpack or file.is_hdf):
             self.files.append(file)
-        elif file.path.suffix.lower() in _USEFUL:
-            scratch = Path(_scratch().name)
-            if size > shutil.disk_usage(scratch).free:
-                raise InputError(
-                    f"{scratch} has no room to unpack {file}. Set TMPDIR to a larger disk."
-                )
-            # Of a member's path only its last name is used, so it cannot choose where it lands.
-            if file.path.parent not in self._folders:
-                self._folders[file.path.parent] = Path(tempfile.mkdtemp(dir=scratch))
-            copy = self._folders[file.path.parent] / file.path.name
-            source = opener()
-            assert source is not None
-            with source, copy.open("wb") as target:
-                shutil.copyfileobj(source, target)
-            self.files.append(Unpacked(file.where, file.disk_path, str(copy)))
+        elif file.path.suffix.lower() in _SUFFIXES_TO_UNPACK:
+            self.files.append(self._unpack(file, size_bytes, open_member))
+
+    def _unpack(
+        self, file: ProductFile, size_bytes: int, open_member: Callable[[], IO[bytes] | None]
+    ) -> UnpackedMember:
+        scratch = Path(_scratch_folder().name)
+        if size_bytes > shutil.disk_usage(scratch).free:
+            raise InputError(
+                f"{scratch} has no room to unpack {file}. Set TMPDIR to a larger disk."
+            )
+        # Of a member's path only its last name is used, so it cannot choose where it lands.
+        if file.path.parent not in self._copy_folders:
+            self._copy_folders[file.path.parent] = Path(tempfile.mkdtemp(dir=scratch))
+        copy_path = self._copy_folders[file.path.parent] / file.path.name
+        source = open_member()
+        assert source is not None
+        with source, copy_path.open("wb") as target:
+            shutil.copyfileobj(source, target)
+        return UnpackedMember(file.where, file.disk_path, str(copy_path))
 
 
 @lru_cache(maxsize=2)
-def _zip(path: str, modified: int) -> zipfile.ZipFile:
-    """Keep an archive open while its members are looked at, one after another."""
+def _open_zip(path: str, modified_ns: int) -> zipfile.ZipFile:
+    """Keep an archive open while its members are read one after another, unless it changes."""
     return zipfile.ZipFile(path)
 
 
 @cache
-def _scratch() -> tempfile.TemporaryDirectory[str]:
+def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="palmap-")
 
 
 @contextmanager
-def _naming(source: object) -> Iterator[None]:
+def _report_damage(name: object) -> Iterator[None]:
+    """Turn a failure to read into an error that gives this name of the archive or its member."""
     try:
         yield
-    except (*_DAMAGE, OSError) as error:
+    except _READ_ERRORS as error:
         reason = str(error).partition("\n")[0].rstrip(":")
         raise InputError(
-            f"{source} cannot be read: it is truncated, damaged or locked ({reason}). "
+            f"{name} cannot be read: it is truncated, damaged or locked ({reason}). "
             "Download it again, or move it away."
         ) from error

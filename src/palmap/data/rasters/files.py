@@ -16,7 +16,7 @@ from palmap.data.rasters.file_layout import checked_signature
 
 @dataclass(frozen=True)
 class ProductFile:
-    """A file on disk.
+    """A file on disk. Subclasses in `archives` and `remote` stand for files in other places.
 
     Attributes:
         where: What messages call it. For a member of an archive, the archive stands as a folder.
@@ -29,7 +29,7 @@ class ProductFile:
 
     @cached_property
     def path(self) -> PurePosixPath:
-        """The names of the file and of all the folders around it."""
+        """The absolute path by whose names the file is recognised. It need not exist on disk."""
         return PurePosixPath(os.path.abspath(self.where))  # noqa: PTH100
 
     @property
@@ -46,23 +46,26 @@ class ProductFile:
         return str(self.path)
 
     def location(self) -> str:
-        """Return what GDAL or HDF4 opens."""
+        """Return the path that GDAL or HDF4 opens."""
         return str(self.path)
 
     def gdal_options(self) -> dict[str, Any]:
+        """Return GDAL's configuration for opening and reading the file."""
         # Side files are still found, but a folder of thousands is not listed for each of them.
         return {"GDAL_DISABLE_READDIR_ON_OPEN": "TRUE"}
 
     def signature(self) -> bytes | None:
-        """Refuse a truncated raster, and return what it shares with files of the same header."""
-        with self._stream() as (stream, size):
-            return checked_signature(stream, size, self)
+        """Refuse a truncated raster, and return bytes that all files with its header share."""
+        with self._open_stream() as (stream, size_bytes):
+            return checked_signature(stream, size_bytes, self)
 
     def metadata(self) -> bytes:
-        """Return the whole of a file that describes a product."""
-        with self._stream() as (stream, size):
-            content = b"" if size > MAX_METADATA_BYTES else stream.read(MAX_METADATA_BYTES + 1)
-        if max(size, len(content)) > MAX_METADATA_BYTES:
+        """Return the whole content of a metadata file, such as Landsat's MTL."""
+        with self._open_stream() as (stream, size_bytes):
+            content = (
+                b"" if size_bytes > MAX_METADATA_BYTES else stream.read(MAX_METADATA_BYTES + 1)
+            )
+        if max(size_bytes, len(content)) > MAX_METADATA_BYTES:
             raise InputError(
                 f"{self} is larger than {MAX_METADATA_BYTES >> 20} MiB, the limit for metadata. "
                 "Check that it is the right file."
@@ -70,8 +73,8 @@ class ProductFile:
         return content
 
     @contextmanager
-    def _stream(self) -> Iterator[tuple[IO[bytes], int]]:
-        """Yield the file's bytes, and their number."""
+    def _open_stream(self) -> Iterator[tuple[IO[bytes], int]]:
+        """Yield the file as a binary stream, and its size in bytes."""
         try:
             with Path(self.location()).open("rb") as stream:
                 yield stream, os.fstat(stream.fileno()).st_size

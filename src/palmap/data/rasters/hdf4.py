@@ -1,18 +1,21 @@
-"""MODIS's HDF4 grids, which rasterio's wheel cannot open."""
+"""Reads MODIS's HDF4 granules, which rasterio's wheel cannot open.
+
+The HDF4 library is not safe for threads. So where a layer is one zlib stream, the library only says
+where that lies, and `decompression` decodes it. Other layers the library decodes under this
+module's lock. It is called through ctypes, because pyhdf would hold Python's lock meanwhile.
+"""
 
 import ctypes
 import re
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
-from typing import Any
 
 import numpy as np
 from affine import Affine
 from pyhdf import _hdfext
 from pyhdf.error import HDF4Error
-from pyhdf.SD import SD, SDC
+from pyhdf.SD import SD, SDC, SDS
 from rasterio.windows import Window
 
 from palmap.core.errors import InputError
@@ -21,127 +24,176 @@ from palmap.data.crs import SINUSOIDAL
 from palmap.data.rasters.decompression import ZlibImageStream
 from palmap.data.rasters.files import ProductFile
 
-# The library is not safe for threads. So where a layer is one zlib stream, it only says where that
-# lies. Other layers it decodes under a lock of our own: through pyhdf, it would hold Python's.
-_LIBRARY, _LOCK = ctypes.CDLL(_hdfext.__file__), threading.RLock()
-_TYPES = {getattr(SDC, f"{kind}{bits}".upper()): f"{kind}{bits}"
-          for kind, sizes in (("int", (8, 16, 32)), ("uint", (8, 16, 32)), ("float", (32, 64)))
-          for bits in sizes} | {SDC.UCHAR8: "uint8", SDC.CHAR8: "int8"}  # fmt: skip
-_thread = threading.local()
+_LIBRARY = ctypes.CDLL(_hdfext.__file__)
+_LIBRARY_LOCK = threading.RLock()
+_IntPair = ctypes.c_int32 * 2
+_DTYPES = {
+    SDC.INT8: "int8",
+    SDC.INT16: "int16",
+    SDC.INT32: "int32",
+    SDC.UINT8: "uint8",
+    SDC.UINT16: "uint16",
+    SDC.UINT32: "uint32",
+    SDC.FLOAT32: "float32",
+    SDC.FLOAT64: "float64",
+    SDC.CHAR8: "int8",
+    SDC.UCHAR8: "uint8",
+}
+_CORNERS = re.compile(
+    r"UpperLeftPointMtrs=\((.+?),(.+?)\).*?LowerRightMtrs=\((.+?),(.+?)\)", re.DOTALL
+)
+_thread_state = threading.local()
 
 
 def read_grid_header(file: ProductFile) -> tuple[Grid, tuple[str, ...], tuple[int, int]]:
-    """Return the grid, the layers' names, and the rows and columns that decode together."""
-    with _naming(file), _LOCK, ExitStack() as stack:
+    """Return a granule's grid, its layers' names, and the rows and columns that decode together."""
+    with _report_damage(file), _LIBRARY_LOCK, ExitStack() as cleanup:
         granule = SD(file.location())
-        stack.callback(granule.end)
-        shapes = {name: info[1] for name, info in granule.datasets().items() if len(info[1]) == 2}
+        cleanup.callback(granule.end)
+        shapes = {
+            name: shape for name, (_, shape, *_) in granule.datasets().items() if len(shape) == 2
+        }
         # A subset keeps the whole tile's corners too, but under OldStructMetadata.0.
         attribute = granule.attr("StructMetadata.0")
         attribute.index()
         metadata = attribute.get()
-        rows = 1
-        for name in list(shapes)[:1]:
-            stack.callback((layer := granule.select(name)).endaccess)
-            rows = 1 if _stream(file, layer) else (_chunk(layer) or (1, 1))[0]
-    corners = re.search(
-        r"UpperLeftPointMtrs=\((.+?),(.+?)\).*?LowerRightMtrs=\((.+?),(.+?)\)", metadata, re.DOTALL
-    )
-    if corners is None or len(set(shapes.values())) != 1:
-        raise InputError(f"{file} has no single grid in StructMetadata.0. Download it again.")
-    if re.search(r"Projection=GCTP_(?!SNSOID)", metadata):
-        raise InputError(f"{file} was moved off the sinusoidal grid. Convert it to GeoTIFF.")
-    left, top, right, bottom = map(float, corners.groups())
-    height, width = next(iter(shapes.values()))
-    transform = Affine((right - left) / width, 0, left, 0, (bottom - top) / height, top)
-    return Grid(SINUSOIDAL, transform, height, width), tuple(shapes), (rows, width)
-
-
-def _chunk(layer: Any) -> tuple[int, int] | None:
-    chunk, flags = (ctypes.c_int32 * 256)(), ctypes.c_int32()
-    _LIBRARY.SDgetchunkinfo(layer._id, chunk, ctypes.byref(flags))
-    return (chunk[0], chunk[1]) if flags.value else None
-
-
-def _stream(file: ProductFile, layer: Any) -> ZlibImageStream | None:
-    """Return the layer as a stream, unless it is stored in another way or was never written."""
-    _, _, (height, width), kind, _ = layer.info()
-    coder, chunk = ctypes.c_int(), _chunk(layer)
-    _LIBRARY.SDgetcomptype(layer._id, ctypes.byref(coder))
-    if coder.value != SDC.COMP_DEFLATE or chunk not in (None, (height, width)):
-        return None
-    locate = partial(_LIBRARY.SDgetdatainfo, layer._id, chunk and (ctypes.c_int32 * 2)(), 0)
-    if (count := locate(0, None, None)) < 1:
-        return None
-    offsets, lengths = (ctypes.c_int32 * count)(), (ctypes.c_int32 * count)()
-    if locate(count, offsets, lengths) != count or min(*offsets, *lengths) < 0:
-        return None
-    parts = list(zip(offsets, lengths, strict=True))
-    return ZlibImageStream(
-        file.location(), parts, (height, width), np.dtype(_TYPES[kind]).newbyteorder(">")
-    )
-
-
-class _Granules:
-    """Open files and their layers, each of which remembers how far it has been decoded."""
-
-    def __init__(self) -> None:
-        self.files: dict[ProductFile, SD] = {}
-        self.layers: dict[tuple[ProductFile, str], Any] = {}
-        self.streams: dict[tuple[ProductFile, str], ZlibImageStream | None] = {}
-
-    def read(self, file: ProductFile, name: str, window: Window) -> np.ndarray:
-        with _naming(file):
-            if (file, name) not in self.streams:
-                with _LOCK:
-                    if file not in self.files:
-                        self.files[file] = SD(file.location())
-                    self.layers[file, name] = self.files[file].select(name)
-                    self.streams[file, name] = _stream(file, self.layers[file, name])
-            if stream := self.streams[file, name]:
-                return stream.read(window)
-            layer, pair = self.layers[file, name], ctypes.c_int32 * 2
-            with _LOCK:
-                image = np.empty((window.height, window.width), _TYPES[layer.info()[3]])
-                start, size = pair(window.row_off, window.col_off), pair(*image.shape)
-                target = ctypes.c_void_p(image.ctypes.data)
-                if _LIBRARY.SDreaddata(layer._id, start, None, size, target):
-                    raise HDF4Error(f"{name} does not decode")
-        return image
-
-    def close(self) -> None:
-        with _LOCK:
-            for layer in self.layers.values():
-                layer.endaccess()
-            for granule in self.files.values():
-                granule.end()
-
-
-@contextmanager
-def keep_files_open() -> Iterator[_Granules]:
-    """Keep the files open that this thread reads.
-
-    A layer is often one compressed stream. If it stays open and is read from top to bottom, it is
-    decoded once. Opened anew, it is decoded from its start for every window.
-    """
-    if hasattr(_thread, "granules"):
-        yield _thread.granules
-        return
-    _thread.granules = granules = _Granules()
-    try:
-        yield granules
-    finally:
-        del _thread.granules
-        granules.close()
+        chunk_rows = 1
+        if shapes:
+            first_layer = granule.select(next(iter(shapes)))
+            cleanup.callback(first_layer.endaccess)
+            chunk_rows = _rows_decoded_together(file, first_layer)
+    grid = _parse_grid(file, metadata, set(shapes.values()))
+    return grid, tuple(shapes), (chunk_rows, grid.width)
 
 
 def read_layers(file: ProductFile, names: Sequence[str], window: Window) -> list[np.ndarray]:
+    """Return a (y, x) image of stored numbers for each of some layers.
+
+    Args:
+        file: An HDF4 granule.
+        names: The layers to read.
+        window: In the granule's pixels, and inside its grid.
+    """
     with keep_files_open() as granules:
         return [granules.read(file, name, window) for name in names]
 
 
+class _OpenGranules:
+    """One thread's open files and their layers, each of which remembers how far it is decoded."""
+
+    def __init__(self) -> None:
+        self._granules: dict[ProductFile, SD] = {}
+        self._layers: dict[tuple[ProductFile, str], SDS] = {}
+        self._streams: dict[tuple[ProductFile, str], ZlibImageStream | None] = {}
+
+    def read(self, file: ProductFile, name: str, window: Window) -> np.ndarray:
+        with _report_damage(file):
+            if (file, name) not in self._streams:
+                self._open_layer(file, name)
+            if stream := self._streams[file, name]:
+                return stream.read(window)
+            return _decode_in_library(self._layers[file, name], name, window)
+
+    def close(self) -> None:
+        with _LIBRARY_LOCK:
+            for layer in self._layers.values():
+                layer.endaccess()
+            for granule in self._granules.values():
+                granule.end()
+
+    def _open_layer(self, file: ProductFile, name: str) -> None:
+        with _LIBRARY_LOCK:
+            if file not in self._granules:
+                self._granules[file] = SD(file.location())
+            layer = self._granules[file].select(name)
+            self._layers[file, name] = layer
+            self._streams[file, name] = _find_zlib_stream(file, layer)
+
+
 @contextmanager
-def _naming(file: ProductFile) -> Iterator[None]:
+def keep_files_open() -> Iterator[_OpenGranules]:
+    """Keep the HDF4 files open that this thread reads inside the `with` block.
+
+    A layer is often one compressed stream. If it stays open and is read from top to bottom, it is
+    decoded once. Opened anew, it is decoded from its start for every window.
+    """
+    if hasattr(_thread_state, "granules"):
+        yield _thread_state.granules
+        return
+    granules = _OpenGranules()
+    _thread_state.granules = granules
+    try:
+        yield granules
+    finally:
+        del _thread_state.granules
+        granules.close()
+
+
+def _parse_grid(file: ProductFile, metadata: str, layer_shapes: set[tuple[int, int]]) -> Grid:
+    corners = _CORNERS.search(metadata)
+    if corners is None or len(layer_shapes) != 1:
+        raise InputError(f"{file} has no single grid in StructMetadata.0. Download it again.")
+    if re.search(r"Projection=GCTP_(?!SNSOID)", metadata):
+        raise InputError(f"{file} was moved off the sinusoidal grid. Convert it to GeoTIFF.")
+    west, north, east, south = map(float, corners.groups())
+    height, width = next(iter(layer_shapes))
+    transform = Affine((east - west) / width, 0, west, 0, (south - north) / height, north)
+    return Grid(SINUSOIDAL, transform, height, width)
+
+
+def _rows_decoded_together(file: ProductFile, layer: SDS) -> int:
+    if _find_zlib_stream(file, layer):
+        return 1
+    chunk_shape = _chunk_shape(layer)
+    return chunk_shape[0] if chunk_shape else 1
+
+
+def _chunk_shape(layer: SDS) -> tuple[int, int] | None:
+    """Return the rows and columns of a layer's chunks, or None if it is not cut into any."""
+    definition = (ctypes.c_int32 * 256)()  # an HDF_CHUNK_DEF, which starts with the lengths
+    flags = ctypes.c_int32()
+    _LIBRARY.SDgetchunkinfo(layer._id, definition, ctypes.byref(flags))
+    return (definition[0], definition[1]) if flags.value else None
+
+
+def _find_zlib_stream(file: ProductFile, layer: SDS) -> ZlibImageStream | None:
+    """Return the layer as a stream, unless it is stored in another way or was never written."""
+    _, _, (height, width), type_code, _ = layer.info()
+    chunk_shape = _chunk_shape(layer)
+    compression = ctypes.c_int()
+    _LIBRARY.SDgetcomptype(layer._id, ctypes.byref(compression))
+    if compression.value != SDC.COMP_DEFLATE or chunk_shape not in (None, (height, width)):
+        return None
+
+    # The first call counts the stream's segments, and the second says where they lie.
+    chunk_index = _IntPair(0, 0) if chunk_shape else None
+    count = _LIBRARY.SDgetdatainfo(layer._id, chunk_index, 0, 0, None, None)
+    if count < 1:
+        return None
+    offsets = (ctypes.c_int32 * count)()
+    lengths = (ctypes.c_int32 * count)()
+    located = _LIBRARY.SDgetdatainfo(layer._id, chunk_index, 0, count, offsets, lengths)
+    if located != count or min(*offsets, *lengths) < 0:
+        return None
+    segments = list(zip(offsets, lengths, strict=True))
+    big_endian = np.dtype(_DTYPES[type_code]).newbyteorder(">")
+    return ZlibImageStream(file.location(), segments, (height, width), big_endian)
+
+
+def _decode_in_library(layer: SDS, name: str, window: Window) -> np.ndarray:
+    with _LIBRARY_LOCK:
+        _, _, _, type_code, _ = layer.info()
+        image = np.empty((window.height, window.width), _DTYPES[type_code])
+        corner = _IntPair(window.row_off, window.col_off)
+        shape = _IntPair(*image.shape)
+        if _LIBRARY.SDreaddata(layer._id, corner, None, shape, ctypes.c_void_p(image.ctypes.data)):
+            raise HDF4Error(f"{name} does not decode")
+    return image
+
+
+@contextmanager
+def _report_damage(file: ProductFile) -> Iterator[None]:
+    """Turn a failure to read into an error that names the file."""
     try:
         yield
     except (HDF4Error, KeyError, OSError, ValueError) as error:

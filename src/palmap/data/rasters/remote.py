@@ -1,4 +1,4 @@
-"""Files on web servers: retries, and the hook that signs their addresses."""
+"""Reads files on web servers, with retries, and with a user's hook that signs their addresses."""
 
 import io
 import pkgutil
@@ -17,18 +17,26 @@ from palmap.data.rasters.files import ProductFile
 if TYPE_CHECKING:
     from pystac_client.stac_api_io import StacApiIO
 
-_TIMEOUT = 60  # seconds without an answer
-_FIRST_WAIT = 0.25  # seconds; each later wait is about twice as long
-_BUSY = (429, 500, 502, 503, 504)
+_TIMEOUT_S = 60  # without an answer
+_FIRST_WAIT = 0.25  # seconds before the first retry; each later wait is about twice as long
+_BUSY_STATUSES = (429, 500, 502, 503, 504)
+_DOWNLOAD_CHUNK_BYTES = 2**20
 
 
 def is_url(text: str) -> bool:
+    """Tell whether a path is an http or https address."""
     return text.lower().startswith(("http://", "https://"))
 
 
 @dataclass(frozen=True)
 class RemoteFile(ProductFile):
-    """A STAC asset. `where` is its address without the query, which may hold a secret."""
+    """A STAC asset. Messages give its address without the query, which may hold a secret.
+
+    Attributes:
+        url: Its full address, unsigned.
+        retries: How often to try again when the server is busy or away.
+        sign: MODULE.FUNCTION of a hook that turns the address into one that can be opened.
+    """
 
     url: str
     retries: int
@@ -37,25 +45,28 @@ class RemoteFile(ProductFile):
     @cached_property
     def path(self) -> PurePosixPath:
         # Under the host's name, so that no file on disk can pass for one that lies beside it.
-        parts = urlsplit(self.url)
-        return PurePosixPath("/", f"{parts.scheme}:{parts.hostname}", unquote(parts.path)[1:])
+        url = urlsplit(self.url)
+        return PurePosixPath("/", f"{url.scheme}:{url.hostname}", unquote(url.path)[1:])
 
     def location(self) -> str:
-        signed = self._signed()
-        return f"/vsicurl/{signed}" if is_url(signed) else signed
+        signed_url = self._sign_url()
+        return f"/vsicurl/{signed_url}" if is_url(signed_url) else signed_url
 
     def gdal_options(self) -> dict[str, Any]:
         return {
             "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
             "GDAL_HTTP_MAX_RETRY": self.retries,
             "GDAL_HTTP_RETRY_DELAY": str(_FIRST_WAIT),
-            "GDAL_HTTP_CONNECTTIMEOUT": _TIMEOUT,
-            "GDAL_HTTP_LOW_SPEED_TIME": _TIMEOUT,
+            "GDAL_HTTP_CONNECTTIMEOUT": _TIMEOUT_S,
+            "GDAL_HTTP_LOW_SPEED_TIME": _TIMEOUT_S,
             "GDAL_HTTP_LOW_SPEED_LIMIT": 1,
         }
 
-    def _signed(self) -> str:
-        """Sign at every opening, because signatures expire."""
+    def signature(self) -> None:
+        return None  # it would cost as many requests as opening the file
+
+    def _sign_url(self) -> str:
+        """Return the address to open. It is signed at every opening, because signatures expire."""
         if self.sign is None:
             if not is_url(self.url):
                 raise InputError(
@@ -65,26 +76,24 @@ class RemoteFile(ProductFile):
             return self.url
         hook = signing_hook(self.sign)
         try:
-            signed = hook(self.url)
+            signed_url = hook(self.url)
         except Exception as error:
             raise InputError(
                 f"data.sign={self.sign} failed on {self}: {redact_urls(repr(error))}"
             ) from error
-        if not isinstance(signed, str):
+        if not isinstance(signed_url, str):
             raise InputError(f"data.sign={self.sign} must return an address, as a string.")
-        return signed
-
-    def signature(self) -> None:
-        return None  # it would cost as many requests as opening the file
+        return signed_url
 
     @contextmanager
-    def _stream(self) -> Iterator[tuple[IO[bytes], int]]:
+    def _open_stream(self) -> Iterator[tuple[IO[bytes], int]]:
+        """Download a metadata file, but no more of it than shows that it is past the limit."""
         session = http_client(self.retries).session
         try:
-            with session.get(self._signed(), timeout=_TIMEOUT, stream=True) as response:
+            with session.get(self._sign_url(), timeout=_TIMEOUT_S, stream=True) as response:
                 response.raise_for_status()
                 content = bytearray()
-                for chunk in response.iter_content(2**20):
+                for chunk in response.iter_content(_DOWNLOAD_CHUNK_BYTES):
                     content += chunk
                     if len(content) > MAX_METADATA_BYTES:
                         break
@@ -96,6 +105,7 @@ class RemoteFile(ProductFile):
 
 @cache
 def signing_hook(name: str) -> Callable[[str], object]:
+    """Import the function that `data.sign` names as MODULE.FUNCTION."""
     try:
         hook = pkgutil.resolve_name(name)
     except (ImportError, AttributeError, ValueError) as error:
@@ -113,5 +123,7 @@ def http_client(retries: int) -> "StacApiIO":
     from pystac_client.stac_api_io import StacApiIO  # slow to import, and seldom needed
     from urllib3 import Retry
 
-    retry = Retry(retries, backoff_factor=_FIRST_WAIT, status_forcelist=_BUSY, allowed_methods=None)
-    return StacApiIO(timeout=_TIMEOUT, max_retries=retry)
+    retry = Retry(
+        retries, backoff_factor=_FIRST_WAIT, status_forcelist=_BUSY_STATUSES, allowed_methods=None
+    )
+    return StacApiIO(timeout=_TIMEOUT_S, max_retries=retry)

@@ -1,1 +1,0 @@
-"""Decoders that bypass GDAL and HDF4 for the two commonest file layouts."""

@@ -1,0 +1,71 @@
+"""Opens GeoTIFF and JPEG 2000 files with errors that name them, and checks their grids."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.io import DatasetReader
+
+from palmap.core.errors import InputError, redact_urls
+from palmap.core.grid import Grid
+from palmap.data.crs import on_modis_sphere
+from palmap.data.rasters.file_layout import checked_signature
+
+
+@contextmanager
+def open_raster(path: Path | str, name: object = None, **options: str) -> Iterator[DatasetReader]:
+    """Open a raster. A failure to open it, or to read it inside the block, is an InputError.
+
+    Args:
+        path: What GDAL opens, which may be one of its /vsi paths.
+        name: What the error calls the file, if not by that path.
+        options: GDAL's open options.
+    """
+    try:
+        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+            dataset = rasterio.open(path, **options)
+        with dataset:
+            yield dataset
+    except RasterioError as error:
+        reason = redact_urls(" ".join(str(error.__cause__ or error).split()))
+        if str(path).startswith("/vsicurl/"):
+            raise InputError(
+                f"{name} cannot be read from its server ({reason}). If it needs signing, set "
+                "data.sign; if the server is busy, raise data.retries."
+            ) from None
+        raise InputError(
+            f"{name or path} cannot be read as a raster: it is truncated, damaged or another kind "
+            f"of file ({reason}). Copy it again, or move it away."
+        ) from error
+
+
+def validated_grid(dataset: DatasetReader) -> Grid:
+    """Return the grid of a raster on disk, and refuse the file if it is truncated."""
+    path = Path(dataset.name)
+    with path.open("rb") as file:
+        checked_signature(file, path.stat().st_size, path)
+    return grid_of(dataset, path)
+
+
+def grid_of(dataset: DatasetReader, name: object) -> Grid:
+    """Return a raster's grid. If that is absent or rotated, refuse the file by this `name`."""
+    if not dataset.crs or dataset.transform.is_identity:
+        raise InputError(
+            f"{name} has no coordinate system or position. If it is not truncated, give it one, "
+            "or restore the .aux.xml file that came with it."
+        )
+    if dataset.transform.b or dataset.transform.d:
+        raise InputError(f"{name} has a rotated grid. Warp it to north-up first, with gdalwarp.")
+    crs = on_modis_sphere(dataset.crs, dataset.transform)
+    return Grid(crs, dataset.transform, dataset.height, dataset.width)
+
+
+def read_downsampled(path: Path, max_edge: int | None) -> tuple[Grid, np.ma.MaskedArray]:
+    """Return a grid and its (band, y, x) values: every n-th pixel, if a side exceeds `max_edge`."""
+    with open_raster(path) as dataset:
+        grid = validated_grid(dataset).downsampled(max_edge)
+        return grid, dataset.read(out_shape=(dataset.count, *grid.shape), masked=True)

@@ -1,7 +1,8 @@
-"""`palmap demo`."""
+"""`palmap demo`: maps a simulated landscape, and scores the maps against its truth."""
 
 import logging
 
+from palmap.report.run_page import PAGE
 from palmap.simulation.demos.pipeline import run_demo
 from palmap.simulation.settings import DemoSettings
 
@@ -9,6 +10,7 @@ log = logging.getLogger(__name__)
 
 
 def run(settings: DemoSettings) -> None:
+    """Run the demo, and say where its page is."""
     result = run_demo(settings)
     result.announce()
-    log.info("Open %s", result.out / "report.html")
+    log.info("Open %s", result.out / PAGE)

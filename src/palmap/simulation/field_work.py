@@ -9,17 +9,19 @@ from palmap.core.changes import CHANGE_CLASSES, CHANGE_CLASSES_WITH_PLANTATIONS
 from palmap.core.grid import Grid
 from palmap.simulation.landscape import FORESTS, PLANTED, SPECIES, YEARS, Landscape
 
-CONVERTED = "forest to {}"
+# A conversion's class is this, followed by the species.
+CONVERSION_PREFIX = "forest to "
 
 
 @dataclass(frozen=True, eq=False)
 class FieldWork:
-    """A landscape, with a pixel of the `grid` for each of its subpixels."""
+    """The true labels of a landscape, on a `grid` with a pixel for each of its subpixels."""
 
     landscape: Landscape
     grid: Grid
 
     def labels(self, year: int) -> np.ndarray:
+        """Return (y, x) "plantation", "forest" or "other"."""
         cover = self.landscape.cover(year)
         return np.select(
             [np.isin(cover, PLANTED), np.isin(cover, FORESTS)], ["plantation", "forest"], "other"
@@ -27,22 +29,33 @@ class FieldWork:
 
     def changes(self) -> np.ndarray:
         """Return each pixel's class of change from the first year to the last."""
-        was, last = self.labels(YEARS[0]) == "forest", self.labels(YEARS[-1])
-        codes = np.where(
-            last == "plantation", len(CHANGE_CLASSES) + ~was, 2 * was + (last == "forest")
-        )
-        return np.asarray(np.array(CHANGE_CLASSES_WITH_PLANTATIONS)[codes])
+        was_forest = self.labels(YEARS[0]) == "forest"
+        last_labels = self.labels(YEARS[-1])
+        plantation_index = len(CHANGE_CLASSES) + ~was_forest
+        change_index = 2 * was_forest + (last_labels == "forest")
+        indices = np.where(last_labels == "plantation", plantation_index, change_index)
+        return np.asarray(np.array(CHANGE_CLASSES_WITH_PLANTATIONS)[indices])
 
     def conversions(self, year: int) -> np.ndarray:
         """Name the first year's natural forest that is plantation in `year`, by its species."""
-        cover, was = self.landscape.cover(year), self.labels(YEARS[0]) == "forest"
-        marks = [was & (cover == crop) for crop in PLANTED]
-        return np.select(marks, [CONVERTED.format(name) for name in SPECIES], "not converted")
+        cover = self.landscape.cover(year)
+        was_forest = self.labels(YEARS[0]) == "forest"
+        converted = [was_forest & (cover == crop) for crop in PLANTED]
+        return np.select(converted, [CONVERSION_PREFIX + name for name in SPECIES], "not converted")
 
-    def points(self, where: np.ndarray, count: int, seed: int, **found: np.ndarray) -> pd.DataFrame:
-        """Visit random pixels of land, and note the (y, x) layers that are `found` there."""
-        places = np.argwhere(where & ~self.landscape.sea)
-        rows, cols = np.random.default_rng(seed).permutation(places)[:count].T
+    def points(
+        self, where: np.ndarray, count: int, seed: int, **layers: np.ndarray
+    ) -> pd.DataFrame:
+        """Return a table of random points on land, as a visit to them would fill it in.
+
+        Args:
+            where: (y, x) marks the pixels that may be visited.
+            count: The most points.
+            seed: Of the draw.
+            layers: (y, x) values, each of which becomes the column of its name.
+        """
+        candidates = np.argwhere(where & ~self.landscape.sea)
+        rows, cols = np.random.default_rng(seed).permutation(candidates)[:count].T
         longitude, latitude = self.grid.centres(rows, cols)
-        noted = {name: layer[rows, cols] for name, layer in found.items()}
-        return pd.DataFrame({"longitude": longitude, "latitude": latitude} | noted)
+        columns = {name: layer[rows, cols] for name, layer in layers.items()}
+        return pd.DataFrame({"longitude": longitude, "latitude": latitude} | columns)

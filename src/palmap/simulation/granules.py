@@ -7,42 +7,56 @@ from pyhdf.SD import SD, SDC
 
 from palmap.core.grid import Grid
 from palmap.data import crs
-from palmap.data.bands import MODIS_LAYERS
-from palmap.data.sensors import sensor
+from palmap.data.sensors.modis import (
+    MOD09,
+    MODIS_FILL,
+    MODIS_LAYERS,
+    MODIS_STATE_FILL,
+    MODIS_STATE_LAYER,
+)
 
 _GRID_NAME = "MOD_Grid_500m_Surface_Reflectance"
-_TYPES = {"int16": SDC.INT16, "uint16": SDC.UINT16, "uint32": SDC.UINT32}
+_HDF_TYPES = {"int16": SDC.INT16, "uint16": SDC.UINT16, "uint32": SDC.UINT32}
 _BEST_QUALITY = 1 << 30
 
 
 def write_granule(
     folder: Path, tile: str, year: int, day: int, grid: Grid, counts: np.ndarray, state: np.ndarray
 ) -> Path:
-    """Write (band, y, x) int16 `counts`, in the order of MODIS_LAYERS, and uint16 `state` flags."""
+    """Write one 8-day composite, and return its path.
+
+    Args:
+        folder: Where to write it.
+        tile: Its name, such as h29v09.
+        year, day: When the composite starts, with the day of the year counted from 1.
+        grid: On MODIS's sinusoidal projection.
+        counts: (band, y, x) int16 stored reflectance, in the order of MODIS_LAYERS.
+        state: (y, x) uint16 state flags.
+    """
     path = folder / f"MOD09A1.A{year}{day:03d}.{tile}.061.2020001000000.hdf"
     file = SD(str(path), SDC.WRITE | SDC.CREATE | SDC.TRUNC)
 
-    def add(name: str, values: np.ndarray, fill: int, scale: float | None = None) -> None:
-        layer = file.create(name, _TYPES[values.dtype.name], grid.shape)
+    def add_layer(name: str, values: np.ndarray, fill: int, scale: float | None = None) -> None:
+        layer = file.create(name, _HDF_TYPES[values.dtype.name], grid.shape)
         for axis, dimension in enumerate(("YDim", "XDim")):
             layer.dim(axis).setname(f"{dimension}:{_GRID_NAME}")
         layer.setfillvalue(fill)
         if scale:
             layer.setcal(scale, 0.0, 0.0, 0.0, SDC.FLOAT32)
         if name in MODIS_LAYERS.values():
-            layer.setrange(*sensor.MOD09.encoding.valid_range)
+            layer.setrange(*MOD09.encoding.valid_range)
         layer.setcompress(SDC.COMP_DEFLATE, 1)
         layer[:] = np.ascontiguousarray(values)
         layer.endaccess()
 
     try:
         for name, band in sorted(zip(MODIS_LAYERS.values(), range(len(counts)), strict=True)):
-            add(name, counts[band], sensor.MODIS_FILL, sensor.MOD09.encoding.scale)
-        add("sur_refl_qc_500m", np.full(grid.shape, _BEST_QUALITY, np.uint32), 2**32 - 1)
-        for name, hundredths in (("szen", 2500), ("vzen", 1500), ("raz", 9000)):
-            add(f"sur_refl_{name}", np.full(grid.shape, hundredths, np.int16), 0, 0.01)
-        add(sensor.MODIS_STATE_LAYER, state, sensor.MODIS_STATE_FILL)
-        add("sur_refl_day_of_year", np.full(grid.shape, day, np.uint16), 65535)
+            add_layer(name, counts[band], MODIS_FILL, MOD09.encoding.scale)
+        add_layer("sur_refl_qc_500m", np.full(grid.shape, _BEST_QUALITY, np.uint32), 2**32 - 1)
+        for name, centidegrees in (("szen", 2500), ("vzen", 1500), ("raz", 9000)):
+            add_layer(f"sur_refl_{name}", np.full(grid.shape, centidegrees, np.int16), 0, 0.01)
+        add_layer(MODIS_STATE_LAYER, state, MODIS_STATE_FILL)
+        add_layer("sur_refl_day_of_year", np.full(grid.shape, day, np.uint16), 65535)
         file.attr("StructMetadata.0").set(SDC.CHAR8, _grid_metadata(grid))
         file.attr("Comment").set(SDC.CHAR8, "Simulated by palmap. These are not observations.")
     finally:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -15,7 +16,7 @@ _FIRE_YEARS = (2002, 2004, 2006, 2009, 2012, 2014)
 
 
 class Cover(IntEnum):
-    """Numbered as the codes of conf/legend/rspo.yaml, which has no type for coconut."""
+    """The land cover types, numbered as the codes of conf/legend/rspo.yaml, which lacks coconut."""
 
     OIL_PALM = 1
     ACACIA = 2
@@ -41,17 +42,22 @@ FORESTS = (Cover.LOGGED_FOREST, Cover.FOREST, Cover.SWAMP_FOREST)
 
 
 def smooth_noise(rng: np.random.Generator, size: int, scale: float) -> np.ndarray:
-    """Return a (size, size) field of unit variance that varies over about `scale` cells."""
-    spectrum = ndimage.fourier_gaussian(
-        np.fft.rfft2(rng.standard_normal((size, size))), scale, size
-    )
-    field = np.fft.irfft2(spectrum, (size, size))
-    return np.asarray((field - field.mean()) / field.std(), dtype=np.float32)
+    """Return a square of float32 Gaussian noise with unit variance, in which neighbours are alike.
+
+    Args:
+        rng: Draws the noise.
+        size: The square's edge, in cells.
+        scale: About how many cells it varies over.
+    """
+    white_noise = rng.standard_normal((size, size))
+    spectrum = ndimage.fourier_gaussian(np.fft.rfft2(white_noise), scale, size)
+    noise = np.fft.irfft2(spectrum, (size, size))
+    return np.asarray((noise - noise.mean()) / noise.std(), dtype=np.float32)
 
 
 @dataclass(frozen=True, eq=False)
 class Landscape:
-    """Arrays of (y, x) subpixels.
+    """The history of the land, as arrays of (y, x) subpixels.
 
     Attributes:
         original: The cover before any clearing.
@@ -71,85 +77,109 @@ class Landscape:
 
     @property
     def size(self) -> int:
+        """The edge, in MODIS pixels."""
         return len(self.original) // SUBPIXELS
 
     def cover(self, year: int) -> np.ndarray:
+        """Return the (y, x) uint8 `Cover` of a year."""
         fallow = np.where(year - self.cleared < 4, Cover.GRASS, Cover.SHRUB)
         cover = np.where(year >= self.cleared, fallow, self.original)
         return np.where(year >= self.planted, self.crop, cover).astype(np.uint8)
 
 
-def to_pixels(fine: np.ndarray) -> np.ndarray:
+def to_pixels(subpixels: np.ndarray) -> np.ndarray:
     """Average the first two axes of a subpixel array over MODIS pixels."""
-    size = len(fine) // SUBPIXELS
+    size = len(subpixels) // SUBPIXELS
     return np.asarray(
-        fine.reshape(size, SUBPIXELS, size, SUBPIXELS, *fine.shape[2:]).mean(axis=(1, 3))
+        subpixels.reshape(size, SUBPIXELS, size, SUBPIXELS, *subpixels.shape[2:]).mean(axis=(1, 3))
     )
 
 
 def make_landscape(size: int, rng: np.random.Generator) -> Landscape:
     """Lay out `size` by `size` MODIS pixels: a coast in the south-west, and forest inland."""
     edge = size * SUBPIXELS
-    y, x = np.indices((edge, edge)) / edge
-
-    def noise(pixels: float) -> np.ndarray:
-        return smooth_noise(rng, edge, pixels * SUBPIXELS)
-
-    inland = (x + 1 - y) / 2 + 0.03 * noise(8) + 0.008 * noise(2)
-    use = 0.8 * noise(9) + 0.35 * noise(2) + 3 * (0.5 - inland)
-    patch, swamp = noise(2.5), inland + 0.06 * noise(7) < 0.36
-    river = np.abs(x - 0.25 - 0.5 * (1 - y) - 0.05 * np.sin(14 * y)) < 1.6 / edge
-    sea = inland < 0.13
-    layers = [
-        (sea | river, Cover.WATER),
-        ((use > 0.7) & (noise(1.5) > 1.9), Cover.SETTLEMENT),
-        ((use > -0.3) & ~swamp & (noise(1.5) > 2.4), Cover.MINE),
-        (swamp & (use > 1.3) & (patch > 0), Cover.RICE),
-        (swamp & (use > 1.0), Cover.SWAMP_SHRUB),
-        (swamp & (use > 0.6), Cover.LOGGED_SWAMP_FOREST),
-        (swamp, Cover.SWAMP_FOREST),
-        ((use > 0.6) & (patch > 0.6), Cover.DRY_CROPS),
-        ((use > 0.6) & (patch < -0.7), Cover.MIXED_TREES),
-        (use > 1.1, Cover.GRASS),
-        (use > 0.4, Cover.SHRUB),
-        (use > -0.6, Cover.LOGGED_FOREST),
-    ]
-    places, covers = zip(*layers, strict=True)
-    original = np.select(places, covers, default=Cover.FOREST).astype(np.uint8)
-    free = ~np.isin(original, (Cover.WATER, Cover.SETTLEMENT, Cover.MINE, Cover.RICE))
-
+    original, land_use, sea = _original_cover(edge, rng)
+    is_usable = ~np.isin(original, (Cover.WATER, Cover.SETTLEMENT, Cover.MINE, Cover.RICE))
     planted, cleared = np.full((2, edge, edge), NEVER)
     crop = np.zeros((edge, edge), dtype=np.uint8)
-    sites = np.argwhere(free & (use > -1))
+
+    estate_sites = np.argwhere(is_usable & (land_use > -1))
     for number in range(max(8, size**2 // 640)):
         # The first four are old and of every species, so that even a small landscape has all.
         species = number if number < 4 else rng.choice(4, p=_SPECIES_SHARES)
-        start = rng.integers(1985, 1996) if number < 4 else rng.integers(1994, 2013)
-        years = _estate(edge, rng.choice(sites), int(start), rng)
-        new = free & (planted == NEVER) & (years != NEVER)
-        planted[new], crop[new] = years[new], PLANTED[species]
-        cleared[new] = years[new] - rng.integers(0, 3)
+        first_year = rng.integers(1985, 1996) if number < 4 else rng.integers(1994, 2013)
+        planting_years = _estate_planting_years(
+            edge, rng.choice(estate_sites), int(first_year), rng
+        )
+        is_new = is_usable & (planted == NEVER) & (planting_years != NEVER)
+        planted[is_new] = planting_years[is_new]
+        crop[is_new] = PLANTED[species]
+        cleared[is_new] = planting_years[is_new] - rng.integers(0, 3)
     estate = planted != NEVER
 
-    smallholdings, count = ndimage.label(free & ~estate & (use > 0) & (noise(0.9) > 2.1))
-    new = smallholdings > 0
-    planted[new] = cleared[new] = rng.integers(1990, 2014, count + 1)[smallholdings[new]]
-    crop[new] = rng.choice([Cover.OIL_PALM, Cover.RUBBER], count + 1)[smallholdings[new]]
+    is_smallholding = is_usable & ~estate & (land_use > 0) & (_patches(rng, edge, 0.9) > 2.1)
+    patch_labels, patch_count = ndimage.label(is_smallholding)
+    holdings = patch_labels[is_smallholding]
+    planted[is_smallholding] = rng.integers(1990, 2014, patch_count + 1)[holdings]
+    cleared[is_smallholding] = planted[is_smallholding]
+    crop[is_smallholding] = rng.choice([Cover.OIL_PALM, Cover.RUBBER], patch_count + 1)[holdings]
+
     for year in _FIRE_YEARS:
-        cleared[
-            free & (cleared == NEVER) & (use > -0.8) & (noise(2.5) + 0.3 * noise(0.7) > 2.3)
-        ] = year
+        burns = _patches(rng, edge, 2.5) + 0.3 * _patches(rng, edge, 0.7) > 2.3
+        cleared[is_usable & (cleared == NEVER) & (land_use > -0.8) & burns] = year
     return Landscape(original, cleared, planted, crop, estate, sea)
 
 
-def _estate(edge: int, centre: np.ndarray, start: int, rng: np.random.Generator) -> np.ndarray:
-    """Return the planting years of a rectangle of blocks that spreads from one corner."""
-    angle, block = rng.uniform(0, 2 * np.pi), rng.uniform(2.2, 3.2) * SUBPIXELS
-    y, x = np.indices((edge, edge)) - centre[:, None, None]
-    axes = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+def _patches(rng: np.random.Generator, edge: int, scale_pixels: float) -> np.ndarray:
+    return smooth_noise(rng, edge, scale_pixels * SUBPIXELS)
+
+
+def _original_cover(
+    edge: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the (y, x) cover before any clearing, the intensity of land use, and the sea."""
+    noise = partial(_patches, rng, edge)
+    y, x = np.indices((edge, edge)) / edge
+    inland = (x + 1 - y) / 2 + 0.03 * noise(8) + 0.008 * noise(2)
+    land_use = 0.8 * noise(9) + 0.35 * noise(2) + 3 * (0.5 - inland)
+    farming = noise(2.5)
+    swamp = inland + 0.06 * noise(7) < 0.36
+    river = np.abs(x - 0.25 - 0.5 * (1 - y) - 0.05 * np.sin(14 * y)) < 1.6 / edge
+    sea = inland < 0.13
+    # The first rule that holds decides.
+    rules = [
+        (sea | river, Cover.WATER),
+        ((land_use > 0.7) & (noise(1.5) > 1.9), Cover.SETTLEMENT),
+        ((land_use > -0.3) & ~swamp & (noise(1.5) > 2.4), Cover.MINE),
+        (swamp & (land_use > 1.3) & (farming > 0), Cover.RICE),
+        (swamp & (land_use > 1.0), Cover.SWAMP_SHRUB),
+        (swamp & (land_use > 0.6), Cover.LOGGED_SWAMP_FOREST),
+        (swamp, Cover.SWAMP_FOREST),
+        ((land_use > 0.6) & (farming > 0.6), Cover.DRY_CROPS),
+        ((land_use > 0.6) & (farming < -0.7), Cover.MIXED_TREES),
+        (land_use > 1.1, Cover.GRASS),
+        (land_use > 0.4, Cover.SHRUB),
+        (land_use > -0.6, Cover.LOGGED_FOREST),
+    ]
+    conditions, covers = zip(*rules, strict=True)
+    return np.select(conditions, covers, default=Cover.FOREST).astype(np.uint8), land_use, sea
+
+
+def _estate_planting_years(
+    edge: int, centre: np.ndarray, first_year: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the (y, x) planting years of a rectangle of blocks that spreads from one corner."""
+    angle = rng.uniform(0, 2 * np.pi)
+    block_edge = rng.uniform(2.2, 3.2) * SUBPIXELS
     shape = rng.integers(3, 8, 2).tolist()
-    i, j = (np.floor(axis / block + n / 2).astype(int) for axis, n in zip(axes, shape, strict=True))
-    years = start + (np.indices(shape).sum(axis=0) * rng.uniform(0.3, 0.9)).astype(int)
-    years[rng.random(shape) < 0.1] = NEVER
-    inside = (i >= 0) & (i < shape[0]) & (j >= 0) & (j < shape[1])
-    return np.where(inside, years[i.clip(0, shape[0] - 1), j.clip(0, shape[1] - 1)], NEVER)
+    block_years = first_year + (np.indices(shape).sum(axis=0) * rng.uniform(0.3, 0.9)).astype(int)
+    block_years[rng.random(shape) < 0.1] = NEVER
+
+    y, x = np.indices((edge, edge)) - centre[:, None, None]
+    along = x * np.cos(angle) + y * np.sin(angle)
+    across = y * np.cos(angle) - x * np.sin(angle)
+    row = np.floor(along / block_edge + shape[0] / 2).astype(int)
+    col = np.floor(across / block_edge + shape[1] / 2).astype(int)
+    inside = (row >= 0) & (row < shape[0]) & (col >= 0) & (col < shape[1])
+    years = block_years[row.clip(0, shape[0] - 1), col.clip(0, shape[1] - 1)]
+    return np.where(inside, years, NEVER)

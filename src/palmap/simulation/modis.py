@@ -8,7 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from palmap.data.sensors import quality, sensor
+from palmap.data.sensors.modis import (
+    CLOUDY,
+    INTERNAL_CLOUD,
+    MIXED,
+    MOD09,
+    MODIS_FILL,
+    MODIS_STATE_FILL,
+    SHADOW,
+)
 from palmap.simulation.landscape import (
     PLANTED,
     SUBPIXELS,
@@ -29,11 +37,22 @@ _DRIER = np.array([0.10, 0.10, 0.35, -0.10, 0.10, 0.70, 1.00])
 
 
 class _Stand(NamedTuple):
-    canopy: float  # its share of the ground when mature
+    """How a type of cover looks.
+
+    Attributes:
+        canopy: Its share of the ground when mature.
+        brighter, drier: How much of _BRIGHTER and of _DRIER its leaves add to those of forest.
+        dry_season: The share of canopy that is lost at the height of the dry season.
+        harvests: The share that is lost twice a year.
+        water: The share of the ground that is open water.
+        closing_years: The time constant with which a planted canopy closes.
+    """
+
+    canopy: float
     brighter: float = 0.0
     drier: float = 0.0
-    dry_season: float = 0.02  # canopy lost at its height
-    harvests: float = 0.0  # canopy lost twice a year
+    dry_season: float = 0.02
+    harvests: float = 0.0
     water: float = 0.0
     closing_years: float = 0.0
 
@@ -64,80 +83,102 @@ _LAND = 1 << 3  # the surface type in the state flags
 
 
 class Composite(NamedTuple):
+    """One 8-day composite, as MOD09A1 stores it.
+
+    Attributes:
+        day: Of the year, counted from 1.
+        counts: (band, y, x) int16 reflectance.
+        state: (y, x) uint16 flags.
+    """
+
     year: int
     day: int
-    counts: np.ndarray  # (band, y, x) int16
-    state: np.ndarray  # (y, x) uint16
+    counts: np.ndarray
+    state: np.ndarray
 
 
 def observe(landscape: Landscape, rng: np.random.Generator) -> Iterator[Composite]:
     """Yield every 8-day composite, but for a few outages."""
-    size, site = landscape.size, site_noise(landscape, rng)
+    site_variation = site_noise(landscape, rng)
     sea = to_pixels(landscape.sea) == 1
     for year in YEARS:
         dryness = _DRYNESS.get(year, 1.0)
-        mean, dry_season, harvest = (
-            np.moveaxis(to_pixels(np.moveaxis(part, 0, 2)), 2, 0).astype(np.float32)
-            for part in spectra(landscape, year, site, rng)
+        wet_season, drought, harvest = (
+            np.moveaxis(to_pixels(np.moveaxis(component, 0, 2)), 2, 0).astype(np.float32)
+            for component in spectra(landscape, year, site_variation, rng)
         )
         # In the wettest year, some slopes never clear.
-        overcast = (smooth_noise(rng, size, 6) > 1.7) & (dryness < 0.5)
+        overcast = (smooth_noise(rng, landscape.size, 6) > 1.7) & (dryness < 0.5)
         for day in range(1, 366, 8):
             if (year, day) in _OUTAGES:
                 continue
-            dry = float(np.exp(-(((day - 245) / 50) ** 2)))
-            cropping = float(1 + np.cos(4 * np.pi * (day - 100) / 365)) / 2
-            surface = mean + dry * dryness * dry_season + cropping * harvest
-            cloudiness = 0.2 + 0.25 * (1 - dryness) - 0.9 * dry + rng.normal(0, 0.4)
-            seen, state = _through_the_air(surface, cloudiness, dry * dryness, overcast, rng)
-            counts = (
-                (seen / sensor.MOD09.encoding.scale)
-                .round()
-                .clip(*sensor.MOD09.encoding.valid_range)
-                .astype(np.int16)
-            )
-            counts[:, sea], state[sea] = sensor.MODIS_FILL, sensor.MODIS_STATE_FILL
+            dry_season = float(np.exp(-(((day - 245) / 50) ** 2)))
+            harvest_season = float(1 + np.cos(4 * np.pi * (day - 100) / 365)) / 2
+            surface = wet_season + dry_season * dryness * drought + harvest_season * harvest
+            cloudiness = 0.2 + 0.25 * (1 - dryness) - 0.9 * dry_season + rng.normal(0, 0.4)
+            smoke = dry_season * dryness
+            reflectance, state = _through_atmosphere(surface, cloudiness, smoke, overcast, rng)
+            counts = (reflectance / MOD09.encoding.scale).round()
+            counts = counts.clip(*MOD09.encoding.valid_range).astype(np.int16)
+            counts[:, sea] = MODIS_FILL
+            state[sea] = MODIS_STATE_FILL
             yield Composite(year, day, counts, state)
 
 
 def site_noise(landscape: Landscape, rng: np.random.Generator) -> list[np.ndarray]:
-    """Soils and growth differ from place to place by about as much as cover types do."""
-    return [smooth_noise(rng, landscape.size * SUBPIXELS, n * SUBPIXELS) for n in (1.5, 2, 2.5)]
+    """Return the lasting (y, x) variation of brightness, dryness and canopy from place to place.
+
+    Soils and growth differ by about as much as cover types do.
+    """
+    edge = landscape.size * SUBPIXELS
+    return [smooth_noise(rng, edge, scale * SUBPIXELS) for scale in (1.5, 2, 2.5)]
 
 
 def spectra(
-    landscape: Landscape, year: int, site: list[np.ndarray], rng: np.random.Generator
+    landscape: Landscape, year: int, site_variation: list[np.ndarray], rng: np.random.Generator
 ) -> list[np.ndarray]:
-    """Return (band, y, x) subpixels: the wet season, and the change by drought and by harvest."""
+    """Return a year's reflectance in the wet season, and its change by drought and by harvest.
+
+    Args:
+        landscape: What is seen.
+        year: Sets the cover and the age of the stands.
+        site_variation: From `site_noise`.
+        rng: Draws the variation that is particular to this year.
+
+    Returns:
+        Three (band, y, x) arrays of subpixels.
+    """
     cover = landscape.cover(year)
-    table = np.zeros((max(Cover) + 1, len(_Stand._fields)))
-    table[list(_STANDS)] = list(_STANDS.values())
-    canopy, brighter, drier, dry_season, harvests, water, closing = np.moveaxis(table[cover], 2, 0)
+    stand_by_cover = np.zeros((max(Cover) + 1, len(_Stand._fields)))
+    stand_by_cover[list(_STANDS)] = list(_STANDS.values())
+    canopy, brighter, drier, dry_season, harvests, water, closing_years = np.moveaxis(
+        stand_by_cover[cover], 2, 0
+    )
 
     age = np.maximum(year - landscape.planted, 0)
     age = np.where(cover == Cover.ACACIA, age % _ACACIA_ROTATION, age)
-    youth = np.isin(cover, PLANTED) * np.exp(-age / np.maximum(closing, 0.1))
-    fallow = (year >= landscape.cleared) & (year < landscape.planted)
-    regrowth = fallow * np.exp(-np.maximum(year - landscape.cleared, 0) / 1.2)
-    canopy = canopy * (1 - 0.5 * youth) * (1 - 0.45 * regrowth)
+    youth = np.isin(cover, PLANTED) * np.exp(-age / np.maximum(closing_years, 0.1))
+    is_fallow = (year >= landscape.cleared) & (year < landscape.planted)
+    bareness = is_fallow * np.exp(-np.maximum(year - landscape.cleared, 0) / 1.2)
+    canopy = canopy * (1 - 0.5 * youth) * (1 - 0.45 * bareness)
     dry_season = dry_season + 0.1 * youth  # a young stand is mostly cover crop
 
-    this_year = [smooth_noise(rng, len(cover), scale * SUBPIXELS) for scale in (1.2, 3, 1.5)]
-    brighter = brighter + 0.030 * site[0] + 0.030 * this_year[0]
-    drier = drier + 0.025 * site[1] + 0.025 * this_year[1]
-    canopy = (canopy + 0.020 * site[2] + 0.020 * this_year[2]).clip(0, 1)
+    year_variation = [smooth_noise(rng, len(cover), scale * SUBPIXELS) for scale in (1.2, 3, 1.5)]
+    brighter = brighter + 0.030 * site_variation[0] + 0.030 * year_variation[0]
+    drier = drier + 0.025 * site_variation[1] + 0.025 * year_variation[1]
+    canopy = (canopy + 0.020 * site_variation[2] + 0.020 * year_variation[2]).clip(0, 1)
     leaves = _FOREST * (1 + brighter[..., None] * _BRIGHTER + drier[..., None] * _DRIER)
-    exposed = (_SOIL - leaves) * (1 - water[..., None])
-    mean = leaves * (1 - water[..., None]) + exposed * (1 - canopy[..., None])
-    parts = (
-        mean + _WATER * water[..., None],
-        exposed * dry_season[..., None],
-        exposed * harvests[..., None],
+    change_if_bare = (_SOIL - leaves) * (1 - water[..., None])
+    land = leaves * (1 - water[..., None]) + change_if_bare * (1 - canopy[..., None])
+    components = (
+        land + _WATER * water[..., None],
+        change_if_bare * dry_season[..., None],
+        change_if_bare * harvests[..., None],
     )
-    return [np.moveaxis(part, 2, 0) for part in parts]
+    return [np.moveaxis(component, 2, 0) for component in components]
 
 
-def _through_the_air(
+def _through_atmosphere(
     surface: np.ndarray,
     cloudiness: float,
     smoke: float,
@@ -150,20 +191,15 @@ def _through_the_air(
     cloud = 0.9 * smooth_noise(rng, size, 4) + 0.43 * grain + cloudiness + 9 * overcast
     opacity = np.where(cloud > 0, (0.06 + 0.6 * cloud).clip(0, 1), 0)
     shadow = (cloud <= 0) & (np.roll(cloud, (1, 2), axis=(0, 1)) > 0.9)
-    missed = (cloud < 0.3) & (rng.random((size, size)) < 0.3)
+    unflagged = (cloud < 0.3) & (rng.random((size, size)) < 0.3)
 
-    view = 1 + rng.normal(0, 0.06) + 0.04 * smooth_noise(rng, size, 3)
+    view_factor = 1 + rng.normal(0, 0.06) + 0.04 * smooth_noise(rng, size, 3)
     haze = rng.exponential(0.005 + 0.008 * smoke) * (1 + 0.5 * smooth_noise(rng, size, 10)).clip(0)
-    clear = surface * (view * np.where(shadow, 0.55, 1)) + _HAZE[:, None, None] * haze
-    seen = clear + (CLOUD[:, None, None] - clear) * opacity
-    seen += (0.003 + 0.03 * seen) * rng.standard_normal(seen.shape, dtype=np.float32)
+    clear = surface * (view_factor * np.where(shadow, 0.55, 1)) + _HAZE[:, None, None] * haze
+    reflectance = clear + (CLOUD[:, None, None] - clear) * opacity
+    sensor_noise = rng.standard_normal(reflectance.shape, dtype=np.float32)
+    reflectance += (0.003 + 0.03 * reflectance) * sensor_noise
 
-    flags = [missed, cloud > 0.4, cloud > 0.15, cloud > 0, shadow]
-    bits = [
-        0,
-        quality.CLOUDY | quality.INTERNAL_CLOUD,
-        quality.MIXED,
-        quality.INTERNAL_CLOUD,
-        quality.SHADOW,
-    ]
-    return seen, (np.select(flags, bits) | _LAND).astype(np.uint16)
+    conditions = [unflagged, cloud > 0.4, cloud > 0.15, cloud > 0, shadow]
+    flags = [0, CLOUDY | INTERNAL_CLOUD, MIXED, INTERNAL_CLOUD, SHADOW]
+    return reflectance, (np.select(conditions, flags) | _LAND).astype(np.uint16)

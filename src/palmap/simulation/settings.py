@@ -14,6 +14,8 @@ from palmap.methods.prepare.settings import PrepareSettings
 
 @dataclass
 class LandscapeSettings:
+    """The `demo` keys: the edge of the simulated landscape, in MODIS pixels."""
+
     size: int = 160
 
     def __post_init__(self) -> None:

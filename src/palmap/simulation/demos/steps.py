@@ -1,4 +1,4 @@
-"""What both demos do alike: run commands inside their own folder, and label a sample."""
+"""What both demos do alike: train on the label maps, and assess a map on a sample."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,24 +16,30 @@ from palmap.data.settings import (
     MapSettings,
 )
 from palmap.data.tables.table import read_frame, write_table
-from palmap.methods.accuracy import pipeline as assess
-from palmap.methods.accuracy.sampling import steps
+from palmap.methods.accuracy.pipeline import assess_sample, draw_sample
 from palmap.methods.accuracy.settings import SampleFileSettings
 from palmap.methods.landcover.settings import EvidenceSettings
 from palmap.simulation.settings import DemoSettings
 from palmap.simulation.study import Study
 
-SIMULATED = (
+SIMULATION_NOTICE = (
     "These data are simulated. The landscape resembles Kalimantan but is no real place, and the "
     "figures say nothing about accuracy on real imagery."
 )
-_SAMPLES = 1000
+_SAMPLE_SIZE = 1000
 
 
-def for_training(config: DemoSettings, study: Study, imagery: Path) -> DemoSettings:
+def training_settings(settings: DemoSettings, study: Study, imagery: Path) -> DemoSettings:
+    """Return the settings with which to train on a study, and to map it.
+
+    Args:
+        settings: The demo's.
+        study: Gives the label maps.
+        imagery: The study's granules, or the mosaics that were prepared from its scenes.
+    """
     labels = LabelSettings(path=str(study.label_maps), plantation_map=str(study.plantation_map))
     return replace(
-        config,
+        settings,
         data=DataSettings(path=str(imagery)),
         labels=labels,
         legend=LegendSettings(path=str(conf_folder() / "legend" / "rspo.yaml")),
@@ -43,23 +49,38 @@ def for_training(config: DemoSettings, study: Study, imagery: Path) -> DemoSetti
 
 
 def sample_and_assess(
-    config: DemoSettings, maps: Path, grid: Grid, truth: Mapping[str, np.ndarray], folder: Path
+    settings: DemoSettings, maps: Path, grid: Grid, truth: Mapping[str, np.ndarray], folder: Path
 ) -> None:
-    """Draw a sample of a map, fill in its columns from the (y, x) `truth`, and assess it."""
-    design = replace(config, size=_SAMPLES, allocation="minimum", min_per_stratum=_SAMPLES // 8)
-    steps.draw_sample(replace(design, maps=MapSettings(str(maps)), out=str(folder / "sample")))
-    points = read_frame(
-        path := folder / "sample" / "samples.csv", ("sample_id", "stratum", "map", "reference")
+    """Draw a sample of a map, label it from the truth, and assess it.
+
+    Args:
+        settings: The demo's.
+        maps: A class raster, or the output folder of `predict`.
+        grid: That of the truth.
+        truth: (y, x) class names, by the column of samples.csv that they fill.
+        folder: Gets sample/ and assess/.
+    """
+    sampling = replace(
+        settings,
+        maps=MapSettings(str(maps)),
+        size=_SAMPLE_SIZE,
+        allocation="minimum",
+        min_per_stratum=_SAMPLE_SIZE // 8,
+        out=str(folder / "sample"),
     )
-    under = grid.locate(points["longitude"].to_numpy(), points["latitude"].to_numpy())
-    write_table(path, points.assign(**{name: layer[under] for name, layer in truth.items()}))
-    assess.assess_sample(
-        replace(config, samples=SampleFileSettings(str(path)), out=str(folder / "assess"))
-    )
+    draw_sample(sampling).log_summary()
+
+    path = folder / "sample" / "samples.csv"
+    points = read_frame(path, ("sample_id", "stratum", "map", "reference"))
+    rows, cols = grid.locate(points["longitude"].to_numpy(), points["latitude"].to_numpy())
+    write_table(path, points.assign(**{name: layer[rows, cols] for name, layer in truth.items()}))
+
+    assessing = replace(settings, samples=SampleFileSettings(str(path)), out=str(folder / "assess"))
+    assess_sample(assessing).log_summary()
 
 
-def name_final_places(folder: Path) -> None:
-    """Make the steps' records name their inputs where those will lie, outside the hidden folder."""
+def point_records_to_out(staging: Path) -> None:
+    """Make the steps' records name their inputs where those will lie once the demo is published."""
     for pattern in ("*/config.yaml", "*/design.json", "*/report.html"):
-        for record in folder.glob(pattern):
-            record.write_bytes(record.read_bytes().replace(f"/{folder.name}".encode(), b""))
+        for record in staging.glob(pattern):
+            record.write_bytes(record.read_bytes().replace(f"/{staging.name}".encode(), b""))

@@ -34,16 +34,16 @@ def multiply():
 
 def network_flops(model, out):
     """Count the pairs' networks on every observed pixel-year, and the others where they run."""
-    weights, runs = stock_pipeline.Model(model).weights, np.zeros(3)
+    weights, pixel_years = stock_pipeline.Model(model).weights, np.zeros(3)
     for block in out.glob(".evidence/*/*/votes/*.raw"):
         symbol, _, ensemble, species = np.fromfile(block, np.uint8).reshape(4, -1)
-        runs += (symbol != 255).sum(), (ensemble == 0).sum(), (species != 255).sum()
+        pixel_years += (symbol != 255).sum(), (ensemble == 0).sum(), (species != 255).sum()
     sizes = [
         sum(
-            w.numel()
-            for name, w in weights.items()
-            if name.startswith(f"{part}.networks.0.weights")
+            tensor.numel()
+            for name, tensor in weights.items()
+            if name.startswith(f"{classifier}.networks.0.weights")
         )
-        for part in ("ensemble", "filter", "species")
+        for classifier in ("ensemble", "filter", "species")
     ]
-    return 2 * runs @ sizes
+    return 2 * pixel_years @ sizes

@@ -22,7 +22,7 @@ LAYERS = (*MODIS_LAYERS.values(), sensor.MODIS_STATE_LAYER)
 FILLS = (*[sensor.MODIS_FILL] * 7, sensor.MODIS_STATE_FILL)
 
 
-def made(path, make):
+def make_once(path, make):
     if not path.exists():
         shutil.rmtree(draft := path.with_name("draft"), ignore_errors=True)
         draft.mkdir(parents=True)
@@ -32,7 +32,7 @@ def made(path, make):
 
 
 def study(folder):
-    return made(folder / "study", lambda draft: simulate(draft, EDGE, seed=0))
+    return make_once(folder / "study", lambda draft: simulate(draft, EDGE, seed=0))
 
 
 def model(folder, experiment="palm", *settings):
@@ -40,11 +40,13 @@ def model(folder, experiment="palm", *settings):
 
     def train(draft):
         inputs = f"data.path={source}/modis", f"labels.path={source}/labels.tif", "legend=rspo"
-        more = f"labels.plantation_map={source}/plantations.tif", f"cache.path={folder}/cache"
-        if palmap(["train", f"experiment={experiment}", *inputs, *more, *settings, f"out={draft}"]):
+        options = f"labels.plantation_map={source}/plantations.tif", f"cache.path={folder}/cache"
+        if palmap(
+            ["train", f"experiment={experiment}", *inputs, *options, *settings, f"out={draft}"]
+        ):
             raise SystemExit(1)
 
-    return made(folder / experiment, train)
+    return make_once(folder / experiment, train)
 
 
 def repeated(image, height, width):
@@ -53,15 +55,15 @@ def repeated(image, height, width):
     A repeat is as wide as a GeoTIFF's tile. HDF4 deflates whole rows, so each repeat lies more rows
     below its neighbour than deflate looks back.
     """
-    parts = (np.roll(image, n * STAGGER, axis=0) for n in range(-(-width // EDGE)))
-    return np.pad(np.hstack(list(parts))[:, :width], ((0, height), (0, 0)), "wrap")[:height]
+    repeats = (np.roll(image, number * STAGGER, axis=0) for number in range(-(-width // EDGE)))
+    return np.pad(np.hstack(list(repeats))[:, :width], ((0, height), (0, 0)), "wrap")[:height]
 
 
 def tile(folder, kind, height, width, years=14, distinct=14):
     """Write MOD09A1 as "geotiff" or "hdf4". Past the `distinct` years, files are linked again."""
     granules = sorted((study(folder) / "modis").glob("*.hdf"))
-    small = hdf4.read_grid_header(ProductFile(str(granules[0])))[0]
-    grid, first = replace(small, height=height, width=width), 2015 - distinct
+    source_grid = hdf4.read_grid_header(ProductFile(str(granules[0])))[0]
+    grid, first = replace(source_grid, height=height, width=width), 2015 - distinct
 
     def write(draft, granule):
         year, day = int(granule.name[9:13]), int(granule.name[13:16])
@@ -81,14 +83,17 @@ def tile(folder, kind, height, width, years=14, distinct=14):
                     fill, tiled=True, compress="deflate", zlevel=1,
                 ) as raster:  # fmt: skip
                     raster.write(image, 1)
-        for other in range(year - distinct, 2014 - years, -distinct):
+        for linked_year in range(year - distinct, 2014 - years, -distinct):
             for path in paths:
                 os.link(
-                    path, path.with_name(path.name.replace(f"{year}{day:03d}", f"{other}{day:03d}"))
+                    path,
+                    path.with_name(
+                        path.name.replace(f"{year}{day:03d}", f"{linked_year}{day:03d}")
+                    ),
                 )
 
     def write_all(draft):
         with ThreadPoolExecutor(1 if kind == "hdf4" else os.cpu_count()) as pool:
             list(pool.map(lambda granule: write(draft, granule), granules))
 
-    return made(folder / f"{kind}_{height}_{width}_{years}_{distinct}", write_all)
+    return make_once(folder / f"{kind}_{height}_{width}_{years}_{distinct}", write_all)

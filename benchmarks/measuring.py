@@ -11,6 +11,7 @@ import time
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import NamedTuple
 
 PEERS = {"stock": "stock_pipeline.run", "decoding": "floor.decode", "products": "floor.multiply"}
@@ -25,7 +26,10 @@ class Measured(NamedTuple):
 
 
 def measure(command, *arguments):
-    """Run a command of palmap, or one of PEERS with its paths."""
+    """Run a command of palmap, or one of PEERS with its paths.
+
+    A command such as "predict+module.function" calls that function first, to patch palmap.
+    """
     return in_turns([(None, command, *arguments)])[0]
 
 
@@ -37,13 +41,13 @@ def in_turns(jobs):
     """
     processes, turns = {}, [[] for _ in jobs]
     try:
-        while not processes or any(p.returncode is None for p in processes.values()):
-            for number, (seconds, *line) in enumerate(jobs):
+        while not processes or any(process.returncode is None for process in processes.values()):
+            for number, (seconds, *command_line) in enumerate(jobs):
                 started = time.monotonic()
                 if number not in processes:
-                    line = [sys.executable, __file__, *map(str, line)]
+                    command_line = [sys.executable, __file__, *map(str, command_line)]
                     processes[number] = subprocess.Popen(
-                        line, stdout=subprocess.PIPE, process_group=0
+                        command_line, stdout=subprocess.PIPE, process_group=0
                     )
                 elif processes[number].returncode is None:
                     os.killpg(processes[number].pid, signal.SIGCONT)
@@ -55,7 +59,10 @@ def in_turns(jobs):
                 except subprocess.TimeoutExpired:
                     os.killpg(processes[number].pid, signal.SIGSTOP)
                 turns[number].append((started, time.monotonic()))
-        return [_timed(own, *json.load(processes[n].stdout)) for n, own in enumerate(turns)]
+        return [
+            _timed(job_turns, *json.load(processes[number].stdout))
+            for number, job_turns in enumerate(turns)
+        ]
     finally:
         for process in processes.values():
             if process.returncode is None:
@@ -69,10 +76,13 @@ def _timed(turns, imported, done, peak):
 
 
 if __name__ == "__main__":
-    command, *arguments = sys.argv[1:]
+    command, *patches = sys.argv[1].split("+")
+    arguments = sys.argv[2:]
     name, _, function = PEERS.get(command, f"palmap.commands.{command}.run").rpartition(".")
     gc.disable()  # as palmap starts; the peers get the same
     module = import_module(name)
+    for patch in patches:
+        resolve_name(patch)()
     gc.freeze()
     gc.enable()
     imported = time.monotonic()

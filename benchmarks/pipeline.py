@@ -34,24 +34,26 @@ def prediction(model, imagery, out, *settings):
 
 
 def race(folder, kind, size):
-    model, ours, theirs = generated_tiles.model(folder) / "model", folder / "ours", folder / "stock"
+    model = generated_tiles.model(folder) / "model"
+    palmap_out = folder / "palmap"
+    stock_out = folder / "stock"
     size = size or TILES[kind][0]
     imagery = generated_tiles.tile(folder, kind, size, size, 14, TILES[kind][1])
     small = generated_tiles.tile(folder, kind, 256, 256, 3, 1)
-    measure(*prediction(model, small, ours))  # compiles the kernels
-    shutil.rmtree(theirs, ignore_errors=True)
+    measure(*prediction(model, small, palmap_out))  # compiles the kernels
+    shutil.rmtree(stock_out, ignore_errors=True)
     for file in imagery.iterdir():  # or whoever reads it first would wait for the disk alone
         file.read_bytes()
-    peers = ("stock", imagery, model, theirs), ("decoding", imagery), ("products",)
-    jobs = zip(TURNS[kind], (prediction(model, imagery, ours), *peers), strict=True)
+    peers = ("stock", imagery, model, stock_out), ("decoding", imagery), ("products",)
+    jobs = zip(TURNS[kind], (prediction(model, imagery, palmap_out), *peers), strict=True)
     palmap, stock, decoding, products = in_turns([(turn, *job) for turn, job in jobs])
-    rate, classes = floor.PRODUCT_FLOPS / products.work, classes_in(ours)
-    networks = floor.network_flops(model, ours) / rate
-    agreement = (classes == classes_in(theirs)).mean()
+    rate, classes = floor.PRODUCT_FLOPS / products.work, classes_in(palmap_out)
+    networks = floor.network_flops(model, palmap_out) / rate
+    agreement = (classes == classes_in(stock_out)).mean()
     if agreement < 0.999:
         raise SystemExit(f"The pipelines agree on only {agreement:.2%} of the pixel-years")
 
-    least = decoding.work + networks
+    floor_seconds = decoding.work + networks
     print(f"\n{kind}, {size} by {size} pixels, 14 years (simulated)")
     for name, run in (("palmap", palmap), ("stock", stock)):
         print(
@@ -59,20 +61,23 @@ def race(folder, kind, size):
             f"{run.work / classes.size * 1e6:.2f} us a pixel-year, peak {run.peak / 1e9:.2f} GB"
         )
     print(
-        f"  floor  {least:6.1f} s: decoding {decoding.work:.1f}, networks {networks:.1f}", end=" "
+        f"  floor  {floor_seconds:6.1f} s: decoding {decoding.work:.1f}, networks {networks:.1f}",
+        end=" ",
     )
     print(f"at {rate / 1e9:.0f} GFLOP/s")
-    for when, mine, peer in zip(("whole process", "after imports"), palmap, stock, strict=False):
+    for when, palmap_seconds, stock_seconds in zip(
+        ("whole process", "after imports"), palmap, stock, strict=False
+    ):
         print(
-            f"  {when}: {peer / mine:.2f} times as fast as stock (target 2.5), "
-            f"{mine / least:.2f} times the floor (target 1.25)"
+            f"  {when}: {stock_seconds / palmap_seconds:.2f} times as fast as stock (target 2.5), "
+            f"{palmap_seconds / floor_seconds:.2f} times the floor (target 1.25)"
         )
     print(f"  the classes agree on {agreement:.4%} of the pixel-years", flush=True)
 
 
 def options(folder):
     """Time the accurate recipe and reduced precision, beside the default on the same small tile."""
-    imagery, out = generated_tiles.tile(folder, "geotiff", 256, 256, 2, 2), folder / "ours"
+    imagery, out = generated_tiles.tile(folder, "geotiff", 256, 256, 2, 2), folder / "palmap"
     palm = generated_tiles.model(folder)
     # How long the networks were trained does not change their speed.
     brief = "trainer.max_epochs=1", "trainer.refit_epochs=0", "labels.per_type=200", "hmm.fit=false"
@@ -92,6 +97,8 @@ if __name__ == "__main__":
     parser.add_argument("cases", nargs="*", default=["geotiff", "hdf4", "options"])
     parser.add_argument("--size", type=int)
     parser.add_argument("--folder", type=Path, default=Path("outputs/benchmarks"))
-    given = parser.parse_args()
-    for case in given.cases:
-        options(given.folder) if case == "options" else race(given.folder, case, given.size)
+    arguments = parser.parse_args()
+    for case in arguments.cases:
+        options(arguments.folder) if case == "options" else race(
+            arguments.folder, case, arguments.size
+        )

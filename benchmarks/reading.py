@@ -74,7 +74,7 @@ def make_appeears(folder, originals):
     band = write(originals / "b.tif", texture(2400, 500, "int16"), *place)
     state = write(originals / "s.tif", np.full((2400, 2400), 8, "uint16"), *place)
     for day in days(8):
-        for layer in (*(f"b0{n}" for n in range(1, 8)), "state_500m"):
+        for layer in (*(f"b0{number}" for number in range(1, 8)), "state_500m"):
             name = f"MOD09A1.061_sur_refl_{layer}_doy{day:%Y%j}_aid0001.tif"
             link(band if layer[0] == "b" else state, folder / name)
 
@@ -84,7 +84,10 @@ def make_landsat(folder, originals):
     band = write(originals / "b.tif", texture(7700, 9000), *place)
     clear = write(originals / "qa.tif", np.full((7700, 7700), 21824, "uint16"), *place)
     zero = write(originals / "zero.tif", np.zeros((7700, 7700), "uint16"), *place)
-    layers = {f"SR_B{n}": band for n in range(1, 8)} | {"QA_PIXEL": clear, "QA_RADSAT": zero}
+    layers = {f"SR_B{number}": band for number in range(1, 8)} | {
+        "QA_PIXEL": clear,
+        "QA_RADSAT": zero,
+    }
     for number, day in enumerate(days(8)):
         name = f"LC0{8 + number % 2}_L2SP_119062_{day:%Y%m%d}_20240101_02_T1"
         for layer, source in layers.items():
@@ -97,10 +100,14 @@ def make_safe(folder, originals):
         options = {"reversible": True, "quality": 100, "resolutions": 5}
         return write(originals / f"{name}.jp2", image, *place, "JP2OpenJPEG", **options)
 
-    sources = {m: jp2(m, texture(109_800 // m, 1400), m) for m in SAFE_BANDS}
+    sources = {
+        metres: jp2(metres, texture(109_800 // metres, 1400), metres) for metres in SAFE_BANDS
+    }
     nir = jp2("nir", texture(10980, 4200), 10)
     classes = jp2("scl", np.full((5490, 5490), 4, "uint8"), 20)
-    offsets = "".join(f'<BOA_ADD_OFFSET band_id="{n}">-1000</BOA_ADD_OFFSET>' for n in range(13))
+    offsets = "".join(
+        f'<BOA_ADD_OFFSET band_id="{number}">-1000</BOA_ADD_OFFSET>' for number in range(13)
+    )
     metadata = originals / "metadata.xml"  # padded to the size of a real one
     metadata.write_text(f"<Product>{offsets}{f'<Other>{0:060}</Other>' * 700}</Product>")
     for day in days(5):
@@ -113,7 +120,7 @@ def make_safe(folder, originals):
                 link({"SCL": classes, "B08": nir}.get(band, sources[metres]), product / name)
 
 
-def plain_open(files):
+def open_every_file(files):
     """What any check of the files must do: open each, and ask where it lies."""
     script = (
         "import sys, rasterio\nfrom pyhdf.SD import SD\n"
@@ -126,11 +133,11 @@ def plain_open(files):
     subprocess.run([sys.executable, "-c", script], input=names, text=True, check=True)
 
 
-def plain_read(cube):
+def decode_every_layer(cube):
     """Decode the stored window of every layer that palmap reads, with no scale and no mask."""
     for scene, *_ in cube.scenes[:DATES_READ]:
-        parts = [*(scene.bands[band] for band in cube.bands), *scene.masks]
-        layers = dict.fromkeys(part.layer for part in parts)
+        bands_and_masks = [*(scene.bands[band] for band in cube.bands), *scene.masks]
+        layers = dict.fromkeys(band_or_mask.layer for band_or_mask in bands_and_masks)
         for file, number in layers:
             header = cube.headers[file]
             shrink = cube.grid.width // header.grid.width
@@ -156,14 +163,14 @@ def measure(folder):
     command = sys.executable, "-m", "palmap", "inspect", f"data.path={folder}"
     (cube,) = open_data(DataSettings(str(folder)))
     inspect = best_of_three(lambda: subprocess.run(command, check=True, capture_output=True))
-    opening = best_of_three(lambda: plain_open(files))
-    ours = best_of_three(lambda: cube.read(WINDOW, np.arange(DATES_READ), cube.bands))
-    plain = best_of_three(lambda: plain_read(cube))
+    opening = best_of_three(lambda: open_every_file(files))
+    reading = best_of_three(lambda: cube.read(WINDOW, np.arange(DATES_READ), cube.bands))
+    decoding = best_of_three(lambda: decode_every_layer(cube))
     return {
         "files": len(files),
         "inspect_s": inspect,
         "inspect / plain open": inspect / opening,
-        "read / plain decode": ours / plain,
+        "read / plain decode": reading / decoding,
     }
 
 

@@ -40,7 +40,7 @@ def crops(data, work, seed, *settings):
     run("predict", *cube, f"checkpoint={work}/A/model", f"out={work}/B", "keep_stages=true")
 
     legend = json.loads((work / "B/legend.json").read_text())
-    test = samples[~even].assign(year=lambda s: s["start_date"].str[:4].astype(int))
+    test = samples[~even].assign(year=lambda rows: rows["start_date"].str[:4].astype(int))
     before = test.assign(year=test["year"] + 1).set_index(["location_id", "year"])["label"]
     rotated = test.join(before.rename("before"), on=["location_id", "year"])
     rotated = (rotated["before"].notna() & (rotated["before"] != rotated["label"])).to_numpy()
@@ -95,7 +95,9 @@ def clearing(data, work, seed):
 
     votes, _ = read(work / "B/cube_2000_2017/stages/filtered.tif")
     classes, years = read(work / "B/cube_2000_2017/classes.tif")
-    before, after = ((c[1:-1] != c[:-2]) & (c[:-2] == c[2:]) for c in (votes, classes))
+    before, after = (
+        (maps[1:-1] != maps[:-2]) & (maps[:-2] == maps[2:]) for maps in (votes, classes)
+    )
     forest = dict(zip(years, (classes == 1).mean(axis=(1, 2)), strict=True))
     return {
         "years": len(years),
@@ -106,8 +108,8 @@ def clearing(data, work, seed):
 
 
 if __name__ == "__main__":
-    every = crops, plantations, clearing, accurate_plantations, accurate_crops
-    cases = {case.__name__: case for case in every}
+    all_cases = crops, plantations, clearing, accurate_plantations, accurate_crops
+    cases = {case.__name__: case for case in all_cases}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("cases", nargs="*", default=list(cases))

@@ -62,14 +62,16 @@ if __name__ == "__main__":
     parser.add_argument("cases", nargs="*", default=["predict", "smooth"])
     parser.add_argument("--memory", default="2GB")
     parser.add_argument("--folder", type=Path, default=Path("outputs/benchmarks"))
-    given, exceeded = parser.parse_args(), False
+    arguments, exceeded = parser.parse_args(), False
     cases = {"predict": predictions, "smooth": smoothings, "modis": modis_tile}
-    for case in given.cases:
+    for case in arguments.cases:
         command = "smooth" if case == "smooth" else "predict"
-        for size, *inputs in cases[case](given.folder):
-            shutil.rmtree(out := given.folder / "ours", ignore_errors=True)
-            run = measure(command, *inputs, "device=cpu", f"memory={given.memory}", f"out={out}")
-            exceeded |= run.peak > parse_size("--memory", given.memory)
+        for size, *inputs in cases[case](arguments.folder):
+            shutil.rmtree(out := arguments.folder / "ours", ignore_errors=True)
+            run = measure(
+                command, *inputs, "device=cpu", f"memory={arguments.memory}", f"out={out}"
+            )
+            exceeded |= run.peak > parse_size("--memory", arguments.memory)
             print(
                 f"{command}, {size / 1e6:.1f} million pixel-years (simulated): {run.work:.1f} s "
                 f"after imports, {run.work / size * 1e6:.2f} us each, peak {run.peak / 1e9:.2f} GB",

@@ -30,14 +30,14 @@ HDF_LOCK = threading.Lock()
 
 def files_by_year(folder):
     """Return {year: {day: [a file a layer, or one granule]}}."""
-    found = defaultdict(dict)
+    files = defaultdict(dict)
     for path in folder.iterdir():
         year, day = map(int, re.search(r"(?:\.A|doy)(\d{4})(\d{3})", path.name).groups())
         names = [path.name] if path.suffix == ".hdf" else [
             re.sub("sur_refl_.*(?=_doy)", layer, path.name) for layer in LAYERS
         ]  # fmt: skip
-        found[year][day - 1] = [folder / name for name in names]
-    return {year: dict(sorted(found[year].items())) for year in sorted(found)}
+        files[year][day - 1] = [folder / name for name in names]
+    return {year: dict(sorted(files[year].items())) for year in sorted(files)}
 
 
 def decode(paths):
@@ -80,10 +80,12 @@ class Model:
     def network(self, name, x):
         """Return (member, pixel, output) logits."""
         for layer in range(4):
-            w, b = (
+            weights, biases = (
                 self.weights[f"{name}.networks.0.{kind}.{layer}"] for kind in ("weights", "biases")
             )
-            x = torch.baddbmm(b.mT, x.sigmoid_() if layer else x.expand(len(w), -1, -1), w.mT)
+            x = torch.baddbmm(
+                biases.mT, x.sigmoid_() if layer else x.expand(len(weights), -1, -1), weights.mT
+            )
         return x
 
     def inputs(self, counts, clear, days):
@@ -108,32 +110,32 @@ class Model:
         x = x.mul_(1e-4 / spread).sub_(centre / spread).clamp_(-5, 5)
         return torch.addmm(offset, x.flatten(0, 1), whitening.T).view(len(x), -1)
 
-    def classify(self, layers, days, unnamed, start):
+    def classify(self, layers, days, lacks_species, start):
         """Return the vote, the best class and the species of a batch. Class 0 is plantation."""
         run = slice(start, start + BATCH)
         counts, state = layers[:, :7, run], layers[:, 7, run].view(np.uint16)
         clear = (state & 1028 == 0) & (state & 3 != 1) & (state & 3 != 2)
         clear &= ((counts >= -100) & (counts <= 16000)).all(axis=1)
-        seen, result = clear.any(axis=0), np.full((3, clear.shape[1]), NONE, np.uint8)
-        if not seen.any():
+        observed, result = clear.any(axis=0), np.full((3, clear.shape[1]), NONE, np.uint8)
+        if not observed.any():
             return result
-        if not seen.all():
-            counts, clear = counts[..., seen], clear[:, seen]
+        if not observed.all():
+            counts, clear = counts[..., observed], clear[:, observed]
         x = self.inputs(counts, clear, days)
         ab, ac, bc = self.network("ensemble", x).softmax(dim=2)[..., 0].numpy()
-        chances = np.array([[ab, ac], [1 - ab, bc], [1 - ac, 1 - bc]])
-        wins = (chances > 0.5).sum(axis=1)
-        best = (2 * wins + chances.sum(axis=1)).argmax(axis=0)
+        probabilities = np.array([[ab, ac], [1 - ab, bc], [1 - ac, 1 - bc]])
+        wins = (probabilities > 0.5).sum(axis=1)
+        best = (2 * wins + probabilities.sum(axis=1)).argmax(axis=0)
         voted = np.flatnonzero(best == 0)
         best[voted[self.network("filter", x[voted])[0].argmax(dim=1).numpy() == 1]] = 2
-        asked, species = (best == 0) | unnamed[run][seen], np.full(len(x), NONE)
-        species[asked] = self.network("species", x[asked])[0].argmax(dim=1)
-        result[:, seen] = np.where(wins.max(axis=0) == 2, best, 3), best, species
+        needs_species, species = (best == 0) | lacks_species[run][observed], np.full(len(x), NONE)
+        species[needs_species] = self.network("species", x[needs_species])[0].argmax(dim=1)
+        result[:, observed] = np.where(wins.max(axis=0) == 2, best, 3), best, species
         return result
 
 
 def votes_by_year(model, years, pixels, pool):
-    votes, unnamed = np.empty((3, len(years), pixels), np.uint8), np.ones(pixels, bool)
+    votes, lacks_species = np.empty((3, len(years), pixels), np.uint8), np.ones(pixels, bool)
     for number, dates in reversed(list(enumerate(years.values()))):
         layers, days = np.empty((len(dates), 8, pixels), np.int16), np.array(list(dates))
 
@@ -142,9 +144,9 @@ def votes_by_year(model, years, pixels, pool):
                 row[:] = layer.view(np.int16).ravel()
 
         list(pool.map(load, layers, dates.values()))
-        classify = partial(model.classify, layers, days, unnamed)
+        classify = partial(model.classify, layers, days, lacks_species)
         votes[:, number] = np.hstack(list(pool.map(classify, range(0, pixels, BATCH))))
-        unnamed &= votes[0, number] == NONE
+        lacks_species &= votes[0, number] == NONE
     return votes
 
 
@@ -154,13 +156,15 @@ def smooth(hmm, symbols):
     peer.startprob_, peer.transmat_ = np.array(hmm["initial"]), np.array(hmm["transition"])
     peer.emissionprob_ = np.c_[np.array(hmm["emission"]) / 2, [0.5] * 3]  # a fifth for no vote
     rows = np.ascontiguousarray(np.minimum(symbols, 4).T)
-    distinct, where = np.unique(rows.view(f"V{len(symbols)}")[:, 0], return_inverse=True)
+    distinct, history_of_pixel = np.unique(rows.view(f"V{len(symbols)}")[:, 0], return_inverse=True)
     flat, lengths = distinct.view(np.uint8)[:, None].astype(int), [len(symbols)] * len(distinct)
     classes = peer.predict(flat, lengths).astype(np.uint8).reshape(len(distinct), -1).T
     posteriors = peer.predict_proba(flat, lengths).astype(np.float32).reshape(len(distinct), -1, 3)
     never = (flat.reshape(len(distinct), -1) == 4).all(axis=1)
     classes[:, never], posteriors[never] = NONE, np.nan
-    return classes.take(where, axis=1), posteriors.transpose(1, 2, 0).take(where, axis=2)
+    return classes.take(history_of_pixel, axis=1), posteriors.transpose(1, 2, 0).take(
+        history_of_pixel, axis=2
+    )
 
 
 def run(imagery, checkpoint, out):
@@ -168,24 +172,24 @@ def run(imagery, checkpoint, out):
     model, years = Model(checkpoint), files_by_year(imagery)
     place, shape = georeference(next(imagery.iterdir()))
     with ThreadPoolExecutor(torch.get_num_threads(), "", torch.set_num_threads, (1,)) as pool:
-        symbols, best, seen_species = votes_by_year(model, years, np.prod(shape), pool)
+        symbols, best, voted_species = votes_by_year(model, years, np.prod(shape), pool)
     classes, posteriors = smooth(model.hmm, symbols)
-    for layer, chances in zip(classes, posteriors, strict=True):
+    for layer, probabilities in zip(classes, posteriors, strict=True):
         labels, _ = ndimage.label(layer.reshape(shape) == 0, np.ones((3, 3)))
         small = (np.bincount(labels.ravel()) < 30)[labels.ravel()] & (layer == 0)
-        layer[small] = 1 + chances[1:, small].argmax(axis=0)
+        layer[small] = 1 + probabilities[1:, small].argmax(axis=0)
 
-    planted, named = classes == 0, np.full(classes.shape[1], NONE, np.uint8)
+    planted, species = classes == 0, np.full(classes.shape[1], NONE, np.uint8)
     converted = np.zeros(classes.shape[1], np.uint16)
     for number, year in enumerate(years):
-        own = (best[number] == 0) | (planted[number] & (seen_species[number] != NONE))
-        named[own] = seen_species[number, own]
+        names_species = (best[number] == 0) | (planted[number] & (voted_species[number] != NONE))
+        species[names_species] = voted_species[number, names_species]
         converted[planted[number] & ~planted[max(0, number - 1)]] = year
     out.mkdir(parents=True)
     rasters = {
         "classes": (classes + 1, 0),
         "probabilities": (posteriors, np.nan),
-        "species": (planted * (named + 1), 0),
+        "species": (planted * (species + 1), 0),
         "conversion_year": (converted, 0),
     }
     for name, (values, nodata) in rasters.items():

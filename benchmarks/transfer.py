@@ -54,7 +54,8 @@ def mato_grosso(data, work):
 
 def continents(data, work):
     europe, america = (
-        data / f"gee_tsda_continents/modis_{n}_ndvi_8day_2011.csv" for n in ("eu", "sa")
+        data / f"gee_tsda_continents/modis_{continent}_ndvi_8day_2011.csv"
+        for continent in ("eu", "sa")
     )
     run("adapt", f"data.path={europe}", f"target.path={america}", *FOREST, f"out={work}/all")
     show("Europe to South America", "overall_accuracy", work / "all")
@@ -84,7 +85,7 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path)
     parser.add_argument("cases", nargs="*", default=list(cases))
     parser.add_argument("--folder", type=Path, default=Path("outputs/benchmarks"))
-    given = parser.parse_args()
-    for name in given.cases:
-        (given.folder / name).mkdir(parents=True, exist_ok=True)
-        cases[name](given.data, given.folder / name)
+    arguments = parser.parse_args()
+    for name in arguments.cases:
+        (arguments.folder / name).mkdir(parents=True, exist_ok=True)
+        cases[name](arguments.data, arguments.folder / name)

@@ -73,10 +73,14 @@ class Estate:
 
     def __init__(self, folder):
         self.types = np.zeros((6, 24, 24), dtype=int)
-        self.types[:, :, 16:], self.types[:, :12, 8:16], self.types[3:, 14:22, 6:14] = 1, 2, 3
+        self.types[:, :, 16:] = 1
+        self.types[:, :12, 8:16] = 2
+        self.types[3:, 14:22, 6:14] = 3
         self.types[:, 20, 20] = 2
         self.classes = np.array([2, 3, 1, 1])[self.types]
-        self.grid, self.folder, self.dates = Grid(UTM, ORIGIN, 24, 24), folder, dates_of(self.YEARS)
+        self.grid = Grid(UTM, ORIGIN, 24, 24)
+        self.folder = folder
+        self.dates = dates_of(self.YEARS)
         looks = self.types.copy()
         looks[1, 20, 2] = 1
         year = self.dates.astype("datetime64[Y]").astype(int) + 1970 - 2001
@@ -92,7 +96,7 @@ class Estate:
 
         rows, cols = (axis.ravel() for axis in np.mgrid[1:24:2, 1:24:2])
         longitude, latitude = self.grid.centres(rows, cols)
-        labels = [self.SPECTRA[t][0] for t in self.types[4, rows, cols]]
+        labels = [self.SPECTRA[kind][0] for kind in self.types[4, rows, cols]]
         self.points = folder / "points.csv"
         columns = {"longitude": longitude, "latitude": latitude, "label": labels, "year": 2005}
         pd.DataFrame(columns).to_csv(self.points, index=False)

@@ -8,10 +8,10 @@ from tests.builders import QUICK, Estate, palmap
 @pytest.fixture(scope="session", autouse=True)
 def private_folders(tmp_path_factory):
     """Keep the sample cache and W&B's files out of the user's home, and W&B off the network."""
-    home = str(tmp_path_factory.mktemp("home"))
+    folder = str(tmp_path_factory.mktemp("home"))
     with pytest.MonkeyPatch.context() as patch:
         for name in ("XDG_CACHE_HOME", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):
-            patch.setenv(name, home)
+            patch.setenv(name, folder)
         patch.setenv("WANDB_ERROR_REPORTING", "false")
         patch.setenv("WANDB_MODE", "offline")
         yield

@@ -15,5 +15,5 @@ def test_a_stored_model_gives_its_stored_predictions(name, tmp_path):
     inputs = f"checkpoint={STORED / name}", f"data.path={STORED}/series.csv"
     assert palmap("predict", *inputs, f"out={tmp_path}") == 0
     expected = pd.read_csv(STORED / f"{name}.csv")
-    found = pd.read_csv(tmp_path / "predictions.csv")[expected.columns]
-    pd.testing.assert_frame_equal(found, expected, atol=2e-3)
+    predictions = pd.read_csv(tmp_path / "predictions.csv")[expected.columns]
+    pd.testing.assert_frame_equal(predictions, expected, atol=2e-3)

@@ -19,7 +19,9 @@ def test_blocks_cover_each_pixel_once_within_their_budget(seed):
 
 
 def test_no_block_cuts_through_what_a_file_decodes_together():
-    assert {w.width for w in cut_into_blocks((2400, 2400), 512**2, ChunkLayout(1, 2400))} == {2400}
+    assert {
+        window.width for window in cut_into_blocks((2400, 2400), 512**2, ChunkLayout(1, 2400))
+    } == {2400}
     windows = cut_into_blocks((2000, 2000), 600**2, ChunkLayout(256, 256, -10, -100))
-    assert {(w.row_off + 10) % 256 for w in windows if w.row_off} == {0}
-    assert {(w.col_off + 100) % 256 for w in windows if w.col_off} == {0}
+    assert {(window.row_off + 10) % 256 for window in windows if window.row_off} == {0}
+    assert {(window.col_off + 100) % 256 for window in windows if window.col_off} == {0}

@@ -41,8 +41,11 @@ def test_partial_years_are_dropped_only_at_the_ends():
 
 
 def test_the_start_month_follows_samples_that_cross_the_new_year():
-    crop, plain = (days("2013-09-14"), days("2014-08-29")), (days("2013-02-01"), days("2013-12-19"))
+    crop, regular = (
+        (days("2013-09-14"), days("2014-08-29")),
+        (days("2013-02-01"), days("2013-12-19")),
+    )
     assert choose_year_start(*crop, None, "table") == 9
-    assert choose_year_start(*plain, None, "table") == 1
+    assert choose_year_start(*regular, None, "table") == 1
     with pytest.raises(InputError, match=r"data\.year_start=9"):
         choose_year_start(*crop, 1, "table")

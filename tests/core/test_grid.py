@@ -36,8 +36,8 @@ def test_pixel_area_equals_the_geodesic_polygons(epsg, transform, tolerance):
 def test_points_find_their_pixels_or_none():
     grid = Grid(UTM, ORIGIN, 4, 6)
     rows, cols = np.array([0, 3, -1, 2]), np.array([0, 5, 2, 6])
-    found = grid.locate(*grid.centres(rows, cols))
-    assert np.array(found).tolist() == [[0, 3, -1, -1], [0, 5, -1, -1]]
+    located = grid.locate(*grid.centres(rows, cols))
+    assert np.array(located).tolist() == [[0, 3, -1, -1], [0, 5, -1, -1]]
 
 
 def test_blocks_cover_each_pixel_once():

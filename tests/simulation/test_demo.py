@@ -8,6 +8,7 @@ import yaml
 
 from tests.browser import LAPTOP, PHONE, opened
 from tests.builders import palmap, read_tif
+from tests.compatibility import surface
 
 
 @pytest.fixture(scope="module")
@@ -16,6 +17,10 @@ def demo(tmp_path_factory):
     small = "demo.size=56", "pretrain.epochs=1", "trainer.max_epochs=4", "model.hidden=[48,16]"
     assert palmap("demo", *small, f"out={out}") == 0
     return out
+
+
+def test_it_writes_the_released_files(demo):
+    surface.assert_holds_files(demo, surface.SURFACE["demo_files"])
 
 
 def test_single_years_have_real_errors_that_the_hmm_reduces(demo):
@@ -67,17 +72,17 @@ def test_the_steps_configs_name_the_final_files(demo):
 @pytest.mark.parametrize("width", [LAPTOP, PHONE])
 def test_the_slider_and_the_species_switch_work_in_a_browser(demo, width):
     with opened(demo / "report.html", width) as page:
-        shown = page.locator(".yearly figure:last-child img:visible")
-        assert shown.get_attribute("alt").endswith("classes in 2014")
+        visible_map = page.locator(".yearly figure:last-child img:visible")
+        assert visible_map.get_attribute("alt").endswith("classes in 2014")
         page.get_by_label("Year").fill("3")
         page.get_by_role("checkbox").check()
-        assert shown.get_attribute("alt").endswith("species in 2004")
+        assert visible_map.get_attribute("alt").endswith("species in 2004")
         assert "oil palm" in page.locator(".yearly .legend:visible").last.inner_text()
         assert page.locator(".scale").first.inner_text() == "5 km"
 
 
 def test_the_intervals_hold_the_true_areas(demo):
     truth = read_tif(demo / "simulated/true_classes.tif")
-    found = pd.read_csv(demo / "assess/yearly.csv").query("`class` == 'plantation'")
-    misses = found["area_ha"] - (truth == 1).sum(axis=(1, 2)) * 21.466
-    assert (misses.abs() < 3 * found["standard_error"]).all()
+    estimates = pd.read_csv(demo / "assess/yearly.csv").query("`class` == 'plantation'")
+    misses = estimates["area_ha"] - (truth == 1).sum(axis=(1, 2)) * 21.466
+    assert (misses.abs() < 3 * estimates["standard_error"]).all()

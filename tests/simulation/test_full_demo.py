@@ -24,11 +24,15 @@ def test_every_method_leads_to_one_answer(tmp_path):
         assert {key: config[key]["path"] for key in inputs} == {
             key: str(tmp_path / path) for key, path in inputs.items()
         }
-    found = json.loads((tmp_path / "accuracy.json").read_text())["forest_to_plantation_ha"]
-    assert abs(found["estimate"] - found["true"]) < 1.5 * found["ci95_half_width"] < found["true"]
+    converted_ha = json.loads((tmp_path / "accuracy.json").read_text())["forest_to_plantation_ha"]
+    assert (
+        abs(converted_ha["estimate"] - converted_ha["true"])
+        < 1.5 * converted_ha["ci95_half_width"]
+        < converted_ha["true"]
+    )
     for width in (LAPTOP, PHONE):
         with opened(tmp_path / "report.html", width) as page:
-            assert f"{found['estimate']:,.0f} ±" in page.locator(".answer").inner_text()
+            assert f"{converted_ha['estimate']:,.0f} ±" in page.locator(".answer").inner_text()
             assert "simulated" in page.locator(".notice").inner_text()
     for step in ("prepare", "predict", "adapt", "age", "forest", "sample", "assess"):
         with opened(tmp_path / step / "report.html", PHONE) as page:

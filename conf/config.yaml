@@ -1,5 +1,6 @@
-# The keys and their defaults are the dataclasses in each package's settings.py. `palmap COMMAND --help`
-# prints them. The groups below override those defaults, and the command line overrides the groups.
+# The keys and their defaults are the dataclasses in each package's settings.py, and
+# `palmap COMMAND --help` prints them. The groups below override those defaults, and the command
+# line overrides the groups.
 defaults:
   - schema
   - data: null

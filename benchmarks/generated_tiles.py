@@ -10,16 +10,15 @@ import rasterio
 from rasterio.windows import Window
 
 from palmap.cli import main as palmap
-from palmap.data.bands import MODIS_LAYERS
 from palmap.data.rasters import hdf4
 from palmap.data.rasters.files import ProductFile
-from palmap.data.sensors import sensor
+from palmap.data.sensors.modis import MODIS_FILL, MODIS_LAYERS, MODIS_STATE_FILL, MODIS_STATE_LAYER
 from palmap.simulation.granules import write_granule
 from palmap.simulation.study import TILE, simulate
 
 EDGE, STAGGER = 256, 25
-LAYERS = (*MODIS_LAYERS.values(), sensor.MODIS_STATE_LAYER)
-FILLS = (*[sensor.MODIS_FILL] * 7, sensor.MODIS_STATE_FILL)
+LAYERS = (*MODIS_LAYERS.values(), MODIS_STATE_LAYER)
+FILLS = (*[MODIS_FILL] * 7, MODIS_STATE_FILL)
 
 
 def make_once(path, make):

@@ -14,10 +14,6 @@ _LAND_COVER_COLOURS = {
     "forest": "#11633a",
     "plantation": "#e69f00",
     "other": "#d9d4c7",
-    "clear land": "#d9d4c7",
-    "cloud": "#f0e442",
-    "cloud shadow": "#332288",
-    "buffer": "#999999",
 }
 
 

@@ -3,8 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
-from importlib import import_module
-from typing import Any, Protocol
+from typing import Protocol
 
 from palmap.core.errors import InputError, format_list
 from palmap.data.sensors import sensor_readers
@@ -131,11 +130,3 @@ def require_model_bands(source: HasBands, model_bands: Sequence[str], location: 
             f"The model needs the bands {format_list(missing, 20)}, which {location} lacks: it has "
             f"{format_list(source.bands, 20)}. Give data with those bands{remedy}."
         )
-
-
-def __getattr__(name: str) -> Any:
-    """Re-export what has moved to the sensors' own files, which import this one."""
-    homes = {"MODIS_LAYERS": "modis"}
-    if name not in homes:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"palmap.data.sensors.{homes[name]}"), name)

@@ -13,8 +13,8 @@ import numpy as np
 from rasterio.windows import Window
 
 from palmap.core.grid import Grid
+from palmap.data.rasters.cog import OutputBands
 from palmap.data.rasters.footprints import pixels_on_grids
-from palmap.data.rasters.geotiff import OutputBands
 from palmap.engine.job import Block
 from palmap.engine.products import OutputRaster, write_rasters
 from palmap.engine.runner import Runner, Step

@@ -9,7 +9,7 @@ import numpy as np
 from rasterio.windows import Window
 
 from palmap.core.grid import Grid
-from palmap.data.rasters.geotiff import OutputBands, write_raster
+from palmap.data.rasters.cog import OutputBands, write_raster
 from palmap.engine.runner import Runner, Step
 from palmap.engine.store import atomic_write
 

@@ -13,7 +13,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from palmap.core.legend import colours_for, name_key
 
@@ -88,21 +88,6 @@ def bar_chart(
     axes.set(ylabel=unit)
     _tick_whole_years(axes)
     add_legend(axes, handles, names)
-    return render(axes)
-
-
-def sieve_chart(curve: pd.DataFrame) -> str:
-    """Draw the columns omission and commission against the sieve's threshold, min_pixels."""
-    axes = new_axes()
-    min_pixels = curve["min_pixels"].clip(lower=1)  # a logarithmic axis has no 0
-    for error, colour in (("omission", "#0072b2"), ("commission", "#d55e00")):
-        axes.plot(min_pixels, curve[error], "o-", color=colour, markersize=3, label=error)
-    first_error = curve[["omission", "commission"]].iloc[0].max()
-    y_limit = min(1, 2.5 * first_error + 0.02)
-    axes.set(xscale="log", xlabel="sieve.min_pixels", ylim=(0, np.nan_to_num(y_limit, nan=1)))
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.legend(frameon=False)
     return render(axes)
 
 

@@ -11,7 +11,7 @@ from palmap.core.grid import Grid
 from palmap.core.maps import MISSING, Maps
 from palmap.core.progress import progress
 from palmap.data import crs
-from palmap.data.rasters.geotiff import OutputBands, write_raster
+from palmap.data.rasters.cog import OutputBands, write_raster
 from palmap.data.sensors.modis import MODIS_STATE, MODIS_STATE_FILL
 from palmap.simulation.field_work import FieldWork
 from palmap.simulation.granules import write_granule

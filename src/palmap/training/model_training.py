@@ -11,7 +11,6 @@ from palmap.models.palm import Palm, Votes
 from palmap.models.settings import TrainingConfig
 from palmap.training.fitter import StageTrainer
 from palmap.training.stages.calibration import calibrate_classifiers
-from palmap.training.stages.classifiers import fit_classifier as fit_classifier
 from palmap.training.stages.classifiers import fit_classifiers, refit_classifiers
 from palmap.training.stages.crf import add_crf, train_crf, train_crf_end_to_end
 from palmap.training.stages.hmm import train_hmm

@@ -228,7 +228,8 @@ def _warn_of_unmasked_clouds(scenes: Sequence[Scene]) -> None:
 def _warn_of_missing_bands(cube: SceneCube) -> None:
     bands_by_date: dict[np.datetime64, set[str]] = defaultdict(set)
     for scene in cube.tile_scenes:
-        bands_by_date[scene.date].update(scene.bands)
+        if scene.is_dated:
+            bands_by_date[scene.date].update(scene.bands)
     for band in cube.bands:
         if dates := sorted(date for date, bands in bands_by_date.items() if band not in bands):
             log.warning("%s has no %s on %s", cube.name, band, format_list(dates, 3))

@@ -11,7 +11,7 @@ from palmap.core.grid import Grid
 from palmap.data.crs import parse_crs
 from palmap.data.paths import existing_file
 from palmap.data.rasters.footprints import pixel_extent, pixel_size, same_crs
-from palmap.data.rasters.geotiff import open_raster, validated_grid
+from palmap.data.rasters.opening import open_raster, validated_grid
 from palmap.data.settings import DataSettings
 
 _SLACK = 0.01  # of a pixel

@@ -15,7 +15,6 @@ from palmap.data.sensors.sensor import Sensor
 
 ANGLES = "sza", "saa", "vza", "vaa"  # the zenith and azimuth of the sun, and of the view
 _BEFORE_ALL_DATES = np.datetime64("0001-01-01")
-UNDATED = _BEFORE_ALL_DATES
 
 
 class Layer(NamedTuple):

@@ -10,7 +10,8 @@ import numpy as np
 from palmap.core.errors import InputError
 from palmap.data.dates import date_in_name, years_in_name
 from palmap.data.paths import RASTER_SUFFIXES, filter_by_suffix, find_files
-from palmap.data.rasters.geotiff import LEGEND_TAG, open_raster, validated_grid
+from palmap.data.rasters.cog import LEGEND_TAG
+from palmap.data.rasters.opening import open_raster, validated_grid
 
 # Marks nodata among int32 class codes, of which 0 may be one.
 NO_CODE = np.iinfo(np.int32).min

@@ -10,7 +10,7 @@ from rasterio.windows import Window
 
 from palmap.core.maps import MISSING
 from palmap.data.maps.class_maps import NO_CODE, MapLayer, as_codes
-from palmap.data.rasters.geotiff import open_raster
+from palmap.data.rasters.opening import open_raster
 from palmap.kernels.tally import remap_codes
 
 # In a lookup table, this marks a code that has not turned up yet.

@@ -23,7 +23,7 @@ from palmap.data.maps.class_maps import NO_CODE, MapFiles, MapLayer, as_codes, f
 from palmap.data.maps.resampling import resample_to_grid
 from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.footprints import overlaps, same_crs, share_inside
-from palmap.data.rasters.geotiff import open_raster, read_downsampled, validated_grid
+from palmap.data.rasters.opening import open_raster, read_downsampled, validated_grid
 from palmap.data.settings import MapSettings
 
 # As the year to read, this asks for the last year that a tile has.

@@ -15,7 +15,7 @@ from scipy import ndimage
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.data.maps.class_maps import NO_CODE, MapLayer, as_codes
-from palmap.data.rasters.geotiff import grid_of, open_raster
+from palmap.data.rasters.opening import grid_of, open_raster
 
 _MAX_CODES = 255
 _MAX_SUBPIXELS_PER_SIDE = 8

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 _COLLECTION2_LEVEL2 = Encoding(2.75e-5, -0.2, fill_values=(0, 65535), assumed=True)
 _COLLECTION1_LEVEL2 = Encoding(1e-4, valid_range=(-2000, 16000), assumed=True)
 SURFACE_TEMPERATURE = 0.00341802, 149.0  # the scale and offset of Collection 2's ST bands
+OLI_LEVEL1_FACTORS = 2e-5, -0.1  # the scale and offset to reflectance under an overhead sun
+SLC_FAILURE_DATE = np.datetime64("2003-05-31")  # since when Landsat 7's scenes have stripes
 
 _TM_BANDS = numbered_bands({1: "blue", 2: "green", 3: "red", 4: "nir", 5: "swir1", 7: "swir2"})
 _OLI_BANDS = numbered_bands(
@@ -75,17 +77,20 @@ USUAL_RADIANCE = {  # the gain and the bias from bytes to radiance
 
 
 def reflectance_per_radiance(
-    satellite: int, band: int, date: np.datetime64, distance: float | None = None
+    satellite: int, band: int, date: np.datetime64 | None, distance: float | None = None
 ) -> float:
     """Return the top-of-atmosphere reflectance of one unit of radiance under an overhead sun.
 
     Args:
         satellite: 4, 5 or 7.
         band: The number of a reflective band.
-        date: The day of the acquisition, which gives the distance if that is not stated.
+        date: The day of the acquisition, which gives the distance if that is not stated. Without
+            either, the earth's mean distance is taken.
         distance: From the earth to the sun, in astronomical units.
     """
-    if not distance:
+    if not distance and date is None:
+        distance = 1.0
+    elif not distance:
         day_of_year = year_and_day(np.asarray(date), 1)[1] + 1
         degrees_past_perihelion = 0.9856 * (day_of_year - 4)
         distance = 1 - 0.01672 * math.cos(math.radians(degrees_past_perihelion))
@@ -263,8 +268,7 @@ def _product_scene(product: _ProductFiles, scan: SceneScan) -> Scene:
         acquisition=f"Landsat {satellite}",
         version=(str(product.is_surface), name.collection, name.processing),
         top_of_atmosphere=not product.is_surface,
-        auxiliary_layers=_auxiliary_layers(product.layers, satellite)
-        | ({"mtl": mtl.file} if mtl else {}),
+        auxiliary_layers=_auxiliary_layers(product.layers, satellite),
         mtl=mtl if scan.raw else None,
     )
 

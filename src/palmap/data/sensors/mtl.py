@@ -116,10 +116,3 @@ def _json_entries(content: Any, group: str = "") -> Iterator[_Entry]:
             yield from _json_entries(stated, key)
         else:
             yield group, key, stated
-
-
-def per_radiance(*arguments: Any) -> float:
-    """Call what has moved to the sensor's own file, which imports this one."""
-    from palmap.data.sensors.landsat import reflectance_per_radiance
-
-    return reflectance_per_radiance(*arguments)

@@ -1,8 +1,7 @@
 """Quality layers: which of their values mark a usable observation."""
 
 from functools import lru_cache
-from importlib import import_module
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,17 +50,3 @@ def flags_for_name(text: str) -> QualityFlags | None:
             if f"_{name}_" in words and role_in_name(text) in (None, *AUXILIARY_LAYERS):
                 return flags
     return None
-
-
-def __getattr__(name: str) -> Any:
-    """Re-export what has moved to the sensors' own files, which import this one."""
-    homes = {
-        "CLOUDY": "modis",
-        "MIXED": "modis",
-        "SHADOW": "modis",
-        "INTERNAL_CLOUD": "modis",
-        "MODIS_STATE": "modis",
-    }
-    if name not in homes:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"palmap.data.sensors.{homes[name]}"), name)

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from importlib import import_module
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +10,6 @@ from palmap.data.bands import AUXILIARY_LAYERS, INDICES, ROLES, role_in_name, sl
 from palmap.data.encoding import Encoding
 from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.storage import RasterHeader
-
-if TYPE_CHECKING:
-    from palmap.data.sensors.landsat import USUAL_RADIANCE as USUAL_RADIANCE
 
 
 class OffsetRule(NamedTuple):
@@ -104,21 +100,3 @@ def numbered_bands(roles: Mapping[int | str, str]) -> dict[str, str]:
         for number, role in roles.items()
         for prefix in ("b", "b0", "band")
     }
-
-
-def __getattr__(name: str) -> Any:
-    """Re-export what has moved to the sensors' own files, which import this one."""
-    homes = {
-        "MOD09": "modis",
-        "MODIS_FILL": "modis",
-        "MODIS_STATE_LAYER": "modis",
-        "MODIS_STATE_FILL": "modis",
-        "LANDSATS": "landsat",
-        "TM": "landsat",
-        "THERMAL_CONSTANTS": "landsat",
-        "USUAL_RADIANCE": "landsat",
-        "SURFACE_TEMPERATURE": "landsat",
-    }
-    if name not in homes:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"palmap.data.sensors.{homes[name]}"), name)

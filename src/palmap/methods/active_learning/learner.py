@@ -21,7 +21,8 @@ from palmap.models.palm import Palm
 from palmap.models.sample_tables import class_indices
 from palmap.models.settings import CrfSettings, HmmSettings, StageSwitch
 from palmap.training.fitter import StageTrainer
-from palmap.training.model_training import fit_classifier, train_model
+from palmap.training.model_training import train_model
+from palmap.training.stages.classifiers import fit_classifier
 from palmap.training.tasks import TrainingTask
 from palmap.training.warm_start import warm_start
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from palmap.core.maps import MISSING
 from palmap.data.maps.plantation_maps import PlantationMap
-from palmap.data.rasters.geotiff import OutputBands
+from palmap.data.rasters.cog import OutputBands
 from palmap.data.tables.table import write_table
 from palmap.engine.cells import OutputRasters, PixelAreas, plan_cells
 from palmap.engine.compositing import YearlyLayers

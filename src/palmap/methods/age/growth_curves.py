@@ -10,7 +10,6 @@ import numpy as np
 from numba import njit
 
 from palmap.kernels.threads import run_in_parallel
-from palmap.methods.age.forward_filter import likeliest_starts as likeliest_starts
 from palmap.methods.age.ndvi import MIN_YEARS
 
 MAX_FIT_YEARS = 10  # after which the canopy is closed, and NDVI stops rising

@@ -9,7 +9,7 @@ import pandas as pd
 
 from palmap.data.json_files import read_json
 from palmap.data.paths import existing_file
-from palmap.data.rasters.geotiff import read_downsampled
+from palmap.data.rasters.opening import read_downsampled
 from palmap.data.tables.table import read_frame
 from palmap.report.colours import species_colours
 from palmap.report.figures import bar_chart, new_axes, render

@@ -13,7 +13,7 @@ from palmap.core.changes import CHANGE_CLASSES, CHANGE_CLASSES_WITH_PLANTATIONS
 from palmap.core.grid import Grid
 from palmap.core.maps import MISSING
 from palmap.data.maps.plantation_maps import PlantationMap
-from palmap.data.rasters.geotiff import OutputBands, write_geographic
+from palmap.data.rasters.cog import OutputBands, write_geographic
 from palmap.engine.cells import NamedGrid, OutputRasters, PixelAreas, plan_cells, raster_names
 from palmap.engine.compositing import YearlyLayers
 from palmap.engine.job import Block, Job

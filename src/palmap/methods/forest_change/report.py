@@ -11,7 +11,7 @@ from palmap.core.maps import MISSING
 from palmap.data.json_files import read_json
 from palmap.data.maps.map_sets import read_maps
 from palmap.data.paths import existing_file
-from palmap.data.rasters.geotiff import read_downsampled
+from palmap.data.rasters.opening import read_downsampled
 from palmap.data.tables.table import read_frame
 from palmap.methods.forest_change.run_record import RECORD_FILE
 from palmap.methods.forest_change.single_date.rules import RULES_FILE, ZoneRule, read_rules

@@ -6,15 +6,17 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import PercentFormatter
 
 from palmap.core.errors import InputError, format_list
 from palmap.core.legend import colours_for, name_key
 from palmap.core.maps import MISSING, Maps
 from palmap.data.maps.map_sets import read_maps
 from palmap.data.tables.table import read_table
+from palmap.methods.landcover.report import sieve_chart
 from palmap.report.assessments import read_assessment
 from palmap.report.colours import species_colours
-from palmap.report.figures import area_chart, sieve_chart
+from palmap.report.figures import area_chart, new_axes, render
 from palmap.report.maps import MAX_IMAGE_EDGE, map_image, scale_bar
 from palmap.report.page import (
     Heading,
@@ -267,3 +269,18 @@ def _describe_sieve_curve(path: Path) -> list[PagePart]:
         Text(advice, "note"),
         Pictures([Picture("Omission and commission", chart)]),
     ]
+
+
+def sieve_chart(curve: pd.DataFrame) -> str:
+    """Draw the columns omission and commission against the sieve's threshold, min_pixels."""
+    axes = new_axes()
+    min_pixels = curve["min_pixels"].clip(lower=1)  # a logarithmic axis has no 0
+    for error, colour in (("omission", "#0072b2"), ("commission", "#d55e00")):
+        axes.plot(min_pixels, curve[error], "o-", color=colour, markersize=3, label=error)
+    first_error = curve[["omission", "commission"]].iloc[0].max()
+    y_limit = min(1, 2.5 * first_error + 0.02)
+    axes.set(xscale="log", xlabel="sieve.min_pixels", ylim=(0, np.nan_to_num(y_limit, nan=1)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend(frameon=False)
+    return render(axes)

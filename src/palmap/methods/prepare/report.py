@@ -10,7 +10,7 @@ from palmap.core.grid import Grid
 from palmap.core.legend import colours_for
 from palmap.data.json_files import read_json
 from palmap.data.paths import existing_file
-from palmap.data.rasters.geotiff import open_raster, read_downsampled
+from palmap.data.rasters.opening import open_raster, read_downsampled
 from palmap.data.tables.table import read_frame
 from palmap.methods.prepare import mask_classes, output_files
 from palmap.methods.prepare.qa import QaRecord, is_selected

@@ -13,7 +13,7 @@ from rasterio.windows import Window
 from palmap.core.grid import centres_in_grids
 from palmap.core.samples import Samples
 from palmap.data.imagery.years import YearReader
-from palmap.data.rasters.geotiff import OutputBands
+from palmap.data.rasters.cog import OutputBands
 from palmap.data.rasters.hdf4 import keep_files_open
 from palmap.engine.imagery_blocks import group_into_runs, plan_year_blocks
 from palmap.engine.job import Job

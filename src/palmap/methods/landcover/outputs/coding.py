@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from palmap.data.rasters.geotiff import OutputBands
+from palmap.data.rasters.cog import OutputBands
 from palmap.methods.landcover.stores import CONVERSION_YEAR, PROBABILITIES, SPECIES
 
 

@@ -14,6 +14,7 @@ from palmap.data.bands import INDICES, MAX_PHYSICAL_VALUE, ROLES
 from palmap.data.imagery.scene import Band
 from palmap.data.sensors.landsat import (
     LANDSATS,
+    OLI_LEVEL1_FACTORS,
     THERMAL_CONSTANTS,
     USUAL_RADIANCE,
     reflectance_per_radiance,
@@ -50,7 +51,6 @@ _MIN_TOA_BLUE = 0.05  # air alone is brighter than this
 _MAX_BYTE_NUMBER = 512  # a correction may have lifted some past a byte
 
 _TYPICAL_SUN_ELEVATION_DEG = 55
-OLI_LEVEL1_FACTORS = 2e-5, -0.1  # the scale and offset to reflectance under an overhead sun
 
 
 def describe_bare_geotiff(scene: RawScene, toa: ToaSettings) -> RawScene:
@@ -171,16 +171,9 @@ def _calibrate(scene: RawScene, toa: ToaSettings, holds_bytes: bool) -> RawScene
         if band == THERMAL:
             thermal = ThermalCalibration(gain, bias, THERMAL_CONSTANTS[satellite])
         elif band in _TM_BAND_NUMBERS:
-            per_radiance = _reflectance_per_radiance(satellite, _TM_BAND_NUMBERS[band], scene.date)
+            per_radiance = reflectance_per_radiance(satellite, _TM_BAND_NUMBERS[band], scene.date)
             factors[band] = gain * per_radiance / sun_height, bias * per_radiance / sun_height
     return replace(scene, reflectance_factors=factors, thermal=thermal)
-
-
-def _reflectance_per_radiance(satellite: int, band: int, date: np.datetime64 | None) -> float:
-    if date is None:
-        # Take the earth's mean distance from the sun. Beside a distance, the date does not count.
-        return reflectance_per_radiance(satellite, band, np.datetime64("today"), 1.0)
-    return reflectance_per_radiance(satellite, band, date)
 
 
 def _usual_radiance_factors(scene: RawScene, satellite: int) -> dict[str, tuple[float, float]]:

@@ -17,6 +17,7 @@ from palmap.data.imagery.scene import Band, Layer, QualityLayer
 from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.footprints import pixel_indices, project
 from palmap.data.rasters.storage import RasterHeader, read_thumbnail
+from palmap.data.sensors.landsat import SLC_FAILURE_DATE
 from palmap.methods.prepare.flags import FAULTY, QA_CLOUD
 
 # The levels of processing: what a scene's values are.
@@ -26,7 +27,6 @@ SURFACE = "surface"
 
 THERMAL = "thermal"  # the role of the thermal band
 ALREADY_REFLECTANCE = 1.0, 0.0  # the scale and offset of a band that needs none
-SLC_FAILURE_DATE = np.datetime64("2003-05-31")  # since when Landsat 7's scenes have stripes
 _THUMBNAIL_EDGE = 256
 _MIN_RADIANCE = 0.01  # keeps Planck's law finite
 

@@ -22,9 +22,9 @@ from palmap.data.imagery.grids import choose_grid
 from palmap.data.imagery.resampling import WindowReader, block_average
 from palmap.data.imagery.scene import Layer
 from palmap.data.imagery.tiles import check_cube_limits
+from palmap.data.rasters.cog import OutputBands
 from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.footprints import overlaps, project_shape
-from palmap.data.rasters.geotiff import OutputBands
 from palmap.data.rasters.storage import RasterHeader, read_header
 from palmap.data.tables.table import write_table
 from palmap.engine.products import OutputRaster, write_rasters

@@ -10,7 +10,7 @@ from rasterio.windows import Window
 from scipy import ndimage
 
 from palmap.core.grid import Grid
-from palmap.data.rasters.geotiff import OutputBands
+from palmap.data.rasters.cog import OutputBands
 from palmap.engine.products import OutputRaster
 from palmap.engine.store import BlockStore
 from palmap.methods.prepare import mask_classes, output_files, priority

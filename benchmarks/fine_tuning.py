@@ -106,7 +106,7 @@ def main():
     held_out = torch.rand(SAMPLE_COUNT) < 0.15
     rows = []
     for _ in range(REPEATS):
-        bare_seconds = time_bare_loop(preprocessor.series_of(samples))
+        bare_seconds = time_bare_loop(preprocessor.prepare_series(samples))
         for name, memory_bytes in MEMORY_BYTES.items():
             total_seconds, step_seconds = time_fine_tuning(
                 preprocessor, samples, memory_bytes, classes, held_out

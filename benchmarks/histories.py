@@ -20,7 +20,7 @@ from affine import Affine
 from measuring import measure
 from real_data import run
 
-from palmap.methods.forest_change.network import refine
+from palmap.methods.forest_change.network import refine_probabilities
 from palmap.methods.forest_change.settings import CpnSettings
 
 SEEDS = 0, 1, 2
@@ -87,7 +87,9 @@ def score_clearings(_folder):
         for network, settings in networks.items():
             scores = []
             for truth, single_date in landscapes:
-                probability = refine(torch.tensor(single_date), simulated_clearings.YEARS, settings)
+                probability = refine_probabilities(
+                    torch.tensor(single_date), simulated_clearings.YEARS, settings
+                )
                 forest = probability.numpy() > 0.5
                 scores.append(simulated_clearings.score(forest, truth, single_date))
             fall, dated = np.transpose(scores)

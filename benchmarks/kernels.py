@@ -22,9 +22,9 @@ from palmap.kernels.inputs import Preprocessing, preprocess
 from palmap.kernels.viterbi import viterbi
 from palmap.methods.age import growth_curves
 from palmap.methods.age.forward_filter import likeliest_starts
-from palmap.methods.age.likelihood import Rates, tables_of
+from palmap.methods.age.likelihood import LikelihoodParameters, tabulate_likelihood
 from palmap.methods.age.settings import GrowthSettings
-from palmap.methods.forest_change.network import refine
+from palmap.methods.forest_change.network import refine_probabilities
 from palmap.methods.forest_change.settings import CpnSettings
 from palmap.methods.landcover.sieve.patches import Patches
 from palmap.models.hmm import prior_hmm
@@ -96,7 +96,7 @@ def simulate_forest_cell():
 
 
 def refine_without_neighbours(cell):
-    return refine(cell, simulated_clearings.YEARS, CpnSettings(pooling=0, potts=0))
+    return refine_probabilities(cell, simulated_clearings.YEARS, CpnSettings(pooling=0, potts=0))
 
 
 # Each of the functions below returns the pixels a second of palmap, and of its peer.
@@ -106,10 +106,10 @@ def time_stand_age():
     """The default method on 15 years, beside the published rule in a loop of numpy.polyfit."""
     ndvi = np.ascontiguousarray(simulated_stands.landscape(200, 0)[0].reshape(15, -1).T)
     peer_ndvi = ndvi[::100]
-    tables = tables_of(GrowthSettings().ranges(""), Rates())
+    tables = tabulate_likelihood(GrowthSettings().ranges(""), LikelihoodParameters())
     palmap, peer = race(
         lambda: growth_curves.fit_curves(ndvi, likeliest_starts(ndvi, tables).start, robust=True),
-        lambda: [simulated_stands.by_polyfit(series) for series in peer_ndvi],
+        lambda: [simulated_stands.published_rule_by_polyfit(series) for series in peer_ndvi],
     )
     limits = np.array([0.4, 0.18, 0.34, 0.21, 0.38, 0.03])
     starts = growth_curves.published_starts(peer_ndvi, limits)
@@ -137,7 +137,7 @@ def time_forest_neighbours():
     """The network with neighbouring pixels, beside itself without them."""
     cell = simulate_forest_cell()
     with_neighbours, without = race(
-        lambda: refine(cell, simulated_clearings.YEARS, CpnSettings()),
+        lambda: refine_probabilities(cell, simulated_clearings.YEARS, CpnSettings()),
         lambda: refine_without_neighbours(cell),
     )
     return CELL_EDGE**2 / with_neighbours.seconds, CELL_EDGE**2 / without.seconds
@@ -207,7 +207,7 @@ def time_sieve():
         return is_small[labels]
 
     tensor = torch.from_numpy(mask)
-    palmap, peer = race(lambda: Patches.of(tensor).under(30), sieve_in_scipy)
+    palmap, peer = race(lambda: Patches.from_mask(tensor).smaller_than(30), sieve_in_scipy)
     np.testing.assert_array_equal(palmap.output, peer.output)
     return mask.size / palmap.seconds, mask.size / peer.seconds
 

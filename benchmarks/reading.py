@@ -143,7 +143,7 @@ def decode_every_layer(cube):
             shrink = cube.grid.width // header.grid.width
             window = Window(*(side // shrink for side in WINDOW.flatten()))
             if file.is_hdf:
-                SD(file.location()).select(header.names[number - 1])[window.toslices()]
+                SD(file.location()).select(header.layer_names[number - 1])[window.toslices()]
             else:
                 with rasterio.open(file.location()) as raster:
                     raster.read(number, window=window)

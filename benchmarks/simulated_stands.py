@@ -69,7 +69,7 @@ def score(mapped_years, true_years):
     return detected.sum() / is_planted.sum(), is_mapped[~is_planted].mean(), rmse_years
 
 
-def by_polyfit(ndvi):
+def published_rule_by_polyfit(ndvi):
     """Apply the published rule to one pixel, in plain NumPy. Return the start or -1, a and b."""
     for start in np.flatnonzero(ndvi[:-2] < 0.4)[::-1]:
         ages = np.flatnonzero(~np.isnan(ndvi[start : start + 10])) + 1

@@ -15,7 +15,7 @@ _COUNT_BROKEN_IMAGES = "[...document.images].filter(image => !image.naturalWidth
 
 
 @contextmanager
-def opened(path, width):
+def open_report(path, width):
     """Yield the page. It must fit the width, show every image, log nothing and ask for nothing."""
     chromium = shutil.which("chromium")
     if not chromium:

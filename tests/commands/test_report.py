@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 
-from tests.browser import PHONE, opened
+from tests.browser import PHONE, open_report
 from tests.builders import palmap, write_tif
 
 
@@ -16,7 +16,7 @@ def test_names_with_markup_stay_text_and_the_runs_config_stays(tmp_path):
     html = (run / "report.html").read_text()
     assert "&lt;script&gt;x" in html and "<script>x" not in html and "simulated" not in html
     assert "command: smooth" in (run / "config.yaml").read_text()
-    with opened(run / "report.html", PHONE) as page:
+    with open_report(run / "report.html", PHONE) as page:
         assert "<script>x</script>" in page.locator(".legend").first.inner_text()
 
 

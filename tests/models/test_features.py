@@ -13,7 +13,7 @@ def test_features_are_whitened_across_bands():
     samples = Samples(values, np.arange(4), ("a", "b", "c"), pd.DataFrame(index=range(2000)))
     preprocessor = Preprocessor(samples.bands, Calendar(1, (0, 1, 2, 3)))
     preprocessor.fit(samples, whiten=True)
-    spectra = preprocessor.series_of(samples).values.flatten(0, 1)
+    spectra = preprocessor.prepare_series(samples).values.flatten(0, 1)
     np.testing.assert_allclose(spectra.mean(dim=0), 0, atol=1e-4)
     np.testing.assert_allclose(spectra.T.cov(), np.eye(3), atol=0.1)
 

@@ -21,7 +21,7 @@ LEGENDS = {
     "land cover": colours_for(("plantation", "forest", "other")),
     "any classes": colours_for(tuple("abcdefg")),
     "species": list(species_colours("abcd").values()),
-    "change": list(forest._COLOURS.values()),
+    "change": list(forest.CHANGE_COLOURS.values()),
 }
 
 

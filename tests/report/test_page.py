@@ -3,12 +3,12 @@ import pandas as pd
 import pytest
 
 from palmap.report.page import (
-    Bar,
-    Bars,
+    AreaBar,
+    AreaBars,
     Heading,
     Listing,
+    Paragraph,
     Table,
-    Text,
     format_with_interval,
     write_page,
 )
@@ -26,10 +26,10 @@ def test_every_part_escapes_its_text_once(tmp_path):
     name = "<x>"
     parts = [
         Heading(name),
-        Text(name),
+        Paragraph(name),
         Listing("Config", name),
         Table(pd.DataFrame({"Class": [name]})),
-        Bars("Areas", [Bar(name, mapped=1, estimate=2, half_width=0.5)]),
+        AreaBars("Areas", [AreaBar(name, mapped=1, estimate=2, half_width=0.5)]),
     ]
     write_page(tmp_path / "page.html", "Title", parts)
     html = (tmp_path / "page.html").read_text()

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import yaml
 
-from tests.browser import LAPTOP, PHONE, opened
+from tests.browser import LAPTOP, PHONE, open_report
 from tests.builders import palmap, read_tif
 from tests.compatibility import surface
 
@@ -71,7 +71,7 @@ def test_the_steps_configs_name_the_final_files(demo):
 
 @pytest.mark.parametrize("width", [LAPTOP, PHONE])
 def test_the_slider_and_the_species_switch_work_in_a_browser(demo, width):
-    with opened(demo / "report.html", width) as page:
+    with open_report(demo / "report.html", width) as page:
         visible_map = page.locator(".yearly figure:last-child img:visible")
         assert visible_map.get_attribute("alt").endswith("classes in 2014")
         page.get_by_label("Year").fill("3")

@@ -2,7 +2,7 @@ import json
 
 import yaml
 
-from tests.browser import LAPTOP, PHONE, opened
+from tests.browser import LAPTOP, PHONE, open_report
 from tests.builders import palmap
 
 READS = {
@@ -31,9 +31,9 @@ def test_every_method_leads_to_one_answer(tmp_path):
         < converted_ha["true"]
     )
     for width in (LAPTOP, PHONE):
-        with opened(tmp_path / "report.html", width) as page:
+        with open_report(tmp_path / "report.html", width) as page:
             assert f"{converted_ha['estimate']:,.0f} ±" in page.locator(".answer").inner_text()
             assert "simulated" in page.locator(".notice").inner_text()
     for step in ("prepare", "predict", "adapt", "age", "forest", "sample", "assess"):
-        with opened(tmp_path / step / "report.html", PHONE) as page:
+        with open_report(tmp_path / step / "report.html", PHONE) as page:
             assert "How this was made" in page.content() and ".partial" not in page.content()

@@ -2,7 +2,7 @@
 
 import logging
 
-from palmap.report.run_page import PAGE
+from palmap.report.run_page import REPORT_FILE
 from palmap.simulation.demos.pipeline import run_demo
 from palmap.simulation.settings import DemoSettings
 
@@ -13,4 +13,4 @@ def run(settings: DemoSettings) -> None:
     """Run the demo, and say where its page is."""
     result = run_demo(settings)
     result.announce()
-    log.info("Open %s", result.out / PAGE)
+    log.info("Open %s", result.out / REPORT_FILE)

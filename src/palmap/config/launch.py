@@ -107,7 +107,7 @@ def _run_hydra_main(arguments: list[str], run: SettingsCallback) -> DictConfig |
         nonlocal single_run
         context = HydraConfig.get()
         if context.mode == RunMode.MULTIRUN:
-            settings = sweeps.as_sweep_job(to_settings(composed), context.runtime.output_dir)
+            settings = sweeps.sweep_job_settings(to_settings(composed), context.runtime.output_dir)
             return _run_sweep_job(run, settings)
         OmegaConf.resolve(composed)
         single_run = composed

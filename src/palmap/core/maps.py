@@ -26,7 +26,7 @@ class Maps:
     names: tuple[str, ...]
 
     @classmethod
-    def named(
+    def from_names(
         cls, grid: Grid, years: tuple[int, ...], classes: np.ndarray, names: tuple[str, ...]
     ) -> "Maps":
         """Make maps whose classes are coded from 1, with 0 for nodata.

@@ -91,7 +91,7 @@ def _describe_table(path: Path, settings: DataSettings) -> Description:
     samples = samples.assign(label=unify_spelling(samples["label"].to_numpy()))
     samples = samples.drop_duplicates(["sample_id", "label"])
     label_counts = samples["label"].replace("", "(none)").value_counts().sort_index()
-    calendar = table.calendar(settings.year_start, settings.step_days)
+    calendar = table.infer_calendar(settings.year_start, settings.step_days)
     bands = select_bands([table], settings.bands, table.path)
     values = table.read(bands).T
     encoding = Encoding(settings.scale or 1, settings.offset or 0)
@@ -276,7 +276,7 @@ def _decode_files(
     deadline = time.monotonic() + _DECODING_SECONDS
     decoded_count = 0
     for file, header in headers.items():
-        cost = len(header.names) * header.grid.height * header.grid.width
+        cost = len(header.layer_names) * header.grid.height * header.grid.width
         if header.is_jpeg2000:
             cost *= _JPEG2000_COST
         if cost <= _SMALL_FILE_VALUES and time.monotonic() < deadline:

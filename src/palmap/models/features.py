@@ -80,7 +80,7 @@ class Preprocessor(nn.Module):
 
     def _fit_whitening(self, samples: Samples) -> None:
         # The whitening is still the identity, so these series are only scaled.
-        spectra = self.series_of(samples).values.flatten(0, 1).double()
+        spectra = self.prepare_series(samples).values.flatten(0, 1).double()
         variances, axes = torch.linalg.eigh(torch.atleast_2d(spectra.T.cov()))
         self.whitening.copy_(axes * (variances + _VARIANCE_FLOOR).rsqrt() @ axes.T)
         self.offset.copy_(-self.whitening @ spectra.mean(dim=0).float())
@@ -110,7 +110,7 @@ class Preprocessor(nn.Module):
             days.to(self.centre), slot_days, normalising_coding, self.whitening, self.offset
         )
 
-    def series_of(self, samples: Samples, rows: np.ndarray | None = None) -> Series:
+    def prepare_series(self, samples: Samples, rows: np.ndarray | None = None) -> Series:
         """Return the series of all samples, or of those at the positions `rows`."""
         if rows is None:
             rows = np.arange(len(samples))

@@ -28,7 +28,7 @@ def class_indices(samples: Samples, column: str, names: tuple[str, ...]) -> Tens
     return torch.tensor(np.where(indices < 0, MISSING, indices), dtype=torch.uint8)
 
 
-def names_at(indices: np.ndarray, names: Sequence[str]) -> np.ndarray:
+def look_up_names(indices: np.ndarray, names: Sequence[str]) -> np.ndarray:
     """Return the name of each index, and an empty one for MISSING."""
     name_table = np.full(MISSING + 1, "", dtype=object)
     name_table[: len(names)] = names
@@ -61,7 +61,7 @@ def prediction_table(
     columns = {
         "sample_id": info["sample_id"],
         "year": info["year"].astype(int),
-        "predicted": names_at(predicted, class_names),
+        "predicted": look_up_names(predicted, class_names),
     }
     labels = info.get("class", info["label"])
     if labels.ne("").any():

@@ -60,7 +60,7 @@ def area_chart(
     _tick_whole_years(axes)
     axes.yaxis.set_major_formatter("{x:,.10g}")
     add_legend(axes, handles, classes)
-    return render(axes)
+    return encode_figure(axes)
 
 
 def bar_chart(
@@ -88,7 +88,7 @@ def bar_chart(
     axes.set(ylabel=unit)
     _tick_whole_years(axes)
     add_legend(axes, handles, names)
-    return render(axes)
+    return encode_figure(axes)
 
 
 def new_axes(height: float = 3.6) -> Axes:
@@ -121,7 +121,7 @@ def add_legend(
         text.set_parse_math(False)
 
 
-def render(axes: Axes) -> str:
+def encode_figure(axes: Axes) -> str:
     """Return the whole figure that holds these axes, as a data URI."""
     figure = axes.get_figure(root=True)
     assert figure is not None
@@ -132,7 +132,7 @@ def render(axes: Axes) -> str:
     return _data_uri(png)
 
 
-def as_image(pixels: np.ndarray) -> str:
+def encode_pixels(pixels: np.ndarray) -> str:
     """Return (y, x, 4) uint8 colours and opacities as a data URI."""
     png = io.BytesIO()
     imsave(png, np.ascontiguousarray(pixels), format="png")

@@ -17,7 +17,7 @@ class Heading(NamedTuple):
     text: str
 
 
-class Text(NamedTuple):
+class Paragraph(NamedTuple):
     """A paragraph.
 
     Attributes:
@@ -52,7 +52,7 @@ class Listing(NamedTuple):
     text: str
 
 
-class Scale(NamedTuple):
+class ScaleBar(NamedTuple):
     """The scale bar of a map.
 
     Attributes:
@@ -76,11 +76,11 @@ class Picture(NamedTuple):
 
     caption: str
     image: str
-    scale: Scale | None = None
+    scale: ScaleBar | None = None
     legend: Mapping[str, str] | None = None
 
 
-class Pictures(NamedTuple):
+class Gallery(NamedTuple):
     """Pictures side by side, in as many rows as the screen needs."""
 
     pictures: Sequence[Picture]
@@ -97,7 +97,7 @@ class YearlyMap(NamedTuple):
 
     title: str
     images: Mapping[str, Mapping[int, str]]
-    scale: Scale
+    scale: ScaleBar
 
 
 class YearlyMaps(NamedTuple):
@@ -122,7 +122,7 @@ class YearlyMaps(NamedTuple):
         return sorted(years)
 
 
-class Bar(NamedTuple):
+class AreaBar(NamedTuple):
     """One class's area, as mapped and as estimated. NaN stands for an unknown figure.
 
     Attributes:
@@ -138,7 +138,7 @@ class Bar(NamedTuple):
     half_width: float
 
 
-class Bars(NamedTuple):
+class AreaBars(NamedTuple):
     """A bar chart of mapped and estimated areas.
 
     The page draws it as SVG, because matplotlib takes longer to import than `assess` takes to run.
@@ -150,7 +150,7 @@ class Bars(NamedTuple):
     """
 
     caption: str
-    bars: Sequence[Bar]
+    bars: Sequence[AreaBar]
     number_format: str = "{:,.0f}"
 
     @property
@@ -162,16 +162,16 @@ class Bars(NamedTuple):
         return max((end for end in ends if end > 0), default=1.0)
 
 
-PagePart = Heading | Text | Table | Listing | Pictures | YearlyMaps | Bars
+PagePart = Heading | Paragraph | Table | Listing | Gallery | YearlyMaps | AreaBars
 
 _MACRO_OF_PART = {
     Heading: "heading",
-    Text: "paragraph",
+    Paragraph: "paragraph",
     Table: "table",
     Listing: "listing",
-    Pictures: "gallery",
+    Gallery: "gallery",
     YearlyMaps: "yearly_maps",
-    Bars: "bar_chart",
+    AreaBars: "bar_chart",
 }
 
 

@@ -16,7 +16,7 @@ from palmap.report.page import Heading, Listing, PagePart, Table
 _INPUT_KEY = re.compile(r"checkpoint|.*\.(path|labels|plantation_map|folds|dates|broad|strict)")
 
 
-def read_record(folder: Path) -> str:
+def read_config_yaml(folder: Path) -> str:
     """Return the text of an output folder's config.yaml, or "" if it has none."""
     path = folder / "config.yaml"
     return read_text(path) if path.is_file() else ""
@@ -44,7 +44,7 @@ def describe_runs(folders: Mapping[str, Path]) -> list[PagePart]:
     rows = {}
     listings = []
     for step, folder in folders.items():
-        config_yaml = read_record(folder)
+        config_yaml = read_config_yaml(folder)
         for label, text in _provenance_rows(config_yaml, folder).items():
             if label != "Command":
                 rows[f"{step}: {label}"] = text

@@ -10,10 +10,10 @@ from palmap.engine.settings import RunSettings
 from palmap.report.page import write_page
 from palmap.report.provenance import describe_run
 
-PAGE = "report.html"
+REPORT_FILE = "report.html"
 
 
-def add_page(command: Command, settings: RunSettings, folder: Path) -> None:
+def write_report(command: Command, settings: RunSettings, folder: Path) -> None:
     """Draw the results that a command has just written, as report.html beside them.
 
     Args:
@@ -39,4 +39,4 @@ def write_run_page(
     """
     describe_results = resolve_name(page.describe)
     parts = describe_results(run, *other_runs)
-    write_page(folder / PAGE, page.title, [*parts, *describe_run(config_yaml, run)])
+    write_page(folder / REPORT_FILE, page.title, [*parts, *describe_run(config_yaml, run)])

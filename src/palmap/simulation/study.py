@@ -71,10 +71,10 @@ def simulate(folder: Path, size: int, seed: int) -> tuple[Study, float]:
     with progress("Simulating MOD09A1", len(YEARS) * 46) as advance:
         for year, day, counts, state in observe(landscape, rng):
             write_granule(study.imagery, TILE, year, day, grid, counts, state)
-            masked_shares.append(1 - MODIS_STATE.clear(state[state != MODIS_STATE_FILL]).mean())
+            masked_shares.append(1 - MODIS_STATE.is_clear(state[state != MODIS_STATE_FILL]).mean())
             advance()
     for name, maps in (("true_classes.tif", study.classes), ("true_species.tif", study.species)):
-        bands = OutputBands.of_classes(YEARS, dict(enumerate(maps.names, 1)), 0)
+        bands = OutputBands.for_classes(YEARS, dict(enumerate(maps.names, 1)), 0)
         _write_maps(folder / name, grid, bands, maps.classes)
     return study, float(np.mean(masked_shares))
 
@@ -138,4 +138,6 @@ def _true_maps(landscape: Landscape, grid: Grid) -> tuple[Maps, Maps]:
         is_plantation = classes[index] == CLASSES.index("plantation")
         species[index] = np.where(is_plantation, species_shares.argmax(axis=2), MISSING)
     classes[:, to_pixels(landscape.sea) == 1] = MISSING
-    return Maps.named(grid, YEARS, classes, CLASSES), Maps.named(grid, YEARS, species, SPECIES)
+    return Maps.from_names(grid, YEARS, classes, CLASSES), Maps.from_names(
+        grid, YEARS, species, SPECIES
+    )

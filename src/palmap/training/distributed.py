@@ -36,7 +36,7 @@ class ProcessGroup(NamedTuple):
     local_rank: int = 0
     local_size: int = 1
 
-    def device(self, requested: torch.device) -> torch.device:
+    def local_device(self, requested: torch.device) -> torch.device:
         """Return this process's own GPU if several train on GPUs, or else the requested device."""
         if requested.type == "cuda" and self.size > 1:
             return torch.device("cuda", self.local_rank)
@@ -98,7 +98,7 @@ def join_group(
         rendezvous: The URL at which the processes meet; by default, where torchrun says.
     """
     if device.type == "cuda":
-        torch.cuda.set_device(processes.device(device))
+        torch.cuda.set_device(processes.local_device(device))
     backend = "nccl" if device.type == "cuda" else "gloo"
     dist.init_process_group(backend, rendezvous, world_size=processes.size, rank=processes.rank)
     try:

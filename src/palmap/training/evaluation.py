@@ -11,7 +11,7 @@ from sklearn.metrics import confusion_matrix, precision_recall_fscore_support
 from palmap.core.errors import InputError
 from palmap.core.samples import Samples
 from palmap.data.labels.legends import build_legend, find_name
-from palmap.data.samples.splits import same_place
+from palmap.data.samples.splits import shares_place
 from palmap.data.samples.training_set import TrainingSet
 from palmap.data.settings import LegendSettings
 from palmap.models.calibration import calibration_error
@@ -121,7 +121,7 @@ def _without_fold(training_set: TrainingSet, fold: str, test: Samples) -> Traini
             f"data.folds: without fold {fold}, only the class {classes_left.pop()} is left to "
             "train on. Spread the classes over the folds."
         )
-    unlabelled = training_set.unlabelled.take(~same_place(training_set.unlabelled, test))
+    unlabelled = training_set.unlabelled.take(~shares_place(training_set.unlabelled, test))
     return replace(training_set, labelled=labelled, unlabelled=unlabelled)
 
 

@@ -105,4 +105,4 @@ def _normalise_and_pretrain(
     samples = draw_pretraining_samples(model.features, training, unlabelled, settings)
     model.features.fit(samples, settings.model.whiten)
     if settings.pretrain.enabled:
-        pretrain(model, model.features.series_of(samples), settings.pretrain, trainer)
+        pretrain(model, model.features.prepare_series(samples), settings.pretrain, trainer)

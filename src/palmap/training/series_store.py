@@ -38,7 +38,7 @@ class SeriesStore:
         if self.is_streamed:
             self._series = _map_from_disk(preprocessor, samples)
         else:
-            self._series = preprocessor.series_of(samples)
+            self._series = preprocessor.prepare_series(samples)
 
     def fetch(self, rows: Tensor) -> tuple[Series, Tensor]:
         """Return series on the model's device that include `rows`, and where those are in them.
@@ -96,7 +96,7 @@ def _write_series(
     """Write the values from the file's start, and the masks from the byte `mask_offset`."""
     rows = np.arange(len(samples))
     for chunk in samples.chunks():
-        series = preprocessor.series_of(samples, rows[chunk]).to(torch.device("cpu"))
+        series = preprocessor.prepare_series(samples, rows[chunk]).to(torch.device("cpu"))
         for offset, tensor in ((0, series.values), (mask_offset, series.valid)):
             file.seek(offset + chunk.start * tensor[0].nbytes)
             file.write(tensor.numpy().data)

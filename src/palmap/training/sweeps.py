@@ -59,7 +59,7 @@ def probe_overrides(overrides: Sequence[str]) -> Iterator[list[str]]:
         yield [choices[min(probe, len(choices) - 1)] for choices in choices_by_key]
 
 
-def as_sweep_job(settings: TrainingRunSettings, job_folder: str) -> TrainingRunSettings:
+def sweep_job_settings(settings: TrainingRunSettings, job_folder: str) -> TrainingRunSettings:
     """Return a job's settings, with its own folder as `out`, and the sweep as its W&B group."""
     sweep_folder = Path(job_folder).resolve().parent
     logger = settings.logger

@@ -7,22 +7,22 @@ from palmap.core.errors import InputError
 from palmap.core.legend import Legend
 from palmap.core.settings import conf_folder
 from palmap.data.labels.legend_file import resolve_legend
-from palmap.data.labels.legends import build_legend, classes_of, unify_spelling
+from palmap.data.labels.legends import build_legend, labels_to_classes, unify_spelling
 from palmap.data.settings import LegendSettings
 
 
 def test_the_shipped_legend_is_table_2():
     rspo = resolve_legend(LegendSettings(path=str(conf_folder() / "legend/rspo.yaml")))
-    classes = classes_of(list(rspo.codes.values()), rspo).tolist()
+    classes = labels_to_classes(list(rspo.codes.values()), rspo).tolist()
     assert classes == ["plantation"] * 3 + ["other"] * 13 + ["forest"] * 3
-    assert classes_of(["disturbed  MANGROVE", "17"], rspo).tolist() == ["other", "forest"]
+    assert labels_to_classes(["disturbed  MANGROVE", "17"], rspo).tolist() == ["other", "forest"]
     legend = Legend(("plantation", "forest", "other"), "plantation", "other", ("plantation",))
     assert build_legend(classes, rspo) == legend
 
 
 def test_labels_can_be_merged_ignored_or_swept_up():
     settings = LegendSettings(classes={"forest": ["Mata"]}, ignore=["cloud"], rest="other")
-    classes = classes_of(["mata", "Forest", "Cloud", "soy", ""], settings)
+    classes = labels_to_classes(["mata", "Forest", "Cloud", "soy", ""], settings)
     assert classes.tolist() == ["forest", "forest", "", "other", ""]
 
 

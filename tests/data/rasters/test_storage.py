@@ -6,7 +6,7 @@ from rasterio.windows import Window
 
 from palmap.core.errors import InputError
 from palmap.data.rasters.files import ProductFile
-from palmap.data.rasters.storage import read_header, read_stored, with_nodata
+from palmap.data.rasters.storage import mask_nodata, read_header, read_stored
 
 HEIGHT, WIDTH = 300, 520
 FULL_WINDOW = Window(0, 0, WIDTH, HEIGHT)
@@ -33,7 +33,7 @@ def assert_reads_as_gdal(path):
     file = ProductFile(str(path))
     header = read_header(file)
     (stored,) = read_stored(file, header, [1], FULL_WINDOW)
-    image = with_nodata(stored, header)
+    image = mask_nodata(stored, header)
     expected = read_with_gdal(path)
     np.testing.assert_array_equal(np.ma.getmaskarray(image), np.ma.getmaskarray(expected))
     np.testing.assert_array_equal(image.compressed(), expected.compressed())

@@ -114,7 +114,7 @@ def test_long_series_are_cut_into_their_full_years(tmp_path):
     months = np.arange("2001-01", "2003-04", dtype="datetime64[M]").astype("datetime64[D]")
     rows = [f"a,,,x,{date},{i},0" for i, date in enumerate(months)]
     table = read(tmp_path, "\n".join([HEADER, *rows]).encode())
-    samples = table.samples(table.calendar(None), ["red"], 0.75)
+    samples = table.cut_into_years(table.infer_calendar(None), ["red"], 0.75)
     assert samples.column("year").tolist() == [2001, 2002]
     assert samples.values[:, 0, 1].tolist() == list(range(12, 24))
 
@@ -122,4 +122,4 @@ def test_long_series_are_cut_into_their_full_years(tmp_path):
 def test_two_labels_in_one_year_are_refused(tmp_path):
     table = read(tmp_path, CLEAN.replace("Formação,2018-02", "Water,2018-02").encode())
     with pytest.raises(InputError, match='sample 2 has the label "Formação" and also "Water"'):
-        table.samples(table.calendar(None), table.bands, 0.75)
+        table.cut_into_years(table.infer_calendar(None), table.bands, 0.75)

@@ -12,7 +12,7 @@ from palmap.methods.age.forward_filter import (
     likeliest_starts,
 )
 from palmap.methods.age.growth_curves import fit_curves
-from palmap.methods.age.likelihood import Rates, tables_of
+from palmap.methods.age.likelihood import LikelihoodParameters, tabulate_likelihood
 from palmap.methods.age.settings import GrowthSettings
 
 RUBBER = GrowthSettings().ranges("")
@@ -73,7 +73,7 @@ def test_the_likelihood_is_the_sum_over_every_history():
 def test_a_cloud_is_no_start_and_does_not_bend_the_curve():
     ndvi = np.r_[[0.8] * 4, np.minimum(0.23 * np.log(np.arange(1, 11)) + 0.31, 0.9)][None].copy()
     ndvi[0, 9] = 0.2
-    starts = likeliest_starts(ndvi, tables_of(RUBBER, Rates())).start
+    starts = likeliest_starts(ndvi, tabulate_likelihood(RUBBER, LikelihoodParameters())).start
     assert starts.tolist() == [4]
     curves = fit_curves(ndvi, starts, robust=True)
     np.testing.assert_allclose(np.r_[curves.a, curves.b, curves.r2], [0.23, 0.31, 1], atol=1e-5)
@@ -84,6 +84,6 @@ def test_a_stand_planted_in_a_gap_is_dated_only_if_it_is_seen_young():
     growth = np.minimum(0.2 * np.log(np.arange(1, 11)) + 0.28, 0.9)
     change_of_level = [*[0.62] * 4, *gap, *[0.82] * 8]
     young_stand = [*[0.8] * 4, *gap, *growth[2:]]
-    tables = tables_of(RUBBER, Rates(planting=0.1))
+    tables = tabulate_likelihood(RUBBER, LikelihoodParameters(planting=0.1))
     starts = likeliest_starts(np.array([change_of_level, young_stand]), tables, 0.3).start
     assert starts[0] == -1 and starts[1] in (7, 8, 9)

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from benchmarks import simulated_clearings
-from palmap.methods.forest_change.network import refine
+from palmap.methods.forest_change.network import refine_probabilities
 from palmap.methods.forest_change.settings import CpnSettings
 
 
@@ -28,12 +28,14 @@ def test_the_network_without_neighbours_is_the_sum_over_every_history():
         forest_weight += np.multiply.outer(history, weight)
     expected = np.where(np.isnan(single_date).all(axis=0), np.nan, forest_weight / total_weight)
     settings = CpnSettings(by_year={"2001": 0.65}, pooling=0, potts=0)
-    probability = refine(torch.tensor(single_date), years, settings)
+    probability = refine_probabilities(torch.tensor(single_date), years, settings)
     np.testing.assert_allclose(probability, expected, atol=1e-6)
 
 
 def test_neighbours_remove_false_change_and_date_clearings():
     truth, single_date = simulated_clearings.landscape(700, 0)
-    probability = refine(torch.tensor(single_date), simulated_clearings.YEARS, CpnSettings())
+    probability = refine_probabilities(
+        torch.tensor(single_date), simulated_clearings.YEARS, CpnSettings()
+    )
     fall, dated = simulated_clearings.score(probability.numpy() > 0.5, truth, single_date)
     assert fall >= 0.9 and dated >= 0.85

@@ -14,7 +14,7 @@ from benchmarks import simulated_clearings
 from palmap.data.settings import DataSettings
 from palmap.data.sources import open_imagery
 from palmap.engine import cells
-from palmap.methods.forest_change.network import refine
+from palmap.methods.forest_change.network import refine_probabilities
 from palmap.methods.forest_change.settings import CpnSettings
 from tests.builders import ORIGIN, UTM, palmap, read_tif, write_tif
 
@@ -44,7 +44,7 @@ def test_given_probabilities_are_refined_without_seams(tmp_path, monkeypatch):
     maps = write_tif(tmp_path / "p.tif", np.nan_to_num(single_date, nan=-1), years, -1)
     out = tmp_path / "a"
     rasters = run_forest(out, f"maps.path={maps}", "block.size=17", "geographic=true")
-    in_one_piece = refine(torch.tensor(single_date), years, CpnSettings()).numpy()
+    in_one_piece = refine_probabilities(torch.tensor(single_date), years, CpnSettings()).numpy()
     np.testing.assert_allclose(rasters["probability"], in_one_piece, atol=1e-6)
     assert {rasters[name][0, 0, 0] for name in ("extent", "loss", "gain", "first_loss")} == {99}
     np.testing.assert_array_equal(rasters["clear_years"][0], (~np.isnan(single_date)).sum(axis=0))

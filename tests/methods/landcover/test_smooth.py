@@ -62,7 +62,7 @@ def test_an_unfinished_runs_folder_is_not_taken_for_a_tile(smooth, tmp_path, cap
     assert len(read_panels(out)) == 1
     write_tif(out / "classes.tif", maps[:1], ["2010"], 0)
     write_tif(out / "conversion_year.tif", maps[:1], ["2010"], 0)
-    (tile_maps,) = PlantationMap("mask", str(out), None).maps
+    (tile_maps,) = PlantationMap("mask", str(out), None).tiles
     assert [layer.path.name for layer in tile_maps.layers] == ["classes.tif"]
 
 

@@ -10,7 +10,7 @@ from palmap.data.bands import MAX_PHYSICAL_VALUE
 from palmap.data.encoding import Encoding
 from palmap.data.imagery.scene import Band, Layer, Offset, Scene
 from palmap.data.rasters.files import ProductFile
-from palmap.data.rasters.footprints import share_inside
+from palmap.data.rasters.footprints import fraction_inside
 from palmap.data.rasters.storage import RasterHeader, read_stored, read_thumbnail
 from palmap.data.sensors.sensor import OffsetRule
 
@@ -120,9 +120,9 @@ class ScalingCheck:
 
         is_clear = np.ones(shape, dtype=bool)
         for mask in scene.masks:
-            if share_inside(self._headers[mask.layer.file].grid, grid) > 0.9:
+            if fraction_inside(self._headers[mask.layer.file].grid, grid) > 0.9:
                 codes = read_thumbnail(mask.layer.file, mask.layer.number, shape, side_share)
-                is_clear &= mask.flags.clear(codes.data)
+                is_clear &= mask.flags.is_clear(codes.data)
         images = {}
         for role, band in bands.items():
             stored = read_thumbnail(band.layer.file, band.layer.number, shape, side_share)

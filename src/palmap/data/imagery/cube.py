@@ -174,7 +174,7 @@ class SceneCube(Cube):
                     absent = reader.outside(mask.layer, factor)
                 else:
                     absent = np.ma.getmaskarray(flags)
-                clear = clear & mask.flags.clear(flags.data) & np.logical_not(absent)
+                clear = clear & mask.flags.is_clear(flags.data) & np.logical_not(absent)
             return clear
 
         scene_clear = apply_masks(np.ones(reader.shape(factor), dtype=bool), None)
@@ -189,7 +189,7 @@ class SceneCube(Cube):
     ) -> None:
         """Put a scene's valid values where each band's (y, x) image has none yet."""
         incomplete = [name for name, image in images.items() if np.isnan(image).any()]
-        factor = reader.factor(band.layer for band in scene.bands.values())
+        factor = reader.sampling_factor(band.layer for band in scene.bands.values())
         for band in self.readable_bands(scene, incomplete, reader, factor):
             stored = reader.read(band.layer, factor)
             values = band.encoding.decode(stored.data)

@@ -219,7 +219,7 @@ def _warn_of_unmasked_clouds(scenes: Sequence[Scene]) -> None:
         scene.name
         for scene in scenes
         if scene.sensor is not UNKNOWN_SENSOR
-        and not any(mask.flags.of_clouds for mask in scene.masks)
+        and not any(mask.flags.marks_clouds for mask in scene.masks)
     ]
     if names:
         log.warning("No quality layer masks the clouds of %s", format_list(dict.fromkeys(names), 3))

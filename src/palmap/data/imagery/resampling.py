@@ -11,7 +11,7 @@ from palmap.core.grid import Grid
 from palmap.data.imagery.scene import Layer
 from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.footprints import pixel_indices, pixel_size, project
-from palmap.data.rasters.storage import RasterHeader, read_stored, with_nodata
+from palmap.data.rasters.storage import RasterHeader, mask_nodata, read_stored
 
 _MAX_FACTOR = 8  # points along each side of a target pixel
 _MAX_CACHED_LOOKUPS = 8  # a limit, because every Landsat scene has a grid of its own
@@ -35,8 +35,8 @@ class _Lookup(NamedTuple):
 class WindowReader:
     """Reads layers of any grids at the points of one window of a target grid.
 
-    With a `factor` of 1 the points are the pixels' centres. With more, each pixel has `factor` by
-    `factor` points, for `block_average` to reduce. Every point is placed exactly and takes the
+    With a `sampling_factor` of 1 the points are the pixels' centres. With more, each pixel has `sampling_factor` by
+    `sampling_factor` points, for `block_average` to reduce. Every point is placed exactly and takes the
     stored pixel under it. So quality flags are never blended, and no value depends on the window
     that it was read in.
 
@@ -66,7 +66,7 @@ class WindowReader:
         self._points: dict[tuple[str, int], tuple[np.ndarray, ...]] = {}
         self._lookups: dict[tuple[Grid, int], _Lookup | None] = {}
 
-    def factor(self, layers: Iterable[Layer]) -> int:
+    def sampling_factor(self, layers: Iterable[Layer]) -> int:
         """Return how many pixels of the finest layer lie along the side of a target pixel."""
         grids = {self._headers[layer.file].grid for layer in layers}
         for grid in grids - self._pixel_sizes.keys():
@@ -93,7 +93,7 @@ class WindowReader:
 
     def read(self, layer: Layer, factor: int) -> np.ma.MaskedArray:
         """Return (y, x) stored numbers, masked where the file says so and outside it."""
-        return with_nodata(self._resample(layer, factor), self._headers[layer.file])
+        return mask_nodata(self._resample(layer, factor), self._headers[layer.file])
 
     def read_filled(self, layer: Layer, missing: int) -> np.ndarray:
         """Return the (y, x) stored integers at the pixels' centres, with `missing` for masked ones.

@@ -85,7 +85,7 @@ class SceneScan:
 
     def _read_local_header(self, file: ProductFile) -> RasterHeader:
         """Open only one of the files that share a signature, unless a side file may differ."""
-        signature = None if file.is_hdf else file.signature()
+        signature = None if file.is_hdf else file.header_signature()
         if signature is None or self.find_file(file.path.with_name(f"{file.path.name}.aux.xml")):
             return self._with_shared_grid(read_header(file))
         if signature not in self._headers_by_signature:

@@ -13,7 +13,7 @@ from palmap.data.sensors.mtl import Mtl
 from palmap.data.sensors.quality import QualityFlags
 from palmap.data.sensors.sensor import Sensor
 
-ANGLES = "sza", "saa", "vza", "vaa"  # the zenith and azimuth of the sun, and of the view
+ANGLE_LAYERS = "sza", "saa", "vza", "vaa"  # the zenith and azimuth of the sun, and of the view
 _BEFORE_ALL_DATES = np.datetime64("0001-01-01")
 
 
@@ -78,7 +78,7 @@ class Scene:
         aliases: A stack's layers by the names that the file gives them, for those who ask so.
         auxiliary_layers: What only `prepare` reads: "xml" with the sun's angles, "thermal", and
             the bands of ANGLES.
-        sun: Its elevation and azimuth in degrees, as a catalogue states them.
+        sun_angles: Its elevation and azimuth in degrees, as a catalogue states them.
         mtl: The parsed MTL file, if the scene has one and is yet to be prepared. Other scenes
             drop it, because their cubes are sent to every worker.
     """
@@ -96,7 +96,7 @@ class Scene:
     top_of_atmosphere: bool = False
     aliases: dict[str, Band] = field(default_factory=dict)
     auxiliary_layers: dict[str, ProductFile] = field(default_factory=dict)
-    sun: tuple[float, float] | None = None
+    sun_angles: tuple[float, float] | None = None
     mtl: Mtl | None = field(default=None, repr=False)
 
     @property

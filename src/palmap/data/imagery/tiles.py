@@ -21,7 +21,7 @@ from palmap.data.imagery.cube import SceneCube
 from palmap.data.imagery.grids import choose_grid
 from palmap.data.imagery.scene import Scene
 from palmap.data.rasters.files import ProductFile
-from palmap.data.rasters.footprints import overlaps, pixel_extent, share_inside
+from palmap.data.rasters.footprints import fraction_inside, overlaps, pixel_extent
 from palmap.data.rasters.storage import RasterHeader
 from palmap.data.settings import DataSettings
 
@@ -137,7 +137,7 @@ def _without_superseded(scenes: Sequence[Scene], footprints: Mapping[Scene, Grid
 
     def supersedes(newer: Scene, scene: Scene) -> bool:
         is_better = newer.version > scene.version or newer.name == scene.name
-        return is_better and share_inside(footprints[scene], footprints[newer]) > 0.9
+        return is_better and fraction_inside(footprints[scene], footprints[newer]) > 0.9
 
     by_acquisition: dict[object, list[Scene]] = defaultdict(list)
     for scene in scenes:
@@ -198,7 +198,7 @@ def _touches_any(grid: Grid, tile_grids: Sequence[Grid]) -> bool:
 
 
 def _mostly_overlaps_first(grid: Grid, tile_grids: Sequence[Grid]) -> bool:
-    return max(share_inside(grid, tile_grids[0]), share_inside(tile_grids[0], grid)) >= 0.5
+    return max(fraction_inside(grid, tile_grids[0]), fraction_inside(tile_grids[0], grid)) >= 0.5
 
 
 def name_words(file: ProductFile) -> list[str]:

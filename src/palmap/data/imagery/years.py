@@ -127,7 +127,7 @@ class DatesReader:
         headers = [self.cube.headers[layer.file] for layer in self._layers]
         if not headers:
             return unaligned
-        layouts = Counter((header.grid, header.chunk) for header in headers)
+        layouts = Counter((header.grid, header.chunk_shape) for header in headers)
         (source, (source_rows, source_cols)), _ = layouts.most_common(1)[0]
         extent = pixel_extent(source, grid) if same_crs(source.crs, grid.crs) else None
         if extent is None:
@@ -151,12 +151,13 @@ class DatesReader:
         """Return the bytes of all open HDF4 layers, and of the largest chunk that is decoded."""
         headers = self.cube.headers
         open_layer_bytes = sum(
-            STREAM_BYTES + 2 * math.prod(headers[layer.file].chunk)
+            STREAM_BYTES + 2 * math.prod(headers[layer.file].chunk_shape)
             for layer in self._layers
             if layer.file.is_hdf
         )
         chunk_sizes = (
-            math.prod(headers[file].chunk) * len(headers[file].names) for file in self.files
+            math.prod(headers[file].chunk_shape) * len(headers[file].layer_names)
+            for file in self.files
         )
         return open_layer_bytes + max(chunk_sizes, default=0) * _DECODER_BYTES_PER_NUMBER
 
@@ -229,7 +230,7 @@ class DatesReader:
         dtypes = {headers[source.band.layer.file].dtype for source in sources}
         reader = WindowReader(self.cube.grid, Window(0, 0, 1, 1), headers, layers=())
         factors = {
-            reader.factor(band.layer for band in scene.bands.values())
+            reader.sampling_factor(band.layer for band in scene.bands.values())
             for scene in {source.scene for source in sources}
         }
         is_averaged = factors != {1}

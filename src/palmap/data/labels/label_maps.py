@@ -15,7 +15,7 @@ from palmap.core.errors import InputError, format_list
 from palmap.core.grid import Grid
 from palmap.core.samples import Samples
 from palmap.data.indices import compute_index, derivable_indices
-from palmap.data.labels.legends import classes_of
+from palmap.data.labels.legends import labels_to_classes
 from palmap.data.maps.class_maps import NO_CODE, find_maps
 from palmap.data.maps.resampling import resample_to_grid
 from palmap.data.paths import RASTER_SUFFIXES, filter_by_suffix, find_files
@@ -32,8 +32,8 @@ class LabelMaps:
         years: The year of each label map, ascending.
         codes: (map, y, x) int32 codes of land cover types, or NO_CODE.
         is_pure: (map, y, x) bool, where a pixel is not mixed.
-        names: The name of the type of each code that occurs, by ascending code.
-        plantations: (y, x) int32 codes of the plantation map, 0 outside plantations; None if there
+        type_names: The name of the type of each code that occurs, by ascending code.
+        plantation_codes: (y, x) int32 codes of the plantation map, 0 outside plantations; None if there
             is no such map.
         plantations_pure: (y, x) bool, where the plantation map's pixel is not mixed; or None.
     """
@@ -41,18 +41,20 @@ class LabelMaps:
     years: list[int]
     codes: np.ndarray
     is_pure: np.ndarray
-    names: dict[int, str]
-    plantations: np.ndarray | None
+    type_names: dict[int, str]
+    plantation_codes: np.ndarray | None
     plantations_pure: np.ndarray | None
 
-    def codes_of(self, class_name: str | None, legend: LegendSettings) -> list[int]:
+    def codes_of_class(self, class_name: str | None, legend: LegendSettings) -> list[int]:
         """Return the codes whose types belong to a class. Ignored types belong to the class ""."""
-        classes = classes_of(list(self.names.values()), legend)
-        return [code for code, name in zip(self.names, classes, strict=True) if name == class_name]
+        classes = labels_to_classes(list(self.type_names.values()), legend)
+        return [
+            code for code, name in zip(self.type_names, classes, strict=True) if name == class_name
+        ]
 
     def pure_plantations(self, code: int) -> np.ndarray:
         """Return the (y, x) mask of where the plantation map has `code` over the whole pixel."""
-        return np.asarray(self.plantations == code) & np.asarray(self.plantations_pure)
+        return np.asarray(self.plantation_codes == code) & np.asarray(self.plantations_pure)
 
     def confident_codes(self, plantation: str | None, legend: LegendSettings) -> np.ndarray:
         """Return `codes`, with NO_CODE where a pixel is mixed, ignored or disputed.
@@ -60,10 +62,10 @@ class LabelMaps:
         A pixel is disputed if it is of the class `plantation` and the plantation map lacks it, or
         if it is of another class and the plantation map has it.
         """
-        confident = self.is_pure & ~np.isin(self.codes, self.codes_of("", legend))
-        if self.plantations is not None:
-            is_plantation = np.isin(self.codes, self.codes_of(plantation, legend))
-            confident &= (is_plantation == (self.plantations != 0)) & self.plantations_pure
+        confident = self.is_pure & ~np.isin(self.codes, self.codes_of_class("", legend))
+        if self.plantation_codes is not None:
+            is_plantation = np.isin(self.codes, self.codes_of_class(plantation, legend))
+            confident &= (is_plantation == (self.plantation_codes != 0)) & self.plantations_pure
         return np.where(confident, self.codes, NO_CODE)
 
 
@@ -85,7 +87,7 @@ def read_label_maps(grid: Grid, labels: LabelSettings, legend: LegendSettings) -
     resampled = (resample_to_grid(layers, grid) for layers in layers_by_year.values())
     codes, purity = map(np.stack, zip(*resampled, strict=True))
 
-    legend_names = map_files.names | legend.codes
+    legend_names = map_files.class_names | legend.codes
     if legend.codes and 0 not in legend_names:
         codes[codes == 0] = NO_CODE  # the usual background of a map without a nodata tag
     names = {code: legend_names.get(code, str(code)) for code in np.unique(codes).tolist()}
@@ -100,8 +102,8 @@ def read_label_maps(grid: Grid, labels: LabelSettings, legend: LegendSettings) -
         years=list(layers_by_year),
         codes=codes,
         is_pure=purity >= labels.purity,
-        names=names,
-        plantations=plantations,
+        type_names=names,
+        plantation_codes=plantations,
         plantations_pure=plantations_pure,
     )
 

@@ -24,7 +24,7 @@ def unify_spelling(labels: np.ndarray) -> np.ndarray:
     return np.array([spellings[label] for label in labels], dtype=object)
 
 
-def classes_of(labels: Sequence[str] | np.ndarray, settings: LegendSettings) -> np.ndarray:
+def labels_to_classes(labels: Sequence[str] | np.ndarray, settings: LegendSettings) -> np.ndarray:
     """Return the class name of each label. It is empty where the label is empty or ignored.
 
     A label that the legend does not list goes to `legend.rest`. Without that it is an error, or,
@@ -121,7 +121,7 @@ def _sieved_classes(
 def _bare_soil_class(
     classes: Sequence[str], plantation: str | None, settings: LegendSettings
 ) -> str | None:
-    bare_classes = set(classes_of(settings.bare_soil, settings)) & set(classes)
+    bare_classes = set(labels_to_classes(settings.bare_soil, settings)) & set(classes)
     if len(bare_classes) > 1 or plantation in bare_classes:
         raise InputError(
             f"The types in legend.bare_soil fall in {format_list(sorted(bare_classes))}. "

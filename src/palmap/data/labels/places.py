@@ -48,7 +48,7 @@ class LabelledShapes:
         periods = self.rows[["first", "last"]].dropna()
         return _as_dates(periods["first"]), _as_dates(periods["last"])
 
-    def pixels(self, cubes: Sequence[Cube], year_start: int) -> pd.DataFrame:
+    def locate_pixels(self, cubes: Sequence[Cube], year_start: int) -> pd.DataFrame:
         """Return a row for each point, and for each pixel whose centre is inside a polygon.
 
         Args:
@@ -144,7 +144,7 @@ def _read_labels(table: Table, label_column: str | None) -> pd.DataFrame:
 
 def _choose_label_column(table: Table, user_name: str | None) -> str:
     if user_name is not None:
-        return table.column(user_name, "labels.column")
+        return table.resolve_column(user_name, "labels.column")
     if "label" not in table and "name" in table and table.path.suffix.lower() in (".kml", ".kmz"):
         log.info("%s: the placemarks' names are the labels (labels.column)", table.path)
         return "name"
@@ -160,7 +160,7 @@ def _read_periods(table: Table) -> tuple[np.ndarray, np.ndarray]:
     if runs_backwards.any():
         position = int(runs_backwards.argmax())
         raise InputError(
-            f"{table.where(position)}: the period {first_days[position]} to "
+            f"{table.describe_row(position)}: the period {first_days[position]} to "
             f"{last_days[position]} runs backwards."
         )
     # "1 September to 1 September" means a year, not a year and a day.
@@ -177,7 +177,7 @@ def _read_years(table: Table) -> np.ndarray:
     if invalid.any():
         position = int(invalid.argmax())
         raise InputError(
-            f"{table.where(position)}: {years[position]:g} is not a year. Write it as 2018."
+            f"{table.describe_row(position)}: {years[position]:g} is not a year. Write it as 2018."
         )
     return years
 

@@ -52,7 +52,7 @@ def read_points(
     return table, longitude, latitude
 
 
-def has_labels(path: Path, column: str) -> bool:
+def may_hold_labels(path: Path, column: str) -> bool:
     """Tell whether a file may hold someone's labels in a column, so that it must not be replaced.
 
     A file that cannot be read, or that lacks the column, may hold any.

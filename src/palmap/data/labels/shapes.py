@@ -61,7 +61,7 @@ def read_shapes(
     not_projectable = ~np.isfinite(shapes.bounds.to_numpy()).all(axis=1) & ~is_empty
     if not_projectable.any():
         raise InputError(
-            f"{table.where(int(not_projectable.argmax()))}: the coordinates lie outside their "
+            f"{table.describe_row(int(not_projectable.argmax()))}: the coordinates lie outside their "
             f"coordinate system. Check {crs_key} and data.swap_coordinates."
         )
     return table, shapes
@@ -79,7 +79,7 @@ def _read_table_with_shapes(
     )
     if "wkt" in table and not ("longitude" in table and "latitude" in table):
         return table, _parse_wkt_column(table)
-    table.require("longitude", "latitude")
+    table.require_columns("longitude", "latitude")
     x = table.numbers("longitude")
     y = table.numbers("latitude")
     table.require_filled("longitude or latitude", np.isnan(x + y))
@@ -94,7 +94,7 @@ def _parse_wkt_column(table: Table) -> geopandas.GeoSeries:
     if invalid.any():
         position = int(invalid.argmax())
         raise InputError(
-            f'{table.where(position)}: "{texts[position][:40]}" is no WKT geometry. '
+            f'{table.describe_row(position)}: "{texts[position][:40]}" is no WKT geometry. '
             "Write it as POINT (113.9 -2.2), or as a closed POLYGON."
         )
     return shapes

@@ -71,7 +71,9 @@ def read_zones(source: ShapeSettings) -> Zones | None:
     table, shapes = read_shapes(path, DataSettings(), source)
     has_no_area = shapely.area(shapes.to_numpy()) == 0
     if has_no_area.any():
-        raise InputError(f"{table.where(int(has_no_area.argmax()))} is no polygon. Remove it.")
+        raise InputError(
+            f"{table.describe_row(int(has_no_area.argmax()))} is no polygon. Remove it."
+        )
     zone_of_shape, names = pd.factorize(_read_zone_names(table, source))
     if len(names) > MAX_ZONES:
         raise InputError(
@@ -97,7 +99,7 @@ def _read_zone_names(table: Table, source: ShapeSettings) -> np.ndarray:
     """Return the name of each row's zone, or its number from 1 if no column names them."""
     column = next((name for name in _NAME_COLUMNS if name in table), None)
     if source.column:
-        column = table.column(source.column, f"{source.key}.column")
+        column = table.resolve_column(source.column, f"{source.key}.column")
     if column is None:
         return np.arange(1, len(table) + 1).astype(str)
     names = unify_spelling(table.text(column))

@@ -39,12 +39,12 @@ class MapFiles:
 
     Attributes:
         layers: Every band, file by file.
-        names: The class name of each code, as far as the files carry a legend.
+        class_names: The class name of each code, as far as the files carry a legend.
         key: The setting, for messages.
     """
 
     layers: list[MapLayer]
-    names: dict[int, str]
+    class_names: dict[int, str]
     key: str
 
     def by_year(self, extra_remedy: str = "") -> dict[int, list[MapLayer]]:
@@ -96,7 +96,7 @@ def find_maps(
     return MapFiles(layers, {int(code): name for code, name in legend.items()}, key)
 
 
-def as_codes(stored: np.ma.MaskedArray, layer: MapLayer) -> np.ndarray:
+def to_codes(stored: np.ma.MaskedArray, layer: MapLayer) -> np.ndarray:
     """Return a layer's stored numbers as int32 codes, with NO_CODE where they are masked or NaN."""
     is_nodata = np.ma.getmaskarray(stored) | ~np.isfinite(stored.data)
     numbers = np.where(is_nodata, 0, stored.data)

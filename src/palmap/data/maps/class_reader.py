@@ -9,7 +9,7 @@ from rasterio.enums import MaskFlags
 from rasterio.windows import Window
 
 from palmap.core.maps import MISSING
-from palmap.data.maps.class_maps import NO_CODE, MapLayer, as_codes
+from palmap.data.maps.class_maps import NO_CODE, MapLayer, to_codes
 from palmap.data.rasters.opening import open_raster
 from palmap.kernels.tally import remap_codes
 
@@ -26,12 +26,12 @@ class ClassReader:
             each code.
 
     Attributes:
-        known: The index of each code that has turned up so far, and of NO_CODE.
+        index_by_code: The index of each code that has turned up so far, and of NO_CODE.
     """
 
     def __init__(self, index_of: Callable[[int], int]) -> None:
         self.index_of = index_of
-        self.known = {int(NO_CODE): MISSING}
+        self.index_by_code = {int(NO_CODE): MISSING}
         self._lookup_tables: dict[tuple[np.dtype, float | None], np.ndarray] = {}
         self._lock = threading.Lock()
 
@@ -52,7 +52,7 @@ class ClassReader:
                 return [self._look_up(image, dataset.nodata) for image in images]
             images = dataset.read(bands, window=window, masked=True)
         return [
-            self.to_indices(as_codes(image, layer))
+            self.to_indices(to_codes(image, layer))
             for image, layer in zip(images, layers, strict=True)
         ]
 
@@ -69,9 +69,9 @@ class ClassReader:
     def _learn(self, code: int) -> int:
         """Return a code's index, and ask for it only the first time."""
         with self._lock:
-            if code not in self.known:
-                self.known[code] = self.index_of(code)
-            return self.known[code]
+            if code not in self.index_by_code:
+                self.index_by_code[code] = self.index_of(code)
+            return self.index_by_code[code]
 
     def _look_up(self, image: np.ndarray, nodata: float | None) -> np.ndarray:
         """Turn 8- or 16-bit stored numbers into indices, through a table of every bit pattern."""

@@ -19,10 +19,10 @@ from palmap.core.limits import MAX_CLASSES
 from palmap.core.maps import MISSING, Maps
 from palmap.data.fingerprint import raster_stamps
 from palmap.data.imagery.tiles import name_groups
-from palmap.data.maps.class_maps import NO_CODE, MapFiles, MapLayer, as_codes, find_maps
+from palmap.data.maps.class_maps import NO_CODE, MapFiles, MapLayer, find_maps, to_codes
 from palmap.data.maps.resampling import resample_to_grid
 from palmap.data.rasters.files import ProductFile
-from palmap.data.rasters.footprints import overlaps, same_crs, share_inside
+from palmap.data.rasters.footprints import fraction_inside, overlaps, same_crs
 from palmap.data.rasters.opening import open_raster, read_downsampled, validated_grid
 from palmap.data.settings import MapSettings
 
@@ -75,16 +75,16 @@ class TileMaps:
                 scales = [dataset.scales[layer.band - 1] for layer in layers]
             yield from zip(layers, images, scales, strict=True)
 
-    def read(self, window: Window) -> Iterator[tuple[MapLayer, np.ndarray, list[int]]]:
+    def read_factorized(self, window: Window) -> Iterator[tuple[MapLayer, np.ndarray, list[int]]]:
         """Yield each layer, its (y, x) positions in the list of its codes, and that list."""
         for layer, image, _ in self.read_stored(window):
-            positions, codes = pd.factorize(as_codes(image, layer).ravel())
+            positions, codes = pd.factorize(to_codes(image, layer).ravel())
             yield layer, positions.reshape(image.shape), codes.tolist()
 
     def read_indices(self, window: Window, codes: Sequence[int]) -> Iterator[np.ndarray]:
         """Yield each year's (y, x) uint8 indices into `codes`, with MISSING for nodata."""
         index_by_code = {NO_CODE: MISSING} | {code: index for index, code in enumerate(codes)}
-        for _, positions, layer_codes in self.read(window):
+        for _, positions, layer_codes in self.read_factorized(window):
             indices = np.array([index_by_code[code] for code in layer_codes], dtype=np.uint8)
             yield indices[positions]
 
@@ -160,7 +160,7 @@ def read_codes_on_grid(tiles: Sequence[TileMaps], grid: Grid, year: int) -> np.n
         if window and window.crop(*tile.grid.shape) == window:
             # The grid is a window of this tile, so nothing needs resampling.
             with open_raster(layer.path, GEOREF_SOURCES="PAM") as dataset:
-                return as_codes(dataset.read(layer.band, window=window, masked=True), layer)
+                return to_codes(dataset.read(layer.band, window=window, masked=True), layer)
         if overlaps(grid, tile.grid):
             overlapping_layers.append(layer)
     codes, _ = resample_to_grid(overlapping_layers, grid)
@@ -181,11 +181,11 @@ def read_maps(path: Path, max_edge: int | None = None) -> Maps:
     map_files = find_maps(str(path), "run")
     years = tuple(map_files.by_year())
     grid, stored = read_downsampled(path, max_edge)
-    images = as_codes(stored, map_files.layers[0])
-    codes = sorted({*map_files.names, *pd.unique(images.ravel()).tolist()} - {NO_CODE})
+    images = to_codes(stored, map_files.layers[0])
+    codes = sorted({*map_files.class_names, *pd.unique(images.ravel()).tolist()} - {NO_CODE})
     check_class_count(codes, path)
     classes = np.where(images == NO_CODE, MISSING, np.searchsorted(codes, images)).astype(np.uint8)
-    names = tuple(map_files.names.get(code, str(code)) for code in codes)
+    names = tuple(map_files.class_names.get(code, str(code)) for code in codes)
     return Maps(grid, years, classes, tuple(codes), names)
 
 
@@ -206,7 +206,7 @@ def _group_by_grid(layers: Sequence[MapLayer]) -> list[_LayersOnGrid]:
             if grid.matches(group.grid):
                 group.layers.extend(file_layers)
                 break
-            overlap = max(share_inside(grid, group.grid), share_inside(group.grid, grid))
+            overlap = max(fraction_inside(grid, group.grid), fraction_inside(group.grid, grid))
             if overlap >= _SAME_TILE_OVERLAP:
                 raise InputError(
                     f"{path} has {grid}, but {group.layers[0].path} has {group.grid}. "

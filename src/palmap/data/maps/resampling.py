@@ -14,8 +14,8 @@ from scipy import ndimage
 
 from palmap.core.errors import InputError
 from palmap.core.grid import Grid
-from palmap.data.maps.class_maps import NO_CODE, MapLayer, as_codes
-from palmap.data.rasters.opening import grid_of, open_raster
+from palmap.data.maps.class_maps import NO_CODE, MapLayer, to_codes
+from palmap.data.rasters.opening import open_raster, read_grid
 
 _MAX_CODES = 255
 _MAX_SUBPIXELS_PER_SIDE = 8
@@ -73,7 +73,7 @@ def _vote_by_subpixel(
     strip_height = max(1, _SUBPIXELS_PER_STRIP // (grid.width * factor**2))
     with WarpedVRT(
         dataset,
-        src_crs=grid_of(dataset, layer.path).crs,
+        src_crs=read_grid(dataset, layer.path).crs,
         crs=grid.crs,
         transform=grid.transform @ Affine.scale(1 / factor),
         width=grid.width * factor,
@@ -88,7 +88,7 @@ def _vote_by_subpixel(
             strip_votes = votes[top : top + strip_height]
             row_count = len(strip_codes)
             window = Window(0, top * factor, warped.width, row_count * factor)
-            subpixels = as_codes(warped.read(layer.band, window=window, masked=True), layer)
+            subpixels = to_codes(warped.read(layer.band, window=window, masked=True), layer)
             for code in _distinct_codes(subpixels, layer):
                 counts = (subpixels == code).reshape(row_count, factor, -1, factor).sum(axis=(1, 3))
                 wins = counts > strip_votes

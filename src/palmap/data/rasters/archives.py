@@ -225,7 +225,7 @@ class _Listing:
         assert source is not None
         with source, copy_path.open("wb") as target:
             shutil.copyfileobj(source, target)
-        return UnpackedMember(file.where, file.disk_path, str(copy_path))
+        return UnpackedMember(file.display_name, file.disk_path, str(copy_path))
 
 
 @lru_cache(maxsize=2)

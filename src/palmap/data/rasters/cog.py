@@ -58,7 +58,9 @@ class OutputBands(NamedTuple):
     colours: dict[int, str] | None = None
 
     @classmethod
-    def of_classes(cls, years: Sequence[int], legend: dict[int, str], nodata: int) -> "OutputBands":
+    def for_classes(
+        cls, years: Sequence[int], legend: dict[int, str], nodata: int
+    ) -> "OutputBands":
         """Describe a class map, in the smallest type that holds its codes.
 
         Args:

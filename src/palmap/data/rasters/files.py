@@ -19,18 +19,18 @@ class ProductFile:
     """A file on disk. Subclasses in `archives` and `remote` stand for files in other places.
 
     Attributes:
-        where: What messages call it. For a member of an archive, the archive stands as a folder.
+        display_name: What messages call it. For a member of an archive, the archive stands as a folder.
     """
 
-    where: str
+    display_name: str
 
     def __str__(self) -> str:
-        return self.where
+        return self.display_name
 
     @cached_property
     def path(self) -> PurePosixPath:
         """The absolute path by whose names the file is recognised. It need not exist on disk."""
-        return PurePosixPath(os.path.abspath(self.where))  # noqa: PTH100
+        return PurePosixPath(os.path.abspath(self.display_name))  # noqa: PTH100
 
     @property
     def is_raster(self) -> bool:
@@ -54,12 +54,12 @@ class ProductFile:
         # Side files are still found, but a folder of thousands is not listed for each of them.
         return {"GDAL_DISABLE_READDIR_ON_OPEN": "TRUE"}
 
-    def signature(self) -> bytes | None:
+    def header_signature(self) -> bytes | None:
         """Refuse a truncated raster, and return bytes that all files with its header share."""
         with self._open_stream() as (stream, size_bytes):
             return checked_signature(stream, size_bytes, self)
 
-    def metadata(self) -> bytes:
+    def read_metadata(self) -> bytes:
         """Return the whole content of a metadata file, such as Landsat's MTL."""
         with self._open_stream() as (stream, size_bytes):
             content = (

@@ -133,7 +133,7 @@ def pixel_extent(grid: Grid, target: Grid) -> tuple[float, float, float, float] 
     return cols.min(), rows.min(), cols.max(), rows.max()
 
 
-def share_inside(grid: Grid, target: Grid) -> float:
+def fraction_inside(grid: Grid, target: Grid) -> float:
     """Return roughly what fraction of a grid lies on the `target`, from 0 to 1."""
     if grid is target:
         return 1.0
@@ -150,7 +150,7 @@ def share_inside(grid: Grid, target: Grid) -> float:
 
 def overlaps(first: Grid, second: Grid) -> bool:
     """Tell whether two grids share any ground. Those that only touch do not."""
-    return bool(share_inside(first, second) > 0 or share_inside(second, first) > 0)
+    return bool(fraction_inside(first, second) > 0 or fraction_inside(second, first) > 0)
 
 
 @lru_cache(maxsize=2**12)

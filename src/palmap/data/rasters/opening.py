@@ -48,10 +48,10 @@ def validated_grid(dataset: DatasetReader) -> Grid:
     path = Path(dataset.name)
     with path.open("rb") as file:
         checked_signature(file, path.stat().st_size, path)
-    return grid_of(dataset, path)
+    return read_grid(dataset, path)
 
 
-def grid_of(dataset: DatasetReader, name: object) -> Grid:
+def read_grid(dataset: DatasetReader, name: object) -> Grid:
     """Return a raster's grid. If that is absent or rotated, refuse the file by this `name`."""
     if not dataset.crs or dataset.transform.is_identity:
         raise InputError(

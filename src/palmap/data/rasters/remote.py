@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from pystac_client.stac_api_io import StacApiIO
 
 _TIMEOUT_S = 60  # without an answer
-_FIRST_WAIT = 0.25  # seconds before the first retry; each later wait is about twice as long
+_FIRST_WAIT_S = 0.25  # seconds before the first retry; each later wait is about twice as long
 _BUSY_STATUSES = (429, 500, 502, 503, 504)
 _DOWNLOAD_CHUNK_BYTES = 2**20
 
@@ -56,13 +56,13 @@ class RemoteFile(ProductFile):
         return {
             "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
             "GDAL_HTTP_MAX_RETRY": self.retries,
-            "GDAL_HTTP_RETRY_DELAY": str(_FIRST_WAIT),
+            "GDAL_HTTP_RETRY_DELAY": str(_FIRST_WAIT_S),
             "GDAL_HTTP_CONNECTTIMEOUT": _TIMEOUT_S,
             "GDAL_HTTP_LOW_SPEED_TIME": _TIMEOUT_S,
             "GDAL_HTTP_LOW_SPEED_LIMIT": 1,
         }
 
-    def signature(self) -> None:
+    def header_signature(self) -> None:
         return None  # it would cost as many requests as opening the file
 
     def _sign_url(self) -> str:
@@ -124,6 +124,6 @@ def http_client(retries: int) -> "StacApiIO":
     from urllib3 import Retry
 
     retry = Retry(
-        retries, backoff_factor=_FIRST_WAIT, status_forcelist=_BUSY_STATUSES, allowed_methods=None
+        retries, backoff_factor=_FIRST_WAIT_S, status_forcelist=_BUSY_STATUSES, allowed_methods=None
     )
     return StacApiIO(timeout=_TIMEOUT_S, max_retries=retry)

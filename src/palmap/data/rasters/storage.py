@@ -15,7 +15,7 @@ from palmap.core.grid import Grid
 from palmap.data.rasters import hdf4
 from palmap.data.rasters.cog import FORMAT_TAG, PREPARED_TAG
 from palmap.data.rasters.files import ProductFile
-from palmap.data.rasters.opening import grid_of, open_raster
+from palmap.data.rasters.opening import open_raster, read_grid
 
 _NUMBERS_DECODED_AT_ONCE = 2**24
 _UNSCALED = (1.0, 0.0)  # a scale and an offset
@@ -27,23 +27,23 @@ class RasterHeader:
 
     Attributes:
         grid: The grid that all of them share.
-        names: Each layer's description, or "".
-        chunk: The rows and columns that are decoded together.
+        layer_names: Each layer's description, or "".
+        chunk_shape: The rows and columns that are decoded together.
         scalings: Each layer's scale and offset; None where it has none. Empty for HDF4.
         dtype: The type of the stored numbers.
         nodata: The number that marks a gap, if the file names one.
-        is_result: palmap wrote the file, and it is no imagery.
+        is_palmap_output: palmap wrote the file, and it is no imagery.
         is_jpeg2000: The file is a JPEG 2000, which is slow to decode.
         preparation: For imagery from `prepare`, what was done to it, as JSON.
     """
 
     grid: Grid
-    names: tuple[str, ...]
-    chunk: tuple[int, int]
+    layer_names: tuple[str, ...]
+    chunk_shape: tuple[int, int]
     scalings: tuple[tuple[float, float] | None, ...] = ()
     dtype: str = "int16"
     nodata: float | None = None
-    is_result: bool = False
+    is_palmap_output: bool = False
     is_jpeg2000: bool = False
     preparation: str = ""
 
@@ -64,18 +64,18 @@ def read_header(file: ProductFile) -> RasterHeader:
         grid, names, chunk = hdf4.read_grid_header(file)
         return RasterHeader(grid, names, chunk)
     with open_product_file(file) as dataset:
-        grid = grid_of(dataset, file)
+        grid = read_grid(dataset, file)
         tags = dataset.tags()
         if dataset.dtypes[0].startswith("complex"):
             raise InputError(f"{file} holds complex numbers, not reflectances. Move it away.")
         return RasterHeader(
             grid=grid,
-            names=tuple(name or "" for name in dataset.descriptions),
-            chunk=dataset.block_shapes[0],
+            layer_names=tuple(name or "" for name in dataset.descriptions),
+            chunk_shape=dataset.block_shapes[0],
             scalings=_read_scalings(dataset, tags),
             dtype=dataset.dtypes[0],
             nodata=dataset.nodata,
-            is_result=FORMAT_TAG in tags and PREPARED_TAG not in tags,
+            is_palmap_output=FORMAT_TAG in tags and PREPARED_TAG not in tags,
             is_jpeg2000=dataset.driver.startswith("JP2"),
             preparation=tags.get(PREPARED_TAG, ""),
         )
@@ -97,7 +97,7 @@ def read_stored(
         `with_nodata` to mask.
     """
     if file.is_hdf:
-        names = [header.names[number - 1] for number in numbers]
+        names = [header.layer_names[number - 1] for number in numbers]
         return [np.ma.MaskedArray(image) for image in hdf4.read_layers(file, names, window)]
     # The header has the coordinate system, which takes ten times as long to read as all the rest.
     with open_product_file(file, GEOREF_SOURCES="PAM") as dataset:
@@ -109,7 +109,7 @@ def read_stored(
         return list(dataset.read(list(numbers), window=window, masked=True))
 
 
-def with_nodata(image: np.ma.MaskedArray, header: RasterHeader) -> np.ma.MaskedArray:
+def mask_nodata(image: np.ma.MaskedArray, header: RasterHeader) -> np.ma.MaskedArray:
     """Return an image from `read_stored` with the file's nodata value masked too."""
     if header.nodata is None or image.dtype.kind == "f":
         return image
@@ -121,7 +121,7 @@ def with_nodata(image: np.ma.MaskedArray, header: RasterHeader) -> np.ma.MaskedA
 
 def decode_to_end(file: ProductFile, header: RasterHeader) -> None:
     """Read a file to its end, to find damage inside it."""
-    numbers = range(1, len(header.names) + 1)
+    numbers = range(1, len(header.layer_names) + 1)
     grid = header.grid
     rows = max(1, _NUMBERS_DECODED_AT_ONCE // (len(numbers) * grid.width))
     with hdf4.keep_files_open():

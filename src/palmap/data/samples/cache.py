@@ -75,10 +75,12 @@ def extract_to_cache(request: SampleRequest, cache: CacheSettings, scratch: Path
         # Only a search tells what a catalogue holds. Its result then serves the extraction too.
         cubes = open_imagery(request.data)
         open_source = cubes.copy
-        seen = _catalogue_stamps(cubes)
+        input_stamps = _catalogue_stamps(cubes)
     else:
-        seen = [file_stamps(files_with_sidecars(location, "data.path"))]
-    entry = root / digest_of([code_version(ignoring="models"), seen, *_choices(request)])
+        input_stamps = [file_stamps(files_with_sidecars(location, "data.path"))]
+    entry = root / digest_of(
+        [code_version(ignoring="models"), input_stamps, *_settings_and_stamps(request)]
+    )
     with _locked(entry):
         if _is_complete(entry):
             log.info("Using the samples cached in %s", entry)
@@ -117,7 +119,7 @@ def _catalogue_stamps(cubes: Sequence[SceneCube]) -> list[object]:
     return [file_stamps(paths), scenes]
 
 
-def _choices(request: SampleRequest) -> Iterator[object]:
+def _settings_and_stamps(request: SampleRequest) -> Iterator[object]:
     """Yield the settings and the stamps of files that, beside the imagery, decide the samples."""
     data_keys = asdict(request.data)
     for key in _IGNORED_DATA_KEYS:

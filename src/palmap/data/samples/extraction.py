@@ -34,7 +34,7 @@ class _BlockSeries(NamedTuple):
     values: np.ndarray
 
 
-def in_memory(day_count: int, band_count: int, sample_count: int) -> np.ndarray:
+def allocate_in_memory(day_count: int, band_count: int, sample_count: int) -> np.ndarray:
     """Allocate the values of samples in memory, as float32 NaN.
 
     Args:

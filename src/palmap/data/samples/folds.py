@@ -58,7 +58,7 @@ def _read_folds(path: Path) -> pd.DataFrame:
     if is_relisted.any():
         position = is_relisted.idxmax()
         raise InputError(
-            f"{table.where(position)}: sample {folds['sample_id'][position]} is listed "
+            f"{table.describe_row(position)}: sample {folds['sample_id'][position]} is listed "
             "again with another fold or class. List each sample once."
         )
     return folds
@@ -69,6 +69,6 @@ def _check_fold_names(fold_names: pd.Series, table: Table) -> None:
     if _MOSTLY_NUMBERED < is_number.mean() < 1:
         position = is_number.idxmin()
         raise InputError(
-            f"{table.where(position)}: the fold is {fold_names[position]}, "
+            f"{table.describe_row(position)}: the fold is {fold_names[position]}, "
             "and the others are whole numbers. Correct it, or name all folds alike."
         )

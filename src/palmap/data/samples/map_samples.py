@@ -18,7 +18,7 @@ from palmap.data.labels.label_maps import (
     persistent_types,
     read_label_maps,
 )
-from palmap.data.labels.legends import classes_of, plantation_class
+from palmap.data.labels.legends import labels_to_classes, plantation_class
 from palmap.data.maps.class_maps import NO_CODE
 from palmap.data.samples.pixel_draws import (
     draw_per_label,
@@ -65,7 +65,9 @@ def plan_map_samples(
         raise InputError(
             f"labels.path: {labels.path} has no label on the imagery. Check that they overlap."
         )
-    class_names = dict(zip(type_names, classes_of(list(type_names.values()), legend), strict=True))
+    class_names = dict(
+        zip(type_names, labels_to_classes(list(type_names.values()), legend), strict=True)
+    )
     plantation = plantation_class(sorted(set(class_names.values()) - {""}), legend)
     if labels.plantation_map:
         _check_plantation_map(labels.plantation_map, tile_maps, plantation, class_names)
@@ -153,7 +155,7 @@ def draw_pure_pixels(
 
 def _type_names(tile_maps: Sequence[LabelMaps]) -> dict[int, str]:
     """Return the name of each code that occurs in any tile."""
-    return {code: name for maps in tile_maps for code, name in maps.names.items()}
+    return {code: name for maps in tile_maps for code, name in maps.type_names.items()}
 
 
 def _check_plantation_map(
@@ -167,7 +169,7 @@ def _check_plantation_map(
             "labels.plantation_map needs to know the plantation class. Set legend.plantation "
             f"to one of {format_list(sorted(set(class_names.values())), 20)}."
         )
-    if not any(np.any(maps.plantations) for maps in tile_maps):
+    if not any(np.any(maps.plantation_codes) for maps in tile_maps):
         raise InputError(
             f"labels.plantation_map: {location} has no plantation on the "
             "imagery. Check that they overlap."

@@ -56,7 +56,7 @@ def _labelled_pixels(
     """Return the pixels under the shapes, or without shapes a draw from the label maps."""
     year_start = request.data.year_start or 1
     if shapes is not None:
-        return shapes.pixels(cubes, year_start)
+        return shapes.locate_pixels(cubes, year_start)
     legend = resolve_legend(request.legend)
     return draw_pure_pixels(cubes, request.labels, legend, year_start, np.random.default_rng(seed))
 

@@ -71,7 +71,7 @@ def _labelled_pixel_years(
             f"{shapes.path} has no label column, or it is empty. Add the labels, or name their "
             "column as labels.column."
         )
-    pixels = shapes.pixels(cubes, year_start)
+    pixels = shapes.locate_pixels(cubes, year_start)
     is_labelled = labelled_years(pixels, years, year_start)
     if unused_count := int((~is_labelled.any(axis=1)).sum()):
         problem = (

@@ -55,7 +55,7 @@ def spatial_split(
     return held_out
 
 
-def same_place(samples: Samples, reference: Samples) -> np.ndarray:
+def shares_place(samples: Samples, reference: Samples) -> np.ndarray:
     """Tell which samples share a pixel (or, in a table, a group) with any of `reference`."""
     columns = PIXEL_COLUMNS if "tile" in samples.info else ["group"]
     places = pd.MultiIndex.from_frame(samples.info[columns])

@@ -10,7 +10,7 @@ import pandas as pd
 from palmap.core.calendar import Calendar
 from palmap.core.errors import InputError, format_list
 from palmap.core.samples import Samples
-from palmap.data.labels.legends import classes_of, unify_spelling
+from palmap.data.labels.legends import labels_to_classes, unify_spelling
 from palmap.data.paths import existing_file
 from palmap.data.samples.folds import apply_folds
 from palmap.data.samples.pixel_draws import PIXEL_COLUMNS
@@ -117,7 +117,7 @@ def _assign_classes(labelled: Samples, request: SampleRequest) -> Samples:
     if "class" in labelled.info:
         classes = labelled.column("class")
     else:
-        classes = classes_of(labelled.column("label"), request.legend)
+        classes = labels_to_classes(labelled.column("label"), request.legend)
     return labelled.assign({"class": unify_spelling(classes)})
 
 

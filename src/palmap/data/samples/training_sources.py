@@ -48,9 +48,9 @@ def _extract_from_table(
             f"data.path is the table {table.path}, whose labels are its label column. "
             "Leave out labels.path and labels.plantation_map, or give imagery."
         )
-    calendar = table.calendar(request.data.year_start, request.data.step_days)
+    calendar = table.infer_calendar(request.data.year_start, request.data.step_days)
     bands = select_bands([table], request.data.bands, table.path)
-    samples = table.samples(calendar, bands, request.data.min_coverage)
+    samples = table.cut_into_years(calendar, bands, request.data.min_coverage)
     values = allocate(*samples.source.shape)
     values[:] = samples.source
     samples = replace(samples, source=values)

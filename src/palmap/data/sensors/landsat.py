@@ -14,7 +14,7 @@ from palmap.core.errors import InputError
 from palmap.data.dates import date_in_name
 from palmap.data.encoding import Encoding
 from palmap.data.imagery.scan import SceneScan
-from palmap.data.imagery.scene import ANGLES, Band, Layer, QualityLayer, Scene
+from palmap.data.imagery.scene import ANGLE_LAYERS, Band, Layer, QualityLayer, Scene
 from palmap.data.imagery.stac.documents import describe_item, item_identity
 from palmap.data.rasters.files import ProductFile
 from palmap.data.sensors.mtl import Mtl
@@ -51,7 +51,7 @@ COLLECTION1_PIXEL_QA = QualityFlags(masking_bits=0b101001)  # fill, shadow, clou
 COLLECTION1_BQA = QualityFlags(0b10001, masking_fields=((3 << 7, 3 << 7), (3 << 11, 3 << 11)))
 # Fill; then cirrus and cloud of high confidence.
 PRE_COLLECTION_BQA = QualityFlags(1, masking_fields=((3 << 12, 3 << 12), (3 << 14, 3 << 14)))
-GAP_MASK = QualityFlags(masking_fields=((0xFF, 0),), of_clouds=False)
+GAP_MASK = QualityFlags(masking_fields=((0xFF, 0),), marks_clouds=False)
 
 # Calibration, by satellite and band, from Chander, Markham and Helder (2009)
 
@@ -311,7 +311,7 @@ def _fault_masks(layers: Mapping[str, ProductFile], band: int, role: str) -> lis
     """Return the masks of one band's saturation and of its scan-line gaps."""
     masks = []
     if saturation := layers.get("qa_radsat"):
-        flags = QualityFlags(masking_bits=1 << (band - 1), of_clouds=False)
+        flags = QualityFlags(masking_bits=1 << (band - 1), marks_clouds=False)
         masks.append(QualityLayer(Layer(saturation), flags, role))
     if gaps := layers.get(f"gm_b{band}"):
         masks.append(QualityLayer(Layer(gaps), GAP_MASK, role))
@@ -320,7 +320,7 @@ def _fault_masks(layers: Mapping[str, ProductFile], band: int, role: str) -> lis
 
 def _auxiliary_layers(layers: Mapping[str, ProductFile], satellite: int) -> dict[str, ProductFile]:
     """Return the angle bands and the thermal band."""
-    auxiliary_layers = {name: layers[name] for name in ANGLES if name in layers}
+    auxiliary_layers = {name: layers[name] for name in ANGLE_LAYERS if name in layers}
     thermal_names = ("st_b10", "b10") if satellite > 7 else ("st_b6", "b6_vcid_1", "b61", "b6")
     if thermal_name := next((name for name in thermal_names if name in layers), None):
         auxiliary_layers["thermal"] = layers[thermal_name]

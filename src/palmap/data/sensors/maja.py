@@ -21,7 +21,7 @@ MAJA = Sensor(
 # The bits of CLM have moved between versions, and 0 is clear in all of them.
 CLOUD_MASK = QualityFlags(clear_classes=(0,))
 GEOPHYSICAL_MASK = QualityFlags(masking_bits=0b1010)  # cloud, cloud shadow
-FAULT_MASK = QualityFlags(clear_classes=(0,), of_clouds=False)
+FAULT_MASK = QualityFlags(clear_classes=(0,), marks_clouds=False)
 # Of each group, the first layer that a product has is used. R1 is 10 m, and R2 20 m.
 _MASK_GROUPS = (
     {

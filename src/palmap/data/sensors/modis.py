@@ -123,7 +123,9 @@ def _granule_scene(
 ) -> Scene:
     product = name["product"].upper()
     sensor = MOD13 if "13" in product else MOD09
-    layers = {layer_name: Layer(file, number) for number, layer_name in enumerate(header.names, 1)}
+    layers = {
+        layer_name: Layer(file, number) for number, layer_name in enumerate(header.layer_names, 1)
+    }
     bands = {
         role: Band(layers[layer_name], sensor.band_encoding(role))
         for layer_name, role in sensor.bands.items()
@@ -131,7 +133,7 @@ def _granule_scene(
     }
     if not bands:
         raise InputError(
-            f"{file} has none of the bands of {product}, only {format_list(header.names)}. "
+            f"{file} has none of the bands of {product}, only {format_list(header.layer_names)}. "
             "Download it again."
         )
     masks = tuple(

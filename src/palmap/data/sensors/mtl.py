@@ -82,7 +82,7 @@ class Mtl:
 
 
 def _read_entries(file: ProductFile) -> list[_Entry]:
-    content = file.metadata()
+    content = file.read_metadata()
     suffix = file.path.suffix.lower()
     try:
         if suffix == ".xml":

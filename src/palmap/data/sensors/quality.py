@@ -16,20 +16,20 @@ class QualityFlags(NamedTuple):
         masking_bits: An observation with any of these bits set is masked.
         masking_fields: So is one that shows, for any (bits, code) here, that code in those bits.
         clear_classes: For a layer of classes, the only ones that are not masked.
-        of_clouds: The layer marks clouds, and not only faults of the sensor.
+        marks_clouds: The layer marks clouds, and not only faults of the sensor.
     """
 
     masking_bits: int = 0
     masking_fields: tuple[tuple[int, int], ...] = ()
     clear_classes: tuple[int, ...] = ()
-    of_clouds: bool = True
+    marks_clouds: bool = True
 
-    def clear(self, stored: np.ndarray) -> np.ndarray:
+    def is_clear(self, stored: np.ndarray) -> np.ndarray:
         """Tell where an observation is usable. A value that is no code at all masks it."""
         if stored.dtype.kind == "f":
             with np.errstate(invalid="ignore"):
                 is_code = (stored % 1 == 0) & (stored >= 0) & (stored < 2**31)
-            return is_code & self.clear(np.where(is_code, stored, 0).astype(np.int32))
+            return is_code & self.is_clear(np.where(is_code, stored, 0).astype(np.int32))
         if self.clear_classes:
             return np.isin(stored, self.clear_classes, kind="sort")
         codes = stored if stored.dtype == np.uint16 else stored.astype(np.int32)

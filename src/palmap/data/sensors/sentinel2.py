@@ -110,7 +110,7 @@ def parse_products(files: Sequence[ProductFile], scan: SceneScan) -> set[Product
 def read_xml(file: ProductFile) -> ElementTree.Element:
     """Return the root of a metadata file."""
     try:
-        return ElementTree.fromstring(file.metadata())
+        return ElementTree.fromstring(file.read_metadata())
     except ElementTree.ParseError as error:
         raise InputError(f"{file} is truncated or damaged ({error}). Download it again.") from error
 
@@ -311,7 +311,7 @@ def _parse_sen2r(files: Sequence[ProductFile], scan: SceneScan) -> set[ProductFi
         if image is None or not scan.read_headers([image]):
             continue
         header = scan.headers[image]
-        if len(header.names) != len(_SEN2R_BANDS):
+        if len(header.layer_names) != len(_SEN2R_BANDS):
             continue
         claimed.update(layers.values())
         # At 20 m and coarser, sen2r puts the narrow near infrared in the place of the broad one.

@@ -70,13 +70,15 @@ class SeriesTable:
         last_dates = self.dates[~sample_ids.duplicated(keep="last")]
         return first_dates, last_dates
 
-    def calendar(self, year_start: int | None, step_days: int | None = None) -> Calendar:
+    def infer_calendar(self, year_start: int | None, step_days: int | None = None) -> Calendar:
         """Infer the calendar from the dates, and its first month too if `year_start` is None."""
         first_dates, last_dates = self.date_ranges()
         year_start = choose_year_start(first_dates, last_dates, year_start, self.path)
         return Calendar.infer(year_start, self.dates, step_days)
 
-    def samples(self, calendar: Calendar, bands: Sequence[str], min_coverage: float) -> Samples:
+    def cut_into_years(
+        self, calendar: Calendar, bands: Sequence[str], min_coverage: float
+    ) -> Samples:
         """Cut the series into mapping years.
 
         Args:
@@ -197,7 +199,7 @@ def _apply_quality_columns(table: Table, values: np.ndarray) -> None:
         flags = flags_for_name(column)
         if flags and table.holds_numbers(column):
             codes = table.numbers(column)
-            masked = ~(flags.clear(codes) | np.isnan(codes))
+            masked = ~(flags.is_clear(codes) | np.isnan(codes))
             values[masked] = np.nan
             log.info("%s: %s masks %d of %d rows", table.path, column, masked.sum(), len(masked))
 
@@ -210,7 +212,7 @@ def _drop_repeated_rows(table: Table, rows: pd.DataFrame, values: np.ndarray) ->
     if conflicts.any():
         position = conflicts.idxmax()
         raise InputError(
-            f"{table.where(position)}: sample {rows['sample_id'][position]} already has other "
+            f"{table.describe_row(position)}: sample {rows['sample_id'][position]} already has other "
             f"values for {rows['date'][position]:%Y-%m-%d}. Keep one row a sample and date."
         )
     return distinct_rows

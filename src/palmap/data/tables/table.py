@@ -66,11 +66,11 @@ class Table:
     def __contains__(self, column: str) -> bool:
         return column in self.cells.columns
 
-    def where(self, position: int) -> str:
+    def describe_row(self, position: int) -> str:
         """Return the file and the row number of the row at `position`, to begin a message."""
         return f"{self.path}, row {self.cells.index[position]}"
 
-    def column(self, user_name: str, key: str) -> str:
+    def resolve_column(self, user_name: str, key: str) -> str:
         """Return the table's name for the column that the user has named in the setting `key`."""
         name = slug(user_name)
         if name not in self:
@@ -103,7 +103,7 @@ class Table:
         if len(invalid):
             position = invalid[0]
             raise InputError(
-                f'{self.where(position)}: {column} is "{cells.iloc[position]}", which is not a '
+                f'{self.describe_row(position)}: {column} is "{cells.iloc[position]}", which is not a '
                 "plain number. Write it as 1234.5, or leave the cell empty."
             )
         return numbers
@@ -114,9 +114,11 @@ class Table:
         They are parsed together because one column can settle how another is spelt.
         """
         texts = np.concatenate([self.text(column) for column in columns])
-        return parse_dates(texts, self.day_first, lambda index: self.where(index % len(self)))
+        return parse_dates(
+            texts, self.day_first, lambda index: self.describe_row(index % len(self))
+        )
 
-    def require(self, *columns: str) -> None:
+    def require_columns(self, *columns: str) -> None:
         """Refuse a table that lacks any of the columns."""
         if absent := [column for column in columns if column not in self]:
             raise InputError(
@@ -128,7 +130,7 @@ class Table:
         """Refuse the first row that `is_empty` marks. `column` is what the message calls empty."""
         if is_empty.any():
             raise InputError(
-                f"{self.where(int(is_empty.argmax()))}: {column} is empty. "
+                f"{self.describe_row(int(is_empty.argmax()))}: {column} is empty. "
                 "Fill it in, or remove the row."
             )
 
@@ -155,7 +157,7 @@ class Table:
         if crs_key:
             remedy += f", or {crs_key}=EPSG:CODE if they are projected"
         raise InputError(
-            f"{self.where(positions[point])}: longitude {longitude[point]:.10g} and latitude "
+            f"{self.describe_row(positions[point])}: longitude {longitude[point]:.10g} and latitude "
             f"{latitude[point]:.10g} are not WGS 84 degrees. {remedy}."
         )
 
@@ -184,13 +186,13 @@ def read_table(
     table = Table.from_cells(path, cells.frame, day_first, decimal_comma)
     if cells.frame.columns.empty:
         raise InputError(f"{path} is empty. Check that it is the right file.")
-    table.require(*required)
+    table.require_columns(*required)
     if not len(table):
         raise InputError(f"{path} has a header and no rows. Check that it is the right file.")
     return table
 
 
-def read_frame(path: Path, text_columns: Collection[str]) -> pd.DataFrame:
+def read_output_table(path: Path, text_columns: Collection[str]) -> pd.DataFrame:
     """Read a table that palmap wrote. All but the `text_columns` hold numbers."""
     table = Table.from_cells(path, read_cells(path, ()).frame, day_first=None)
     columns = {

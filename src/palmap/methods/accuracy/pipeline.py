@@ -15,7 +15,7 @@ from palmap.methods.accuracy.estimation.analysis import analyse_sample
 from palmap.methods.accuracy.estimation.cleaning import clean_sample
 from palmap.methods.accuracy.estimation.labelled_sample import load_labelled_sample, needs_map
 from palmap.methods.accuracy.settings import ASSESS, SAMPLE, AccuracySettings
-from palmap.report.run_page import PAGE, add_page
+from palmap.report.run_page import REPORT_FILE, write_report
 
 # Whatever reads rasters is imported where it is needed. It loads Numba and the map readers, which
 # take longer to import than a table takes to assess.
@@ -28,7 +28,7 @@ def draw_sample(settings: AccuracySettings) -> RunResult:
 
     settings = replace(settings, legend=resolve_legend(settings.legend))
     design_name = designs.choose_design(settings)
-    with run_folder(SAMPLE, settings, (*outputs.FILES, PAGE)) as folder:
+    with run_folder(SAMPLE, settings, (*outputs.FILES, REPORT_FILE)) as folder:
         if not settings.overwrite:
             outputs.refuse_to_replace_labels(folder.parent)
         frame = designs.open_design_frame(design_name, settings)
@@ -37,14 +37,14 @@ def draw_sample(settings: AccuracySettings) -> RunResult:
         sample = designs.draw_units(index, design_name, settings, rng)
         sample = designs.shuffle_units(sample, rng)
         outputs.write_sample(folder, sample, frame, settings)
-        add_page(SAMPLE, settings, folder)
+        write_report(SAMPLE, settings, folder)
     return RunResult(folder.parent, outputs.summarise_sample(sample))
 
 
 def assess_sample(settings: AccuracySettings) -> RunResult:
     """Estimate a map's accuracy and its classes' areas from a labelled sample."""
     settings = replace(settings, legend=resolve_legend(settings.legend))
-    with run_folder(ASSESS, settings, (*results.FILES, PAGE)) as folder:
+    with run_folder(ASSESS, settings, (*results.FILES, REPORT_FILE)) as folder:
         sample = load_labelled_sample(settings)
         if needs_map(sample, settings):
             from palmap.methods.accuracy.estimation.map_lookup import complete_from_map
@@ -53,6 +53,6 @@ def assess_sample(settings: AccuracySettings) -> RunResult:
         sample = clean_sample(sample, settings)
         assessment = analyse_sample(sample, settings)
         assessment.write(folder)
-        add_page(ASSESS, settings, folder)
+        write_report(ASSESS, settings, folder)
         assessment.log_warnings()
     return RunResult(folder.parent, assessment.summary())

@@ -9,14 +9,14 @@ import pandas as pd
 from palmap.core.legend import colours_for
 from palmap.report.assessments import read_assessment
 from palmap.report.page import (
-    Bar,
-    Bars,
+    AreaBar,
+    AreaBars,
+    Gallery,
     Heading,
     PagePart,
+    Paragraph,
     Picture,
-    Pictures,
     Table,
-    Text,
     format_number,
     format_with_interval,
 )
@@ -50,7 +50,7 @@ def describe(run: Path) -> list[PagePart]:
     ]
 
 
-def area_bars(assessment: dict[str, Any]) -> Bars:
+def area_bars(assessment: dict[str, Any]) -> AreaBars:
     """Return bars of each class's mapped area, and of its area adjusted for map error."""
     estimates = _estimates(assessment)
     measures = set(estimates["measure"])
@@ -68,10 +68,10 @@ def area_bars(assessment: dict[str, Any]) -> Bars:
         caption += " (mapped: as in the sample)"
 
     bars = [
-        Bar(name, mapped_areas.get(name, 0.0), area, half_width)
+        AreaBar(name, mapped_areas.get(name, 0.0), area, half_width)
         for name, area, half_width in areas[_INTERVAL_COLUMNS].to_numpy()
     ]
-    return Bars(caption, bars, _area_format(areas["estimate"]))
+    return AreaBars(caption, bars, _area_format(areas["estimate"]))
 
 
 def _introduction(assessment: dict[str, Any]) -> list[PagePart]:
@@ -82,7 +82,7 @@ def _introduction(assessment: dict[str, Any]) -> list[PagePart]:
     if assessment["left_out"]:
         reasons = (f"{count} {reason}" for reason, count in assessment["left_out"].items())
         text += f" Left out: {', '.join(reasons)}."
-    return [Text(text), *(Text(note, "notice") for note in assessment["notes"])]
+    return [Paragraph(text), *(Paragraph(note, "notice") for note in assessment["notes"])]
 
 
 def _comparison_tables(assessment: dict[str, Any]) -> list[PagePart]:
@@ -103,13 +103,13 @@ def _area_section(assessment: dict[str, Any]) -> list[PagePart]:
     return section
 
 
-def _yearly_chart(yearly_areas: pd.DataFrame) -> Pictures:
+def _yearly_chart(yearly_areas: pd.DataFrame) -> Gallery:
     from palmap.report.figures import area_chart  # matplotlib is slow to import
 
     classes = tuple(yearly_areas["class"].unique())
     colours = dict(zip(classes, colours_for(classes), strict=True))
     chart = area_chart(None, colours, estimated=yearly_areas)
-    return Pictures([Picture("By year, with 95 % intervals", chart)])
+    return Gallery([Picture("By year, with 95 % intervals", chart)])
 
 
 def _zone_table(zone_areas: pd.DataFrame) -> Table:
@@ -131,7 +131,7 @@ def _accuracy_section(assessment: dict[str, Any]) -> list[PagePart]:
     overall_accuracy, kappa = _tabulate_intervals(estimates[is_overall], "").iloc[0]
     return [
         Heading("Accuracy"),
-        Text(f"Overall accuracy is {overall_accuracy}, and kappa is {kappa}."),
+        Paragraph(f"Overall accuracy is {overall_accuracy}, and kappa is {kappa}."),
         Table(_tabulate_intervals(estimates[~is_overall], "Class")),
     ]
 
@@ -141,7 +141,7 @@ def _error_matrix_section(matrix: dict[str, Any]) -> list[PagePart]:
     proportions = _add_totals(matrix["proportions"], matrix["classes"])
     return [
         Heading("Error matrix"),
-        Text("Rows are the map, and columns the reference.", "note"),
+        Paragraph("Rows are the map, and columns the reference.", "note"),
         Table(counts.map("{:.0f}".format), "In samples"),
         Table(proportions.map("{:.4f}".format), "In shares of the area"),
     ]

@@ -8,8 +8,8 @@ import pandas as pd
 from palmap.core.legend import colours_for
 from palmap.data.paths import existing_file
 from palmap.methods.accuracy.design_file import DESIGN_FILE, SamplingDesign, read_design
-from palmap.report.figures import add_legend, new_axes, render
-from palmap.report.page import PagePart, Picture, Pictures, Table, Text, format_number
+from palmap.report.figures import add_legend, encode_figure, new_axes
+from palmap.report.page import Gallery, PagePart, Paragraph, Picture, Table, format_number
 
 _NEXT_STEP = (
     "Fill in the column reference of samples.csv or samples.gpkg, without looking at the map's "
@@ -23,19 +23,19 @@ def describe(run: Path) -> list[PagePart]:
     design = read_design(existing_file(run / DESIGN_FILE, "run"))
     return [
         _introduction(design),
-        Text(_NEXT_STEP, "notice"),
+        Paragraph(_NEXT_STEP, "notice"),
         _strata_table(design.strata),
-        Pictures([Picture("Where the samples lie", _location_chart(design.points))]),
+        Gallery([Picture("Where the samples lie", _location_chart(design.points))]),
     ]
 
 
-def _introduction(design: SamplingDesign) -> Text:
+def _introduction(design: SamplingDesign) -> Paragraph:
     edge = design.unit_edge
     units = f"blocks of {edge} by {edge} pixels" if edge > 1 else "pixels"
     text = f"{len(design.points)} {units}; design: {design.name}."
     if design.expected_half_width:
         text += f" The overall accuracy should come out within ± {design.expected_half_width:.3f}."
-    return Text(text)
+    return Paragraph(text)
 
 
 def _strata_table(strata: pd.DataFrame) -> Table:
@@ -71,4 +71,4 @@ def _location_chart(points: pd.DataFrame) -> str:
     axes.ticklabel_format(useOffset=False)
     axes.locator_params(nbins=5)
     add_legend(axes, handles, strata)
-    return render(axes)
+    return encode_figure(axes)

@@ -29,7 +29,7 @@ from palmap.methods.active_learning.field_loop.state import (
 from palmap.methods.active_learning.regions import read_source_and_targets
 from palmap.methods.active_learning.settings import ADAPT, QUERY, ActiveLearningSettings
 from palmap.models.checkpoint import MODEL_FILES, load_model, save_model
-from palmap.report.run_page import PAGE, add_page
+from palmap.report.run_page import REPORT_FILE, write_report
 
 
 def adapt_model(settings: ActiveLearningSettings) -> RunResult:
@@ -42,14 +42,14 @@ def adapt_model(settings: ActiveLearningSettings) -> RunResult:
     require_setting(settings.data.path, "data.path", "the source's series table or imagery")
     require_setting(settings.target.path, "target.path", "the labelled series of the new region")
     settings = replace(settings, legend=resolve_legend(settings.legend))
-    products = *STUDY_TABLES, *(f"model/{name}" for name in MODEL_FILES), PAGE
+    products = *STUDY_TABLES, *(f"model/{name}" for name in MODEL_FILES), REPORT_FILE
     with run_folder(ADAPT, settings, products) as folder:
         regions, calendar = read_source_and_targets(settings)
         study = Study(regions, calendar, settings, Learner.from_settings(settings))
         model = study.run()
         save_model(model, folder / "model")
         mean_curves = write_study_tables(study.records, folder)
-        add_page(ADAPT, settings, folder)
+        write_report(ADAPT, settings, folder)
     return RunResult(folder.parent, summarise_curves(mean_curves, settings.objective))
 
 

@@ -13,8 +13,8 @@ from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
 from palmap.core.samples import Samples
 from palmap.data.bands import require_model_bands
-from palmap.data.labels.legends import classes_of
-from palmap.data.samples.extraction import in_memory
+from palmap.data.labels.legends import labels_to_classes
+from palmap.data.samples.extraction import allocate_in_memory
 from palmap.data.samples.splits import spatial_split
 from palmap.data.samples.training_set import SampleRequest
 from palmap.data.samples.training_sources import extract_training_set
@@ -173,8 +173,8 @@ def _read_region(
         tiles_or_table = [source] if isinstance(source, SeriesTable) else source
         for tile_or_table in tiles_or_table:
             require_model_bands(tile_or_table, preprocessor.bands, data.path)
-    training_set = extract_training_set(source, replace(request, data=data), in_memory)
-    classes = classes_of(training_set.labelled.column("label"), request.legend)
+    training_set = extract_training_set(source, replace(request, data=data), allocate_in_memory)
+    classes = labels_to_classes(training_set.labelled.column("label"), request.legend)
     samples = training_set.labelled.assign({"class": classes})
     samples = samples.take((samples.column("class") != "") & samples.observed())
     if not len(samples):

@@ -6,15 +6,15 @@ import pandas as pd
 
 from palmap.core.legend import colours_for
 from palmap.data.paths import existing_file
-from palmap.data.tables.table import read_frame
-from palmap.report.figures import add_legend, new_axes, render
+from palmap.data.tables.table import read_output_table
+from palmap.report.figures import add_legend, encode_figure, new_axes
 from palmap.report.page import (
+    Gallery,
     Heading,
     PagePart,
+    Paragraph,
     Picture,
-    Pictures,
     Table,
-    Text,
     format_number,
     format_with_interval,
 )
@@ -26,11 +26,11 @@ _TEXT_COLUMNS = "strategy", "region", "domain", "label", "baseline", "figure"
 def describe(run: Path) -> list[PagePart]:
     """Return the page's parts for the output folder of `adapt`, with a section for each target."""
     means, classes, tests = (
-        read_frame(existing_file(run / name, "run"), _TEXT_COLUMNS)
+        read_output_table(existing_file(run / name, "run"), _TEXT_COLUMNS)
         for name in ("curve_mean.csv", "classes.csv", "wilcoxon.csv")
     )
     page_parts: list[PagePart] = [
-        Text(
+        Paragraph(
             f"Means and standard deviations over {means['repeats'].max():.0f} repeats, each with "
             "its own split. Solid lines are the target, and dashed lines the regions before it."
         )
@@ -43,7 +43,7 @@ def describe(run: Path) -> list[PagePart]:
         target_classes = classes[(classes["stage"] == stage) & (classes["domain"] == "target")]
         page_parts += [
             Heading(f"To {target_name}"),
-            Pictures(charts),
+            Gallery(charts),
             Table(_first_and_last_metrics(curves), "At the end"),
             _significance_table(tests[tests["stage"] == stage]),
             *_class_tables(target_classes),
@@ -71,7 +71,7 @@ def _curve_chart(curves: pd.DataFrame, metric: str) -> str:
     axes.set(xlabel="labels added", xlim=(0, None))
     axes.locator_params("x", integer=True)
     add_legend(axes, handles, strategies)
-    return render(axes)
+    return encode_figure(axes)
 
 
 def _first_and_last_metrics(curves: pd.DataFrame) -> pd.DataFrame:
@@ -89,7 +89,7 @@ def _first_and_last_metrics(curves: pd.DataFrame) -> pd.DataFrame:
 
 def _significance_table(tests: pd.DataFrame) -> PagePart:
     if tests.empty:
-        return Text("Nothing is compared: that takes random and another strategy.", "note")
+        return Paragraph("Nothing is compared: that takes random and another strategy.", "note")
     cells = {}
     for test in tests.itertuples():
         row = f"{test.strategy} against {test.baseline}"

@@ -117,7 +117,7 @@ class Study:
             preprocessor = Preprocessor(source.bands, self.calendar)
             preprocessor.fit(source, model.whiten)
             seed = self.learner.trainer.reseed("search", repeat)
-            inputs = forest_inputs(preprocessor.series_of(source))
+            inputs = forest_inputs(preprocessor.prepare_series(source))
             options = search_grid(inputs, source.column("class"), source.column("group"), seed)
             log.info("The best forest of repeat %d has %s", repeat, options)
             model = replace(model, options=model.options | options)
@@ -139,7 +139,7 @@ class Study:
             rng = np.random.default_rng(learner.trainer.reseed("choice", stage))
             curve_keys = {"strategy": strategy, "repeat": repeat, "stage": stage}
             test_sets = [split.test for split in splits[: stage + 1]]
-            inputs = model.features.series_of(pool).values.flatten(1).cpu().numpy()
+            inputs = model.features.prepare_series(pool).values.flatten(1).cpu().numpy()
             labelled = np.arange(0)  # positions in the pool
             objectives = []
             while True:

@@ -56,12 +56,12 @@ def _outvoted(preprocessor: Preprocessor, source: Samples, labels: Samples) -> n
 
 def _nearest_in_source(preprocessor: Preprocessor, source: Samples, labels: Samples) -> np.ndarray:
     """Return (label, neighbour) positions in the source, which is read a chunk at a time."""
-    label_inputs = forest_inputs(preprocessor.series_of(labels))
+    label_inputs = forest_inputs(preprocessor.prepare_series(labels))
     neighbours = np.empty((len(labels), 0), np.intp)
     distances = np.empty((len(labels), 0))
     for chunk in source.chunks():
         rows = np.arange(len(source))[chunk]
-        source_inputs = forest_inputs(preprocessor.series_of(source, rows))
+        source_inputs = forest_inputs(preprocessor.prepare_series(source, rows))
         distances = np.c_[distances, cdist(label_inputs, source_inputs)]
         neighbours = np.c_[neighbours, np.tile(rows, (len(labels), 1))]
         nearest = distances.argsort(axis=1, kind="stable")[:, :_NEIGHBOURS]

@@ -134,7 +134,7 @@ def _raster_bands(model: StandAgeModel) -> dict[str, OutputBands]:
     bands = {
         "planting_year": year_bands("planting year"),
         "age": OutputBands((f"age in {last_year}",), np.dtype(np.uint8), nodata=MISSING),
-        "status": OutputBands.of_classes([last_year], dict(enumerate(STATUS_NAMES, 1)), 0),
+        "status": OutputBands.for_classes([last_year], dict(enumerate(STATUS_NAMES, 1)), 0),
         "growth": float_bands("a", "b", "r2"),
     }
     if model.uses_likelihood:

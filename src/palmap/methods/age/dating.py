@@ -9,7 +9,7 @@ import numpy as np
 
 from palmap.methods.age.forward_filter import LikelihoodTables, likeliest_starts
 from palmap.methods.age.growth_curves import fit_curves, published_starts
-from palmap.methods.age.likelihood import Rates, tables_of
+from palmap.methods.age.likelihood import LikelihoodParameters, tabulate_likelihood
 from palmap.methods.age.ndvi import NdviSeries
 from palmap.methods.age.settings import CoefficientRanges, GrowthSettings
 
@@ -63,7 +63,7 @@ class StandAgeModel:
     years: Sequence[int]
     growth: GrowthSettings
     ranges: Sequence[CoefficientRanges]
-    parameters: Sequence[Rates] = ()
+    parameters: Sequence[LikelihoodParameters] = ()
     has_plantation_map: bool = False
 
     @property
@@ -121,4 +121,4 @@ class StandAgeModel:
 
     @cached_property
     def _likelihood_tables(self) -> list[LikelihoodTables]:
-        return list(map(tables_of, self.ranges, self.parameters))
+        return list(map(tabulate_likelihood, self.ranges, self.parameters))

@@ -15,7 +15,7 @@ from palmap.data.json_files import write_json
 from palmap.methods.age.calibration import CalibrationSet
 from palmap.methods.age.dating import TOO_FEW_YEARS, StandAgeModel
 from palmap.methods.age.growth_curves import MAX_FIT_YEARS, fit_curves
-from palmap.methods.age.likelihood import Rates
+from palmap.methods.age.likelihood import LikelihoodParameters
 from palmap.methods.age.ndvi import NdviSeries
 from palmap.methods.age.references import ReferenceStands
 from palmap.methods.age.settings import AgeSettings, GrowthSettings
@@ -151,7 +151,7 @@ def _run_trials(
     trials = pd.DataFrame({**conditions, **curves._asdict()})
     series = NdviSeries(ndvi.T, species=np.zeros(len(ndvi)))
     defaults = GrowthSettings()
-    for method, parameters in (("published", []), ("likelihood", [Rates()])):
+    for method, parameters in (("published", []), ("likelihood", [LikelihoodParameters()])):
         model = StandAgeModel(_AGES.tolist(), defaults, [defaults.ranges("")], parameters)
         trials[f"age_{method}"] = model.date_stands(series).age
     return dict(trials.astype(float).round(4).to_dict("list"))

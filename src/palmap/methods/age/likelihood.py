@@ -35,7 +35,7 @@ _LEVELS = [
 ]
 
 
-class Rates(NamedTuple):
+class LikelihoodParameters(NamedTuple):
     """The parameters of the likelihood method. The field names are keys of age.json.
 
     Attributes:
@@ -51,11 +51,13 @@ class Rates(NamedTuple):
     shifting: float = 0.01
 
 
-_LOWER_BOUNDS = Rates(noise=0.005, outliers=0.005, planting=0.002, shifting=0.001)
-_UPPER_BOUNDS = Rates(noise=0.2, outliers=0.3, planting=0.1, shifting=0.2)
+_LOWER_BOUNDS = LikelihoodParameters(noise=0.005, outliers=0.005, planting=0.002, shifting=0.001)
+_UPPER_BOUNDS = LikelihoodParameters(noise=0.2, outliers=0.3, planting=0.1, shifting=0.2)
 
 
-def tables_of(ranges: CoefficientRanges, parameters: Rates) -> LikelihoodTables:
+def tabulate_likelihood(
+    ranges: CoefficientRanges, parameters: LikelihoodParameters
+) -> LikelihoodTables:
     """Tabulate the model of a species whose growth coefficients lie about these ranges."""
     curves, curve_weights = _candidate_curves(ranges)
     level_means, level_variations = np.array(_LEVELS).T
@@ -73,15 +75,15 @@ def tables_of(ranges: CoefficientRanges, parameters: Rates) -> LikelihoodTables:
     )
 
 
-def learn_parameters(ndvi: np.ndarray, ranges: CoefficientRanges) -> Rates:
+def learn_parameters(ndvi: np.ndarray, ranges: CoefficientRanges) -> LikelihoodParameters:
     """Return the likeliest parameters for one species' (pixel, year) NDVI.
 
     A log-normal prior keeps them near the defaults where the pixels are few.
     """
-    log_defaults = np.log(Rates())
+    log_defaults = np.log(LikelihoodParameters())
 
     def negative_log_posterior(log_parameters: np.ndarray) -> float:
-        tables = tables_of(ranges, Rates(*np.exp(log_parameters)))
+        tables = tabulate_likelihood(ranges, LikelihoodParameters(*np.exp(log_parameters)))
         log_likelihood = likeliest_starts(ndvi, tables).log_likelihood.sum(dtype=np.float64)
         return float(((log_parameters - log_defaults) ** 2).sum() / 2 - log_likelihood)
 
@@ -93,7 +95,7 @@ def learn_parameters(ndvi: np.ndarray, ranges: CoefficientRanges) -> Rates:
         bounds=np.log([_LOWER_BOUNDS, _UPPER_BOUNDS]).T,
         options={"initial_simplex": simplex, "xatol": 0.2, "fatol": np.inf},
     )
-    return Rates(*np.exp(optimum.x).round(4).tolist())
+    return LikelihoodParameters(*np.exp(optimum.x).round(4).tolist())
 
 
 def _candidate_curves(ranges: CoefficientRanges) -> tuple[np.ndarray, np.ndarray]:

@@ -17,9 +17,9 @@ from palmap.methods.age.imagery import composite_seasons, open_inputs, sample_se
 from palmap.methods.age.segmentation import segment_stands
 from palmap.methods.age.series_table import read_yearly_series, tabulate_ages
 from palmap.methods.age.settings import AGE, AgeSettings
-from palmap.report.run_page import PAGE, add_page
+from palmap.report.run_page import REPORT_FILE, write_report
 
-_FILES = "age.json", "areas.csv", "ages.csv", "summary.json", PAGE
+_FILES = "age.json", "areas.csv", "ages.csv", "summary.json", REPORT_FILE
 
 
 def estimate_stand_age(settings: AgeSettings) -> RunResult:
@@ -52,7 +52,7 @@ def _date_imagery(imagery: DiscoveredImagery, settings: AgeSettings) -> RunResul
 
         write_areas(folder / "areas.csv", areas, inputs.species_names)
         job.write_summary(folder, [tile.name for tile in ndvi], {})
-        add_page(AGE, settings, folder)
+        write_report(AGE, settings, folder)
     planted_ha = areas.query("planting_year > 0")["area_ha"].sum()
     summary = [f"{planted_ha:.1f} ha were planted within the record"]
     return RunResult(folder.parent, summary, incomplete=skipped.message())
@@ -65,7 +65,7 @@ def _date_table(path: Path, settings: AgeSettings) -> RunResult:
         ages = tabulate_ages(sample_ids, model.date_stands(series.sample))
 
         write_table(folder / "ages.csv", ages)
-        add_page(AGE, settings, folder)
+        write_report(AGE, settings, folder)
     status_counts = ages["status"].value_counts()
     summary = [format_list(f"{status}: {count}" for status, count in status_counts.items())]
     return RunResult(folder.parent, summary)

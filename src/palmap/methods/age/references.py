@@ -44,14 +44,14 @@ def read_reference_points(settings: AgeSettings, years: Sequence[int]) -> pd.Dat
     table, longitude, latitude = read_points(
         path, settings.labels, settings.data, ("planting_year", "sample_id")
     )
-    column = table.column(settings.labels.column or "planting_year", "labels.column")
+    column = table.resolve_column(settings.labels.column or "planting_year", "labels.column")
     planting_year = np.nan_to_num(table.numbers(column))
     implausible = (planting_year < _EARLIEST_YEAR) | (planting_year > _LATEST_YEAR)
     invalid = (planting_year != 0) & ((planting_year % 1 > 0) | implausible)
     if invalid.any():
         row = int(invalid.argmax())
         raise InputError(
-            f"{table.where(row)}: {planting_year[row]:g} is not a year. Write it as "
+            f"{table.describe_row(row)}: {planting_year[row]:g} is not a year. Write it as "
             "2008, or leave it empty where nothing is planted."
         )
     points = pd.DataFrame(

@@ -10,11 +10,11 @@ import pandas as pd
 from palmap.data.json_files import read_json
 from palmap.data.paths import existing_file
 from palmap.data.rasters.opening import read_downsampled
-from palmap.data.tables.table import read_frame
+from palmap.data.tables.table import read_output_table
 from palmap.report.colours import species_colours
-from palmap.report.figures import bar_chart, new_axes, render
-from palmap.report.maps import MAX_IMAGE_EDGE, coded_image, colour_ramp, scale_bar
-from palmap.report.page import Heading, PagePart, Picture, Pictures, Table, Text, format_number
+from palmap.report.figures import bar_chart, encode_figure, new_axes
+from palmap.report.maps import MAX_IMAGE_EDGE_PIXELS, code_map_image, colour_ramp, scale_bar
+from palmap.report.page import Gallery, Heading, PagePart, Paragraph, Picture, Table, format_number
 
 _UNDATED_COLOURS = {"no stand found": "#eeeeea", "older than the record": "#8a8473"}
 _OLDER_THAN_RECORD_CODE = 4  # in status.tif
@@ -46,10 +46,10 @@ def describe(run: Path) -> list[PagePart]:
         "planting year. Natural regrowth on cleared land looks the same as a planted stand."
     )
     return [
-        Text(introduction),
+        Paragraph(introduction),
         *result_parts(run, years),
         Heading("Trajectories"),
-        Pictures(trajectories),
+        Gallery(trajectories),
         Table(species.astype(str), "The ranges of a and b, and the rates learnt"),
         *_validation_section(evaluation["validation"]),
         *_sensitivity_section(evaluation),
@@ -62,7 +62,7 @@ def result_parts(run: Path, years: list[int]) -> list[PagePart]:
         return [_first_samples_table(run / "ages.csv")]
     paths = [*run.glob("age.tif"), *sorted(run.glob("[!.]*/age.tif"))]
     pictures = [_age_map(path, years, path.parent.name if len(paths) > 1 else "") for path in paths]
-    areas = read_frame(run / "areas.csv", ("status", "species"))
+    areas = read_output_table(run / "areas.csv", ("status", "species"))
     planted = areas[areas["planting_year"] > 0].replace({"species": {"": "planted"}})
     if len(planted):
         by_year = planted.pivot_table("area_ha", "planting_year", "species", "sum").reindex(years)
@@ -73,13 +73,13 @@ def result_parts(run: Path, years: list[int]) -> list[PagePart]:
     totals = "; ".join(f"{status}: {area:,.0f} ha" for status, area in area_by_status.items())
     return [
         Heading("Planted stands"),
-        Text(f"{totals.capitalize()}." if totals else "No stand was found."),
-        Pictures(pictures),
+        Paragraph(f"{totals.capitalize()}." if totals else "No stand was found."),
+        Gallery(pictures),
     ]
 
 
 def _first_samples_table(path: Path) -> Table:
-    ages = read_frame(path, ("sample_id", "status")).set_index("sample_id")
+    ages = read_output_table(path, ("sample_id", "status")).set_index("sample_id")
     cells = ages.head(_MAX_LISTED_SAMPLES).map(
         lambda cell: cell if isinstance(cell, str) else format_number(cell, "{:g}")
     )
@@ -87,8 +87,8 @@ def _first_samples_table(path: Path) -> Table:
 
 
 def _age_map(path: Path, years: list[int], tile_name: str) -> Picture:
-    grid, age_bands = read_downsampled(path, MAX_IMAGE_EDGE)
-    _, status_bands = read_downsampled(path.with_name("status.tif"), MAX_IMAGE_EDGE)
+    grid, age_bands = read_downsampled(path, MAX_IMAGE_EDGE_PIXELS)
+    _, status_bands = read_downsampled(path.with_name("status.tif"), MAX_IMAGE_EDGE_PIXELS)
     datable_ages = range(_YOUNGEST_AGE, len(years) + 1)
     class_years = math.ceil(len(datable_ages) / _MAX_AGE_CLASSES)
     class_names = [
@@ -102,7 +102,7 @@ def _age_map(path: Path, years: list[int], tile_name: str) -> Picture:
     dated_codes = len(_UNDATED_COLOURS) + (age - _YOUNGEST_AGE) // class_years
     undated_codes = status_bands[0] == _OLDER_THAN_RECORD_CODE
     codes = np.ma.where(age > 0, dated_codes, undated_codes).filled(-1)
-    image = coded_image(codes, dict(enumerate(legend.values())))
+    image = code_map_image(codes, dict(enumerate(legend.values())))
     caption = f"{tile_name} Age in {years[-1]}, years".strip()
     return Picture(caption, image, scale_bar(grid), legend)
 
@@ -125,7 +125,7 @@ def _trajectory_plot(example: dict[str, Any], years: list[int]) -> str:
         axes.plot(example["planting_year"] + age - 1, curve, color="#d55e00", linewidth=2)
     axes.set(ylabel="NDVI", ylim=(0, 1))
     axes.locator_params("x", integer=True)
-    return render(axes)
+    return encode_figure(axes)
 
 
 def _validation_section(validation: dict[str, Any] | None) -> list[PagePart]:
@@ -141,7 +141,7 @@ def _validation_section(validation: dict[str, Any] | None) -> list[PagePart]:
     bias = bias.set_index("age").rename_axis("True age").round(2)
     return [
         Heading("Validation"),
-        Text(
+        Paragraph(
             f"{validation['points']} held-out points: accuracy {accuracy}, kappa {kappa}. "
             f"Age: RMSE {rmse} years, R² {r2}."
         ),
@@ -154,7 +154,7 @@ def _sensitivity_section(evaluation: dict[str, Any]) -> list[PagePart]:
     note = "The paper's mean curve, for a stand of age 10. An age of 0 means that it is missed."
     return [
         Heading("Sensitivity"),
-        Text(note, "note"),
+        Paragraph(note, "note"),
         _trials_table(evaluation["errors"], "With an error in every year"),
         _trials_table(
             evaluation["false_lows"], "With one year lowered to 0.2, and fitted from there"

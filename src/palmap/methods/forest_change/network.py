@@ -23,7 +23,9 @@ _DIAGONAL_WEIGHT = 0.25
 _FOREST = 1  # the chain's state; 0 is non-forest
 
 
-def refine(single_date: Tensor, years: Sequence[int], settings: CpnSettings) -> Tensor:
+def refine_probabilities(
+    single_date: Tensor, years: Sequence[int], settings: CpnSettings
+) -> Tensor:
     """Return the probability of forest given all years, from that of each year alone.
 
     Args:

@@ -29,9 +29,9 @@ from palmap.methods.forest_change.single_date.fitting import fit_rules
 from palmap.methods.forest_change.single_date.imagery import composite_years, open_imagery_inputs
 from palmap.methods.forest_change.single_date.passes import apply_rules, read_probability_maps
 from palmap.methods.forest_change.single_date.rules import RULES_FILE, read_rules, write_rules
-from palmap.report.run_page import PAGE, add_page
+from palmap.report.run_page import REPORT_FILE, write_report
 
-_FILES = "areas.csv", "conversion.csv", RECORD_FILE, "summary.json", RULES_FILE, PAGE
+_FILES = "areas.csv", "conversion.csv", RECORD_FILE, "summary.json", RULES_FILE, REPORT_FILE
 
 
 def monitor_forest(settings: ForestChangeSettings) -> RunResult:
@@ -58,7 +58,7 @@ def monitor_forest(settings: ForestChangeSettings) -> RunResult:
         write_area_tables(folder, areas)
         write_run_record(folder, years, zone_statistics)
         job.write_summary(folder, [tile.name for tile in single_date], {})
-        add_page(FOREST, settings, folder)
+        write_report(FOREST, settings, folder)
     summary = summarise_areas(areas, years)
     return RunResult(folder.parent, summary, incomplete=source.skipped.message())
 

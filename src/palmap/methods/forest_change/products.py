@@ -37,7 +37,7 @@ from palmap.methods.forest_change.change import (
     split_by_plantations,
 )
 from palmap.methods.forest_change.inputs import AncillaryMaps, zone_names
-from palmap.methods.forest_change.network import refine
+from palmap.methods.forest_change.network import refine_probabilities
 from palmap.methods.forest_change.settings import CpnSettings
 
 _RASTERS = (
@@ -142,7 +142,7 @@ class _MapCell(Step[Block, dict[str, np.ndarray]]):
         tile = self.single_date[cell.tile]
         padded = pad_window(cell.window, self.settings.reach_pixels)
         single_date = tile.read(padded)[:, 0]
-        refined = refine(
+        refined = refine_probabilities(
             torch.as_tensor(single_date, device=self.device), tile.years, self.settings
         )
         rows, cols = slices_within(padded, cell.window)
@@ -168,7 +168,7 @@ def _read_yearly_species(
     Each layer of the map stands for the record's nearest year, and an undated one for its last.
     """
     years = np.array(record_years)
-    map_years = {year or years[-1] for maps in plantations.maps for year in maps.years}
+    map_years = {year or years[-1] for maps in plantations.tiles for year in maps.years}
     nearest = [np.abs(years - year).argmin() for year in map_years]
     is_mapped_year = np.isin(np.arange(len(years)), nearest)
     species = np.full((len(years), *grid.shape), MISSING, np.uint8)

@@ -12,25 +12,25 @@ from palmap.data.json_files import read_json
 from palmap.data.maps.map_sets import read_maps
 from palmap.data.paths import existing_file
 from palmap.data.rasters.opening import read_downsampled
-from palmap.data.tables.table import read_frame
+from palmap.data.tables.table import read_output_table
 from palmap.methods.forest_change.run_record import RECORD_FILE
 from palmap.methods.forest_change.single_date.rules import RULES_FILE, ZoneRule, read_rules
-from palmap.report.figures import add_legend, bar_chart, new_axes, render
-from palmap.report.maps import MAX_IMAGE_EDGE, colour_ramp, map_image, scale_bar
+from palmap.report.figures import add_legend, bar_chart, encode_figure, new_axes
+from palmap.report.maps import MAX_IMAGE_EDGE_PIXELS, class_map_image, colour_ramp, scale_bar
 from palmap.report.page import (
+    Gallery,
     Heading,
     PagePart,
+    Paragraph,
     Picture,
-    Pictures,
     Table,
-    Text,
     YearlyMap,
     YearlyMaps,
     format_number,
 )
 
 # The paper's green, red and yellow, in shades that differ in lightness too.
-_COLOURS = {
+CHANGE_COLOURS = {
     "stable forest": "#0b4f2c",
     "stable non-forest": "#f1eee4",
     "loss": "#ef4b33",
@@ -39,12 +39,15 @@ _COLOURS = {
     "other plantation": "#8fd0f5",
 }
 # The label and the colour of each column of areas.csv that the chart of change draws.
-_BARS = {"loss_ha": ("loss", _COLOURS["loss"]), "gain_ha": ("gain", _COLOURS["regrowth"])}
+_BARS = {
+    "loss_ha": ("loss", CHANGE_COLOURS["loss"]),
+    "gain_ha": ("gain", CHANGE_COLOURS["regrowth"]),
+}
 _BARS_WITH_PLANTATIONS = {
-    "clearing_ha": ("natural forest cleared", _COLOURS["loss"]),
+    "clearing_ha": ("natural forest cleared", CHANGE_COLOURS["loss"]),
     "harvest_ha": ("plantation harvested", "#882255"),
-    "regrowth_ha": ("natural regrowth", _COLOURS["regrowth"]),
-    "plantation_gain_ha": ("plantation grown", _COLOURS["other plantation"]),
+    "regrowth_ha": ("natural regrowth", CHANGE_COLOURS["regrowth"]),
+    "plantation_gain_ha": ("plantation grown", CHANGE_COLOURS["other plantation"]),
 }
 _PROBABILITY_CLASSES = 5
 _PROBABILITY_TITLES = {"single_date.tif": "Each year alone", "probability.tif": "After the network"}
@@ -67,7 +70,7 @@ def describe(run: Path) -> list[PagePart]:
 
 def result_parts(run: Path) -> list[PagePart]:
     """Return the map of change, the chart of loss and gain, and the table of areas."""
-    areas = read_frame(run / "areas.csv", ("zone",))
+    areas = read_output_table(run / "areas.csv", ("zone",))
     by_year = areas.drop(columns="zone").groupby("year").sum()
     first_year, last_year = map(int, by_year.index[[0, -1]])
     pictures = [
@@ -82,11 +85,11 @@ def result_parts(run: Path) -> list[PagePart]:
     )
     return [
         Heading("Forest change"),
-        Text(
+        Paragraph(
             f"Forest covered {extents}. Mature plantations count as forest. Areas are not "
             "adjusted for map error."
         ),
-        Pictures(pictures),
+        Gallery(pictures),
         _area_table(areas),
     ]
 
@@ -98,9 +101,9 @@ def _find_by_tile(run: Path, file_name: str) -> list[tuple[str, Path]]:
 
 
 def _change_map(path: Path, caption: str) -> Picture:
-    maps = read_maps(path, MAX_IMAGE_EDGE)
-    legend = {name: _COLOURS[name] for name in maps.names}
-    image = map_image(maps.classes[0], list(legend.values()))
+    maps = read_maps(path, MAX_IMAGE_EDGE_PIXELS)
+    legend = {name: CHANGE_COLOURS[name] for name in maps.names}
+    image = class_map_image(maps.classes[0], list(legend.values()))
     return Picture(caption, image, scale_bar(maps.grid), legend)
 
 
@@ -134,10 +137,12 @@ def _probability_maps(run: Path, years: list[int]) -> YearlyMaps:
 
 
 def _probability_map(path: Path, title: str, years: list[int], colours: list[str]) -> YearlyMap:
-    grid, probability = read_downsampled(path, MAX_IMAGE_EDGE)
+    grid, probability = read_downsampled(path, MAX_IMAGE_EDGE_PIXELS)
     scaled = np.ma.minimum(probability * _PROBABILITY_CLASSES, _PROBABILITY_CLASSES - 1)
     classes = scaled.filled(MISSING).astype(np.uint8)
-    images = {year: map_image(layer, colours) for year, layer in zip(years, classes, strict=True)}
+    images = {
+        year: class_map_image(layer, colours) for year, layer in zip(years, classes, strict=True)
+    }
     return YearlyMap(title, {"probability": images}, scale_bar(grid))
 
 
@@ -154,7 +159,7 @@ def _zone_section(zone: str, statistics: dict[str, Any], rule: ZoneRule) -> list
             Picture("Training pixels", _index_plot(statistics["plot"], rule, y_index))
             for y_index in range(1, max(2, len(rule.coefficients)))
         ]
-        parts += [Text(description), Pictures(plots)]
+        parts += [Paragraph(description), Gallery(plots)]
     if statistics["matching"]:
         table = pd.DataFrame(statistics["matching"]).T.map("{:.3f}".format).rename_axis("Year")
         headings = "Mean difference from the reference", "Share set aside as change"
@@ -192,7 +197,7 @@ def _index_plot(training_pixels: dict[str, Any], rule: ZoneRule, y_index: int) -
     axes.set_xlabel(formulas[0], fontsize=8, parse_math=False)
     axes.set_ylabel(formulas[y_index], fontsize=8, parse_math=False)
     add_legend(axes, handles, ("non-forest", "forest", "certain forest", "uncertain"))
-    return render(axes)
+    return encode_figure(axes)
 
 
 def _index_formula(bands: tuple[str, ...], coefficients: np.ndarray) -> str:

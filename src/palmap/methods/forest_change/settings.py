@@ -10,7 +10,7 @@ from palmap.engine.settings import JobSettings
 
 
 @dataclass
-class BaseSettings:
+class BaseYearSettings:
     """How the base year is classified from the training sites (section 7.1).
 
     Attributes:
@@ -109,7 +109,7 @@ class ForestChangeSettings(CompositeSettings, JobSettings):
     """
 
     geographic: bool = False
-    base: BaseSettings = field(default_factory=BaseSettings)
+    base: BaseYearSettings = field(default_factory=BaseYearSettings)
     thresholds: PathSettings = field(default_factory=PathSettings)
     subzones: PathSettings = field(default_factory=PathSettings)
     matching: MatchingSettings = field(default_factory=MatchingSettings)

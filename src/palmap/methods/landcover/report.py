@@ -13,18 +13,17 @@ from palmap.core.legend import colours_for, name_key
 from palmap.core.maps import MISSING, Maps
 from palmap.data.maps.map_sets import read_maps
 from palmap.data.tables.table import read_table
-from palmap.methods.landcover.report import sieve_chart
 from palmap.report.assessments import read_assessment
 from palmap.report.colours import species_colours
-from palmap.report.figures import area_chart, new_axes, render
-from palmap.report.maps import MAX_IMAGE_EDGE, map_image, scale_bar
+from palmap.report.figures import area_chart, encode_figure, new_axes
+from palmap.report.maps import MAX_IMAGE_EDGE_PIXELS, class_map_image, scale_bar
 from palmap.report.page import (
+    Gallery,
     Heading,
     PagePart,
+    Paragraph,
     Picture,
-    Pictures,
     Table,
-    Text,
     YearlyMap,
     YearlyMaps,
     format_number,
@@ -58,7 +57,7 @@ class Panel:
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation:
+class SimulationResults:
     """What only a run on simulated data can show.
 
     Attributes:
@@ -90,14 +89,14 @@ def read_panels(run: Path) -> list[Panel]:
     panels = []
     for class_path in class_paths:
         species_path = class_path.with_name("species.tif")
-        species = read_maps(species_path, MAX_IMAGE_EDGE) if species_path.is_file() else None
-        classes = read_maps(class_path, MAX_IMAGE_EDGE)
+        species = read_maps(species_path, MAX_IMAGE_EDGE_PIXELS) if species_path.is_file() else None
+        classes = read_maps(class_path, MAX_IMAGE_EDGE_PIXELS)
         panels.append(Panel(class_path.resolve().parent.name, classes, species))
     return panels
 
 
 def describe_panels(
-    run: Path, panels: list[Panel], simulation: Simulation | None, assessment: Path | None
+    run: Path, panels: list[Panel], simulation: SimulationResults | None, assessment: Path | None
 ) -> list[PagePart]:
     """Return the page's parts: the yearly maps, the areas and the sieve's curve.
 
@@ -184,7 +183,8 @@ def _draw_panel(panel: Panel, palettes: dict[str, dict[str, str]]) -> YearlyMap:
 
     def draw_years(layers: np.ndarray, colours: list[str]) -> dict[int, str]:
         return {
-            year: map_image(layer, colours) for year, layer in zip(maps.years, layers, strict=True)
+            year: class_map_image(layer, colours)
+            for year, layer in zip(maps.years, layers, strict=True)
         }
 
     class_colours = [palettes["classes"][name] for name in maps.names]
@@ -197,7 +197,7 @@ def _draw_panel(panel: Panel, palettes: dict[str, dict[str, str]]) -> YearlyMap:
     return YearlyMap(panel.title, images, scale_bar(maps.grid))
 
 
-def _describe_scores(simulation: Simulation) -> list[PagePart]:
+def _describe_scores(simulation: SimulationResults) -> list[PagePart]:
     scores = pd.DataFrame(simulation.scores).T.rename_axis("After")
     shares = scores[list(_SCORE_TITLES)].rename(columns=_SCORE_TITLES)
     table = shares.map(format_number, form="{:.1%}")
@@ -206,7 +206,7 @@ def _describe_scores(simulation: Simulation) -> list[PagePart]:
     accuracy = simulation.species_accuracy
     if accuracy is not None:
         section.append(
-            Text(f"{accuracy:.1%} of the rightly mapped plantation has the right species.")
+            Paragraph(f"{accuracy:.1%} of the rightly mapped plantation has the right species.")
         )
     definitions = (
         "All land pixels in all years count, also mixed ones and those drawn for training. A "
@@ -215,7 +215,7 @@ def _describe_scores(simulation: Simulation) -> list[PagePart]:
         "in years, over the true conversions that a map shows at all. The sieve also removes real "
         "smallholdings."
     )
-    return [*section, Text(definitions, "note")]
+    return [*section, Paragraph(definitions, "note")]
 
 
 def _describe_areas(
@@ -243,8 +243,8 @@ def _describe_areas(
     hectares = pd.concat([class_areas, species_areas], axis=1).map(format_number)
     return [
         Heading("Area"),
-        Text(note, "note"),
-        Pictures(charts),
+        Paragraph(note, "note"),
+        Gallery(charts),
         Table(hectares.rename_axis("Year"), "Hectares by year", folded=True),
     ]
 
@@ -259,19 +259,19 @@ def _describe_sieve_curve(path: Path) -> list[PagePart]:
         return []
     columns = "min_pixels", "omission", "commission"
     curve = read_table(path, columns)
-    chart = sieve_chart(pd.DataFrame({column: curve.numbers(column) for column in columns}))
+    chart = _sieve_chart(pd.DataFrame({column: curve.numbers(column) for column in columns}))
     advice = (
         "Omission: plantation in both label maps that is not mapped. Commission: mapped plantation "
         "outside the high-recall map. Choose the threshold before omission starts to climb."
     )
     return [
         Heading("Choosing the sieve's threshold"),
-        Text(advice, "note"),
-        Pictures([Picture("Omission and commission", chart)]),
+        Paragraph(advice, "note"),
+        Gallery([Picture("Omission and commission", chart)]),
     ]
 
 
-def sieve_chart(curve: pd.DataFrame) -> str:
+def _sieve_chart(curve: pd.DataFrame) -> str:
     """Draw the columns omission and commission against the sieve's threshold, min_pixels."""
     axes = new_axes()
     min_pixels = curve["min_pixels"].clip(lower=1)  # a logarithmic axis has no 0
@@ -283,4 +283,4 @@ def sieve_chart(curve: pd.DataFrame) -> str:
     axes.xaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.legend(frameon=False)
-    return render(axes)
+    return encode_figure(axes)

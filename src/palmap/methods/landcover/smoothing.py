@@ -67,7 +67,7 @@ def find_input_maps(settings: LandCoverSettings) -> InputMaps:
 
     in_tile_folders = len(maps) > 1 or bool(faults)
     folders = ["", *paths_by_tile] if in_tile_folders else [""]
-    return InputMaps(maps, files.names, skipped, in_tile_folders, output_names(folders))
+    return InputMaps(maps, files.class_names, skipped, in_tile_folders, output_names(folders))
 
 
 def read_given_hmm(settings: LandCoverSettings) -> GivenHmm | None:

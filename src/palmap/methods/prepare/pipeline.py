@@ -30,7 +30,7 @@ from palmap.methods.prepare.priority import ranks_in_order
 from palmap.methods.prepare.qa import QaRecord
 from palmap.methods.prepare.settings import PREPARE, PrepareSettings
 from palmap.methods.prepare.workspace import Workspace, open_workspace
-from palmap.report.run_page import add_page
+from palmap.report.run_page import write_report
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ def prepare_scenes(settings: PrepareSettings) -> RunResult:
 
         records = qa.refusal_records(refusals) | records
         qa.write_qa(workspace.folder, settings, records, mosaics, discovered.unreadable)
-        add_page(PREPARE, settings, workspace.folder)
+        write_report(PREPARE, settings, workspace.folder)
     return _summarise(workspace, records)
 
 

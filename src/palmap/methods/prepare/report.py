@@ -11,12 +11,12 @@ from palmap.core.legend import colours_for
 from palmap.data.json_files import read_json
 from palmap.data.paths import existing_file
 from palmap.data.rasters.opening import open_raster, read_downsampled
-from palmap.data.tables.table import read_frame
+from palmap.data.tables.table import read_output_table
 from palmap.methods.prepare import mask_classes, output_files
 from palmap.methods.prepare.qa import QaRecord, is_selected
-from palmap.report.figures import add_legend, as_image, new_axes, render
-from palmap.report.maps import coded_image, scale_bar
-from palmap.report.page import Heading, PagePart, Picture, Pictures, Table, Text, format_number
+from palmap.report.figures import add_legend, encode_figure, encode_pixels, new_axes
+from palmap.report.maps import code_map_image, scale_bar
+from palmap.report.page import Gallery, Heading, PagePart, Paragraph, Picture, Table, format_number
 
 _PICTURE_EDGE = 480
 _MAX_SCENES = 8
@@ -51,19 +51,21 @@ def describe(run: Path) -> list[PagePart]:
         for name, record in scenes.items()
         if not record["pass"]
     ]
-    page: list[PagePart] = [Text(f"Steps: {', '.join(qa['steps'])}. qa.json has every figure.")]
-    page += [Text(message, "notice") for message in (*failures, *qa["unreadable"])]
+    page: list[PagePart] = [
+        Paragraph(f"Steps: {', '.join(qa['steps'])}. qa.json has every figure.")
+    ]
+    page += [Paragraph(message, "notice") for message in (*failures, *qa["unreadable"])]
     page.append(_scenes_table(scenes))
     if qa["mosaics"]:
         page += _mosaics_section(run, qa["mosaics"])
 
     drawable = [name for name in scenes if _scene_file(run, output_files.PREVIEW, name).exists()]
     for name in drawable[:_MAX_SCENES]:
-        page += [Heading(name), Pictures(_scene_pictures(run, name))]
+        page += [Heading(name), Gallery(_scene_pictures(run, name))]
         if terrain_fits := scenes[name].get("terrain", {}).get("bands"):
             page.append(_terrain_table(terrain_fits))
     if len(drawable) > _MAX_SCENES:
-        page.append(Text(f"{len(drawable) - _MAX_SCENES} more scenes are not drawn.", "note"))
+        page.append(Paragraph(f"{len(drawable) - _MAX_SCENES} more scenes are not drawn.", "note"))
     return page
 
 
@@ -107,14 +109,14 @@ def _mosaics_section(run: Path, mosaics: Mapping[str, QaRecord]) -> list[PagePar
         (len(record["order"]), f"{record['clear_land_share']:.1%}") for record in mosaics.values()
     ]
     table = pd.DataFrame(rows, pd.Index(list(mosaics), name="Year"), ["Scenes", "Clear land"])
-    return [Heading("Mosaics"), Table(table), Pictures(pictures)]
+    return [Heading("Mosaics"), Table(table), Gallery(pictures)]
 
 
 def _sources_picture(run: Path, year: str, scene_names: Sequence[str], grid: Grid) -> Picture:
     path = _mosaic_file(run, output_files.SOURCES, year)
     _, (_dates, scene_numbers) = read_downsampled(path, _PICTURE_EDGE)
     colours = colours_for(tuple(scene_names))
-    image = coded_image(scene_numbers.filled(0), dict(enumerate(colours, 1)))
+    image = code_map_image(scene_numbers.filled(0), dict(enumerate(colours, 1)))
     legend = dict(zip(scene_names, colours, strict=True))
     return Picture(f"{year}: sources", image, scale_bar(grid), legend)
 
@@ -135,7 +137,7 @@ def _scene_pictures(run: Path, name: str) -> list[Picture]:
         pictures = [Picture("Before", _draw_composite(before, before), scale)]
     points_path = _scene_file(run, output_files.CONTROL_POINTS, name)
     if points_path.exists():
-        pictures += _residual_plots(read_frame(points_path, ("check", "kept")))
+        pictures += _residual_plots(read_output_table(points_path, ("check", "kept")))
     return pictures
 
 
@@ -144,7 +146,7 @@ def _mask_picture(path: Path, grid: Grid) -> Picture:
     codes = layers[0].filled(0)
     colours = mask_classes.COLOUR_BY_CODE
     legend = {mask_classes.NAME_BY_CODE[code]: colours[code] for code in np.unique(codes) if code}
-    return Picture("Mask", coded_image(codes, colours), scale_bar(grid), legend)
+    return Picture("Mask", code_map_image(codes, colours), scale_bar(grid), legend)
 
 
 def _read_composite(path: Path) -> tuple[Grid, np.ndarray]:
@@ -166,7 +168,7 @@ def _draw_composite(composite: np.ndarray, stretch_by: np.ndarray) -> str:
         low, high = np.percentile(valid_pixels, _STRETCH_PERCENTILES, axis=1)[..., None, None]
     rgb = np.nan_to_num((composite - low) / np.maximum(high - low, 1e-9)).clip(0, 1) ** _GAMMA
     rgba = np.concatenate([rgb, ~np.isnan(composite[:1])])
-    return as_image((np.moveaxis(rgba, 0, -1) * 255).astype(np.uint8))
+    return encode_pixels((np.moveaxis(rgba, 0, -1) * 255).astype(np.uint8))
 
 
 def _residual_plots(points: pd.DataFrame) -> list[Picture]:
@@ -201,8 +203,8 @@ def _residual_plots(points: pd.DataFrame) -> list[Picture]:
     add_legend(map_axes, [*markers, rejected_marker], [*groups, "rejected"])
     add_legend(residual_axes, markers, groups)
     return [
-        Picture("Points, and their residuals", render(map_axes)),
-        Picture("Residuals", render(residual_axes)),
+        Picture("Points, and their residuals", encode_figure(map_axes)),
+        Picture("Residuals", encode_figure(residual_axes)),
     ]
 
 

@@ -16,7 +16,7 @@ from palmap.engine.runner import Runner
 from palmap.methods.prepare import output_files
 from palmap.methods.prepare.settings import PREPARE, PrepareSettings
 from palmap.methods.prepare.work_cache import WorkCache
-from palmap.report.run_page import PAGE
+from palmap.report.run_page import REPORT_FILE
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def open_workspace(settings: PrepareSettings, out: Path) -> Iterator[Workspace]:
         *_files_of_earlier_run(out),
         output_files.QA,
         output_files.CLEAR_LAND_TABLE,
-        PAGE,
+        REPORT_FILE,
     ]
     with (
         run_folder(PREPARE, settings, products) as folder,

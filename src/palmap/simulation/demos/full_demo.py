@@ -21,13 +21,13 @@ from palmap.methods.active_learning.pipeline import adapt_model
 from palmap.methods.active_learning.settings import RegionSettings
 from palmap.methods.age.pipeline import estimate_stand_age
 from palmap.methods.forest_change.pipeline import monitor_forest
-from palmap.methods.forest_change.settings import BaseSettings
+from palmap.methods.forest_change.settings import BaseYearSettings
 from palmap.methods.landcover.pipeline import predict, train
 from palmap.methods.landcover.settings import PREDICT
 from palmap.methods.prepare.pipeline import prepare_scenes
 from palmap.models.settings import ModelSettings
-from palmap.report.page import Text, write_page
-from palmap.report.run_page import PAGE, add_page
+from palmap.report.page import Paragraph, write_page
+from palmap.report.run_page import REPORT_FILE, write_report
 from palmap.simulation.demos import full_report
 from palmap.simulation.demos.steps import (
     SIMULATION_NOTICE,
@@ -93,7 +93,7 @@ def _map_plantations(study: Study, mosaics: Path, settings: DemoSettings, folder
         inputs, checkpoint=str(folder / "train" / "model"), out=str(folder / "predict")
     )
     predict(mapping).log_summary()
-    add_page(PREDICT, mapping, folder / "predict")
+    write_report(PREDICT, mapping, folder / "predict")
 
 
 def _adapt_to_the_coast(field_work: FieldWork, settings: DemoSettings, folder: Path) -> None:
@@ -131,7 +131,7 @@ def _monitor_forest(field_work: FieldWork, settings: DemoSettings, folder: Path)
     monitoring = replace(
         settings,
         labels=LabelSettings(_write_points(sites, folder, "sites.csv")),
-        base=BaseSettings(forest=["forest", "plantation"]),
+        base=BaseYearSettings(forest=["forest", "plantation"]),
         out=str(folder / "forest"),
     )
     monitor_forest(monitoring).log_summary()
@@ -157,8 +157,8 @@ def _write_report(
         for year, labels in conversions.items()
     }
     area = full_report.read_converted_area(folder, pd.DataFrame(true_ha).T.fillna(0))
-    page_parts = [Text(_NOTICE, "notice"), *full_report.describe(folder, area)]
-    write_page(folder / PAGE, "How much natural forest became plantation?", page_parts)
+    page_parts = [Paragraph(_NOTICE, "notice"), *full_report.describe(folder, area)]
+    write_page(folder / REPORT_FILE, "How much natural forest became plantation?", page_parts)
     figures = {"format_version": 1, "data": "simulated", "forest_to_plantation_ha": area.totals}
     write_json(folder / "accuracy.json", figures)
     return area

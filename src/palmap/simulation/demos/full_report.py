@@ -7,7 +7,7 @@ import pandas as pd
 
 from palmap.core.changes import CHANGE_CLASSES_WITH_PLANTATIONS
 from palmap.data.json_files import read_json
-from palmap.data.tables.table import read_frame
+from palmap.data.tables.table import read_output_table
 from palmap.methods.accuracy import report as accuracy_report
 from palmap.methods.age import report as age_report
 from palmap.methods.forest_change import report as forest_report
@@ -16,12 +16,12 @@ from palmap.report import provenance
 from palmap.report.colours import species_colours
 from palmap.report.figures import area_chart, bar_chart
 from palmap.report.page import (
+    Gallery,
     Heading,
     PagePart,
+    Paragraph,
     Picture,
-    Pictures,
     Table,
-    Text,
     format_number,
     format_with_interval,
 )
@@ -78,7 +78,7 @@ def read_converted_area(folder: Path, true_ha: pd.DataFrame) -> ConvertedArea:
     estimated = pd.DataFrame(assessment["yearly"])
     estimated = estimated[estimated["class"].str.startswith(CONVERSION_PREFIX)].copy()
     estimated["class"] = estimated["class"].str.removeprefix(CONVERSION_PREFIX)
-    mapped = read_frame(folder / "forest" / "conversion.csv", ("zone", "species"))
+    mapped = read_output_table(folder / "forest" / "conversion.csv", ("zone", "species"))
     mapped = mapped.pivot_table("area_ha", "year", "species", "sum").reindex(true.index)
     return ConvertedArea(totals, estimated, mapped.fillna(0), true, assessment)
 
@@ -98,17 +98,19 @@ def describe(folder: Path, area: ConvertedArea) -> list[PagePart]:
         ),
     ]
     return [
-        Text(area.sentence, "answer"),
+        Paragraph(area.sentence, "answer"),
         Table(_species_table(area, species)),
-        Pictures(charts),
-        Text(_METHOD_NOTE, "note"),
+        Gallery(charts),
+        Paragraph(_METHOD_NOTE, "note"),
         *forest_report.result_parts(folder / "forest"),
         Heading("How sure the map of change is"),
         accuracy_report.area_bars(area.assessment),
         *landcover_report.describe(folder / "predict"),
         *age_report.result_parts(folder / "age", list(area.true.index)),
         Heading("Steps"),
-        Text(f"Each has a folder, and all but train a report of its own: {', '.join(_STEPS)}."),
+        Paragraph(
+            f"Each has a folder, and all but train a report of its own: {', '.join(_STEPS)}."
+        ),
         *provenance.describe_runs({step: folder / step for step in _STEPS}),
     ]
 

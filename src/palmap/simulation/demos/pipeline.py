@@ -5,12 +5,12 @@ from dataclasses import replace
 from palmap.engine.result import RunResult
 from palmap.engine.run_folder import output_folder, run_folder
 from palmap.methods.landcover.training.run import check
-from palmap.report.run_page import PAGE
+from palmap.report.run_page import REPORT_FILE
 from palmap.simulation.demos.quick_demo import run_quick_demo
 from palmap.simulation.settings import DEMO, DemoSettings
 
 _PRODUCTS = (
-    PAGE, "accuracy.json", "simulated", "prepare", "train", "predict", "adapt", "age", "forest",
+    REPORT_FILE, "accuracy.json", "simulated", "prepare", "train", "predict", "adapt", "age", "forest",
     "sample", "assess",
 )  # fmt: skip
 

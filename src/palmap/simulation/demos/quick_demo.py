@@ -8,10 +8,10 @@ import numpy as np
 from palmap.data.json_files import write_json
 from palmap.data.maps.map_sets import read_maps
 from palmap.methods.landcover.pipeline import predict, train
-from palmap.methods.landcover.report import Panel, Simulation, describe_panels, read_panels
+from palmap.methods.landcover.report import Panel, SimulationResults, describe_panels, read_panels
 from palmap.report import provenance
-from palmap.report.page import Text, write_page
-from palmap.report.run_page import PAGE
+from palmap.report.page import Paragraph, write_page
+from palmap.report.run_page import REPORT_FILE
 from palmap.simulation.demos.scores import score_maps, score_species
 from palmap.simulation.demos.steps import (
     SIMULATION_NOTICE,
@@ -98,14 +98,14 @@ def _write_report(study: Study, masked_share: float, folder: Path) -> dict[str, 
         if title in stages
     ]
     truth = Panel("Simulated truth", study.classes, study.species)
-    simulation = Simulation(truth, compared, scores, species_accuracy)
+    simulation = SimulationResults(truth, compared, scores, species_accuracy)
     panels = [replace(final, title="PALM, all stages")]
     page_parts = [
-        Text(_NOTICE.format(100 * masked_share), "notice"),
+        Paragraph(_NOTICE.format(100 * masked_share), "notice"),
         *describe_panels(run, panels, simulation, folder / "assess"),
-        *provenance.describe_run(provenance.read_record(run), run),
+        *provenance.describe_run(provenance.read_config_yaml(run), run),
     ]
-    write_page(folder / PAGE, "Land cover of a simulated landscape", page_parts)
+    write_page(folder / REPORT_FILE, "Land cover of a simulated landscape", page_parts)
     figures = {
         "format_version": 1,
         "data": "simulated",

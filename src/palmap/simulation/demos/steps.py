@@ -15,7 +15,7 @@ from palmap.data.settings import (
     LegendSettings,
     MapSettings,
 )
-from palmap.data.tables.table import read_frame, write_table
+from palmap.data.tables.table import read_output_table, write_table
 from palmap.methods.accuracy.pipeline import assess_sample, draw_sample
 from palmap.methods.accuracy.settings import SampleFileSettings
 from palmap.methods.landcover.settings import EvidenceSettings
@@ -71,7 +71,7 @@ def sample_and_assess(
     draw_sample(sampling).log_summary()
 
     path = folder / "sample" / "samples.csv"
-    points = read_frame(path, ("sample_id", "stratum", "map", "reference"))
+    points = read_output_table(path, ("sample_id", "stratum", "map", "reference"))
     rows, cols = grid.locate(points["longitude"].to_numpy(), points["latitude"].to_numpy())
     write_table(path, points.assign(**{name: layer[rows, cols] for name, layer in truth.items()}))
 

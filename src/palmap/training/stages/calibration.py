@@ -39,7 +39,7 @@ def _calibrate(
     labels = task.classes[torch.tensor(task.held_out)]
     rows = np.arange(len(samples))
     decisions = [
-        classifier(preprocessor.series_of(samples, rows[chunk])) for chunk in samples.chunks()
+        classifier(preprocessor.prepare_series(samples, rows[chunk])) for chunk in samples.chunks()
     ]
     predicted = torch.cat([decision.best for decision in decisions]).cpu()
     uncalibrated = torch.cat([decision.probabilities for decision in decisions], dim=1).cpu()

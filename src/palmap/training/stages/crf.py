@@ -6,7 +6,7 @@ from torch import Tensor
 from palmap.core.errors import InputError
 from palmap.core.maps import MISSING
 from palmap.core.samples import Samples
-from palmap.data.samples.splits import same_place
+from palmap.data.samples.splits import shares_place
 from palmap.data.samples.training_set import TrainingSet
 from palmap.models.classifier import Classifier
 from palmap.models.crf import Crf
@@ -62,7 +62,7 @@ def train_crf_end_to_end(
         trainer: Runs the stage.
     """
     assert model.crf is not None
-    histories = histories.take(~same_place(histories, validation))
+    histories = histories.take(~shares_place(histories, validation))
     labels = _labels_by_year(model, histories, split_name="training")
     store = SeriesStore(model.features, histories, settings.memory_bytes // 4)
     ensemble = model.ensemble.requires_grad_()
@@ -99,7 +99,7 @@ def train_crf(
         trainer: Runs the stage.
     """
     assert model.crf is not None
-    histories = histories.take(~same_place(histories, training))
+    histories = histories.take(~shares_place(histories, training))
     if settings.crf.end_to_end and not len(histories):
         return  # it has been trained with the networks
     labels = _labels_by_year(model, histories, split_name="the validation split")

@@ -31,7 +31,7 @@ def server(tmp_path_factory):
 def serve(server, monkeypatch):
     """Put items on the server, under an address that GDAL has not cached."""
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(remote, "_FIRST_WAIT", 0.001)
+    monkeypatch.setattr(remote, "_FIRST_WAIT_S", 0.001)
 
     def start(days=DAYS, **rules):
         folder = server[0] / uuid.uuid4().hex

@@ -27,12 +27,14 @@ def small_by_blocks(mask, threshold, connectivity, edge, row_area=None):
     for window in windows:
         rows, cols = window.toslices()
         block_row_area = None if row_area is None else torch.tensor(row_area[rows])
-        blocks.append(Patches.of(torch.tensor(mask[rows, cols]), connectivity, block_row_area))
+        blocks.append(
+            Patches.from_mask(torch.tensor(mask[rows, cols]), connectivity, block_row_area)
+        )
     whole_sizes = join_rims(windows, [patches.rim() for patches in blocks], connectivity)
     is_small = np.zeros_like(mask)
     for window, patches, rim_sizes in zip(windows, blocks, whole_sizes, strict=True):
         patches.set_rim_sizes(rim_sizes)
-        is_small[window.toslices()] = patches.under(threshold)
+        is_small[window.toslices()] = patches.smaller_than(threshold)
     return is_small
 
 
@@ -66,7 +68,7 @@ def test_a_removed_pixel_takes_its_likeliest_class_that_is_not_sieved():
 def test_the_curve_equals_sieving_at_each_threshold():
     mapped, possible, in_detailed_map = np.random.default_rng(0).random((3, 50, 50)) < 0.35
     confident = possible & in_detailed_map
-    patches = Patches.of(torch.tensor(mapped))
+    patches = Patches.from_mask(torch.tensor(mapped))
     counts = error_counts(patches, torch.tensor(confident), torch.tensor(possible), [0, 3, 20])
     for threshold, row in counts.iterrows():
         remaining = mapped & ~small_by_scipy(mapped, threshold, 8)

@@ -116,7 +116,7 @@ def add_catalogue_items(
 
 
 def _read_items(file: ProductFile) -> "list[pystac.Item]":
-    content = file.metadata()
+    content = file.read_metadata()
     mentions_assets = b"assets" in content.replace(b"\0", b"")  # also in UTF-16
     if not mentions_assets or b'"palmap:format_version"' in content:
         return []
@@ -155,7 +155,9 @@ def _add_as_whole_product(
     for reader in sensor_readers():
         if reader.parse_assets and reader.parse_assets(files, scan):
             new_scenes = scan.scenes[first_new:]
-            scan.scenes[first_new:] = [replace(scene, sun=_sun(item)) for scene in new_scenes]
+            scan.scenes[first_new:] = [
+                replace(scene, sun_angles=_sun(item)) for scene in new_scenes
+            ]
             return True
     return False
 
@@ -215,7 +217,7 @@ def _item_scene(
         masks=tuple(masks),
         acquisition=str(item.id),
         version=("",),
-        sun=_sun(item),
+        sun_angles=_sun(item),
     )
     if recognised.reader and recognised.reader.complete_item_scene:
         return recognised.reader.complete_item_scene(scene, item, declared_offset)
@@ -229,7 +231,7 @@ def _named_layers(
 ) -> Iterator[tuple[Layer, str, BandFields]]:
     """Yield each layer of the rasters, its name, and what the item says of it."""
     for key, file in rasters.items():
-        descriptions = headers[file].names
+        descriptions = headers[file].layer_names
         declared_bands = band_fields(item.assets[key])
         if len(descriptions) == 1:
             yield Layer(file), key, declared_bands[0]

@@ -48,7 +48,8 @@ class DateList(NamedTuple):
         if self.file_names is not None:
             spellings = {file.path.name, file.path.stem}
             names_the_file = [
-                name in spellings or file.where.endswith(f"/{name}") for name in self.file_names
+                name in spellings or file.display_name.endswith(f"/{name}")
+                for name in self.file_names
             ]
             dates = dates[np.array(names_the_file, dtype=bool)]
         if len(dates) == date_count or (len(dates) == 1 and may_be_one_image):

@@ -61,15 +61,17 @@ def date_files(
     skipped_names = []
     for file in files:
         header = scan.headers[file]
-        if header.is_result or _is_terrain(file, header):
+        if header.is_palmap_output or _is_terrain(file, header):
             skipped_names.append(file.path.name)
             continue
         with scan.collecting_faults():
-            if layer_dates := finder.find(file, header.names):
+            if layer_dates := finder.find(file, header.layer_names):
                 dates_by_file[file] = layer_dates
                 continue
             if _has_offset_to_check(header):
-                dates_by_file[file] = _one_image(np.datetime64("NaT", "D"), list(header.names))
+                dates_by_file[file] = _one_image(
+                    np.datetime64("NaT", "D"), list(header.layer_names)
+                )
             raise InputError(
                 f"{file} has no dates in its name or band descriptions. Give a file with one date "
                 "for each band as data.dates=FILE, or the date of one image as "
@@ -178,11 +180,11 @@ def _one_image(day: date | np.datetime64, names: list[str]) -> LayerDates:
 
 def _is_terrain(file: ProductFile, header: RasterHeader) -> bool:
     names_terrain = not _TERRAIN_WORDS.isdisjoint(name_words(file))
-    return names_terrain and len(header.names) == 1 and not date_in_name(file.path.stem)[0]
+    return names_terrain and len(header.layer_names) == 1 and not date_in_name(file.path.stem)[0]
 
 
 def _has_offset_to_check(header: RasterHeader) -> bool:
-    names = set(map(slug, header.names))
+    names = set(map(slug, header.layer_names))
     return any(names.intersection(reader.offset_check_bands) for reader in sensor_readers())
 
 

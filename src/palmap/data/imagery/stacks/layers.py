@@ -10,7 +10,7 @@ import numpy as np
 from palmap.data.bands import AUXILIARY_LAYERS, role_in_name, slug
 from palmap.data.dates import period_in_name
 from palmap.data.imagery.scan import SceneScan
-from palmap.data.imagery.scene import ANGLES, Layer
+from palmap.data.imagery.scene import ANGLE_LAYERS, Layer
 from palmap.data.imagery.stacks.dates import LayerDates
 from palmap.data.imagery.tiles import name_words
 from palmap.data.rasters.files import ProductFile
@@ -101,7 +101,9 @@ def _role_or_flags(clues: Sequence[str], sensor: Sensor) -> tuple[str | None, Qu
 
 
 def _is_auxiliary(name: str, file_words: str) -> bool:
-    return name in AUXILIARY_LAYERS or not set(ANGLES).isdisjoint(f"{name} {file_words}".split())
+    return name in AUXILIARY_LAYERS or not set(ANGLE_LAYERS).isdisjoint(
+        f"{name} {file_words}".split()
+    )
 
 
 def _layer_names(layer_dates: LayerDates, file_band: str) -> list[str]:

@@ -12,7 +12,7 @@ from palmap.data.imagery.stacks.dates import LayerDates, date_files
 from palmap.data.imagery.stacks.layers import UNNAMED_BAND, StackLayer, identify_layers
 from palmap.data.imagery.tiles import name_words, tile_names
 from palmap.data.rasters.files import ProductFile
-from palmap.data.rasters.footprints import share_inside
+from palmap.data.rasters.footprints import fraction_inside
 from palmap.data.rasters.storage import RasterHeader
 from palmap.data.settings import DataSettings
 
@@ -152,7 +152,7 @@ class _SceneBuilder:
     def _cover(self, inner: StackLayer, outer: StackLayer) -> float:
         """Return the share of one layer's ground that lies inside another's."""
         inner_grid = self._headers[inner.layer.file].grid
-        return share_inside(inner_grid, self._headers[outer.layer.file].grid)
+        return fraction_inside(inner_grid, self._headers[outer.layer.file].grid)
 
 
 def _kinship(band: Layer, mask: Layer) -> tuple[bool, bool, int, bool, int]:

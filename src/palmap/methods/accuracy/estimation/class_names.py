@@ -5,7 +5,7 @@ import pandas as pd
 
 from palmap.core.legend import name_key
 from palmap.data.bands import slug
-from palmap.data.labels.legends import classes_of, unify_spelling
+from palmap.data.labels.legends import labels_to_classes, unify_spelling
 from palmap.data.settings import LegendSettings
 from palmap.methods.accuracy.estimation.sample_file import yearly_reference_columns
 
@@ -65,7 +65,7 @@ class _NameResolver:
         )
         # A label that the legend does not list stays as it is, and is not refused.
         legend.rest = self.legend.rest or label
-        return classes_of([label], legend)[0]
+        return labels_to_classes([label], legend)[0]
 
 
 def _strip_punctuation(name: str) -> str:

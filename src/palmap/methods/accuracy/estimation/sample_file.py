@@ -27,7 +27,7 @@ def read_samples(source: SampleFileSettings, data_settings: DataSettings) -> pd.
     )
     reference_column = "reference"
     if source.column:
-        reference_column = table.column(source.column, "samples.column")
+        reference_column = table.resolve_column(source.column, "samples.column")
     if reference_column not in table:
         reference_column = "label"
     if reference_column not in table:
@@ -43,7 +43,7 @@ def read_samples(source: SampleFileSettings, data_settings: DataSettings) -> pd.
             **{name: table.text(name) for name in yearly_reference_columns(table.cells.columns)},
             "longitude": longitude,
             "latitude": latitude,
-            "source_row": [table.where(position) for position in range(len(table))],
+            "source_row": [table.describe_row(position) for position in range(len(table))],
         }
     )
 

@@ -36,7 +36,9 @@ def read_strata(settings: StrataSettings) -> tuple[pd.DataFrame, str | None]:
 
     is_negative = (strata.drop(columns="code") < 0).any(axis=1).to_numpy()
     if is_negative.any():
-        raise InputError(f"{table.where(int(is_negative.argmax()))}: a size cannot be negative.")
+        raise InputError(
+            f"{table.describe_row(int(is_negative.argmax()))}: a size cannot be negative."
+        )
     is_repeated = name_keys.duplicated()
     if is_repeated.any():
         raise InputError(f"{path} has the strata {format_list(names[is_repeated])} twice.")

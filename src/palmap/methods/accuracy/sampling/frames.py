@@ -16,7 +16,7 @@ from palmap.core.errors import InputError, format_list
 from palmap.core.grid import Grid
 from palmap.core.legend import name_key
 from palmap.core.maps import MISSING
-from palmap.data.labels.legends import classes_of
+from palmap.data.labels.legends import labels_to_classes
 from palmap.data.maps.class_maps import NO_CODE, MapLayer, find_maps
 from palmap.data.maps.class_reader import ClassReader
 from palmap.data.maps.map_sets import TileMaps, check_class_count, group_maps_by_tile
@@ -57,7 +57,7 @@ class SamplingFrame(ABC):
         self.legend = legend
         self.unit_edge = unit_edge
         self.year = 0
-        self.code_names = map_files.names | legend.codes
+        self.code_names = map_files.class_names | legend.codes
         self.stratum_names: list[str] = []
         self.stratum_codes: dict[str, list[int]] = {}
 
@@ -120,7 +120,7 @@ class SamplingFrame(ABC):
         legend_labels = chain(self.legend.ignore, *self.legend.classes.values())
         is_listed_by_code = str(code) in map(name_key, legend_labels)
         label = str(code) if is_listed_by_code else self.code_names.get(code, str(code))
-        return str(classes_of([label], self.legend)[0])
+        return str(labels_to_classes([label], self.legend)[0])
 
     def _select_year(self, year: int | None) -> tuple[int, list[MapLayer]]:
         """Return the year, which is the last if it is None, and each tile's layer of it."""
@@ -135,7 +135,7 @@ class SamplingFrame(ABC):
         class_keys = set(map(name_key, classes))
 
         def mask_value(code: int) -> int:
-            check_class_count(reader.known, self.location)
+            check_class_count(reader.index_by_code, self.location)
             class_name = self._class_of_code(code)
             if not class_name:
                 return MISSING
@@ -147,9 +147,9 @@ class SamplingFrame(ABC):
 
     def _require_classes(self, mask_reader: ClassReader, key: str, classes: Sequence[str]) -> None:
         """Refuse the setting `key`, if the whole map has been read and none of its classes seen."""
-        if 1 in mask_reader.known.values():
+        if 1 in mask_reader.index_by_code.values():
             return
-        codes = sorted(mask_reader.known.keys() - {int(NO_CODE)})
+        codes = sorted(mask_reader.index_by_code.keys() - {int(NO_CODE)})
         labels = [
             f"{code} ({self.code_names[code]})" if code in self.code_names else code
             for code in codes

@@ -7,7 +7,7 @@ import pandas as pd
 
 from palmap.core.errors import InputError, format_list
 from palmap.data.labels.point_files import (
-    has_labels,
+    may_hold_labels,
     write_collect_earth,
     write_points,
     write_shapes,
@@ -28,7 +28,7 @@ _MIN_INFORMATIVE_SAMPLE_SIZE = 20  # in one stratum
 def refuse_to_replace_labels(out: Path) -> None:
     """Refuse an output folder whose sample someone has begun to label."""
     for name in _FILES_TO_LABEL:
-        if has_labels(out / name, "reference"):
+        if may_hold_labels(out / name, "reference"):
             raise InputError(
                 f"{out / name} holds labels, which a new sample would replace. Choose another out."
             )

@@ -62,8 +62,8 @@ def _read_answers(path: Path, file_settings: ShapeSettings, data: DataSettings) 
     table, longitude, latitude = read_points(path, file_settings, data, ("sample_id", "label"))
     label_column = "label"
     if file_settings.column:
-        label_column = table.column(file_settings.column, "labels.column")
-    table.require(label_column)
+        label_column = table.resolve_column(file_settings.column, "labels.column")
+    table.require_columns(label_column)
     sample_ids = table.text("sample_id")
     table.require_filled(
         "the id and the place", (sample_ids == "") & np.isnan(longitude + latitude)
@@ -75,6 +75,6 @@ def _read_answers(path: Path, file_settings: ShapeSettings, data: DataSettings) 
             "latitude": latitude,
             "year": table.numbers("year"),
             "label": table.text(label_column),
-            "where": [table.where(position) for position in range(len(table))],
+            "where": [table.describe_row(position) for position in range(len(table))],
         }
     )

@@ -18,7 +18,7 @@ from palmap.data.imagery.discovery import discover_scenes
 from palmap.data.imagery.years import YearReader
 from palmap.data.labels.point_files import great_circle_metres
 from palmap.data.rasters.footprints import pixel_size_m
-from palmap.data.samples.extraction import in_memory, read_samples
+from palmap.data.samples.extraction import allocate_in_memory, read_samples
 from palmap.data.sources import mappable_years
 from palmap.data.tables.series import read_series
 from palmap.data.tables.table import write_table
@@ -143,7 +143,9 @@ class ImageryPool(Pool):
         _require_in_pool(pixels, tile >= 0)
         year_start = self.preprocessor.calendar.year_start
         bands = self.preprocessor.bands
-        return read_samples(self.cubes, pixels, year_start, bands, _SERIES_BLOCK_EDGE, in_memory)
+        return read_samples(
+            self.cubes, pixels, year_start, bands, _SERIES_BLOCK_EDGE, allocate_in_memory
+        )
 
     def with_ids(self, batch: Samples, used_ids: Collection[str]) -> Samples:
         ids = (f"q{number}" for number in count(1))
@@ -179,7 +181,7 @@ def open_pool(preprocessor: Preprocessor, settings: ActiveLearningSettings) -> P
     if isinstance(source, Path):
         table = read_series(source, data)
         require_model_bands(table, preprocessor.bands, source)
-        samples = table.samples(preprocessor.calendar, preprocessor.bands, data.min_coverage)
+        samples = table.cut_into_years(preprocessor.calendar, preprocessor.bands, data.min_coverage)
         require_season(samples.days, preprocessor.calendar, data)
         preprocessor.check_scale(samples.subsample(SCALE_CHECK_SAMPLES, 0).values, source)
         year = _choose_year(set(samples.column("year")), settings)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from palmap.core.errors import InputError
 from palmap.core.samples import Samples
-from palmap.data.labels.legends import classes_of
+from palmap.data.labels.legends import labels_to_classes
 from palmap.data.labels.point_files import great_circle_metres, write_points
 from palmap.methods.active_learning.field_loop.pool import Pool
 from palmap.methods.active_learning.field_loop.stand_ins import draw_stand_ins, without_contradicted
@@ -112,7 +112,7 @@ def _retrain(
 
     assert state.points is not None
     points = state.points
-    points = points.assign({"class": classes_of(points.column("label"), settings.legend)})
+    points = points.assign({"class": labels_to_classes(points.column("label"), settings.legend)})
     is_usable = (points.column("class") != "") & points.observed()
     if unusable := int(((points.column("label") != "") & ~is_usable).sum()):
         log.warning(
@@ -165,7 +165,7 @@ def _choose_spaced(
         return np.asarray(is_near | (sample_ids == sample_ids[position]))
 
     def inputs_at(positions: np.ndarray) -> np.ndarray:
-        return model.features.series_of(candidates, positions).values.flatten(1).cpu().numpy()
+        return model.features.prepare_series(candidates, positions).values.flatten(1).cpu().numpy()
 
     scores = candidates.column("uncertainty")
     return candidates.take(choose_batch(strategy, scores, inputs_at, batch_size, rng, too_near))

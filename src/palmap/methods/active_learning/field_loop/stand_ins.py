@@ -38,8 +38,8 @@ def without_contradicted(model: Palm, stand_ins: Samples, labels: Samples) -> Sa
         labels: The user's points, with their true `class`.
     """
     distances = cdist(
-        model.features.series_of(stand_ins).values.flatten(1).cpu(),
-        model.features.series_of(labels).values.flatten(1).cpu(),
+        model.features.prepare_series(stand_ins).values.flatten(1).cpu(),
+        model.features.prepare_series(labels).values.flatten(1).cpu(),
     )
     nearest_label = distances.argmin(axis=1)
     predicted = predicted_classes(model, labels)

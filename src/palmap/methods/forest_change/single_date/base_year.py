@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from palmap.core.errors import InputError
-from palmap.methods.forest_change.settings import BaseSettings
+from palmap.methods.forest_change.settings import BaseYearSettings
 from palmap.methods.forest_change.single_date.indices import (
     TrainingPixels,
     derive_indices,
@@ -24,7 +24,7 @@ def fit_base_year(
     zone: str,
     pixels_by_year: Mapping[int, TrainingPixels],
     bands: tuple[str, ...],
-    settings: BaseSettings,
+    settings: BaseYearSettings,
     seed: int,
 ) -> tuple[ZoneRule, dict[str, Any]]:
     """Derive a zone's indices, and their limits in the base year.
@@ -64,7 +64,7 @@ def fit_base_year(
 
 
 def _usable_years(
-    zone: str, pixels_by_year: Mapping[int, TrainingPixels], settings: BaseSettings
+    zone: str, pixels_by_year: Mapping[int, TrainingPixels], settings: BaseYearSettings
 ) -> dict[int, TrainingPixels]:
     """Return the years that have both classes. Those that the settings name must, or else any."""
     usable = {year: pixels for year, pixels in pixels_by_year.items() if pixels.has_both_classes}

@@ -169,7 +169,7 @@ def _plan_observed_years(
 def _read_site_pixels(cubes: Sequence[SceneCube], settings: ForestChangeSettings) -> pd.DataFrame:
     path = existing_file(str(settings.labels.path), "labels.path")
     sites = read_labelled_shapes(path, settings.data, settings.labels)
-    pixels = sites.pixels(cubes, settings.data.year_start or 1).query("label != ''")
+    pixels = sites.locate_pixels(cubes, settings.data.year_start or 1).query("label != ''")
     forest_labels = [slug(name_key(label)) for label in settings.base.forest]
     is_forest = pixels["label"].map(name_key).map(slug).isin(forest_labels)
     if is_forest.all() or not is_forest.any():

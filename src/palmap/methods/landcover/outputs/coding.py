@@ -54,5 +54,5 @@ class ClassCoding(NamedTuple):
         if store_name == CONVERSION_YEAR:
             return OutputBands(("conversion year",), np.dtype(np.uint16), 0)
         if store_name == SPECIES:
-            return OutputBands.of_classes(years, self.species_legend, 0)
-        return OutputBands.of_classes(years, self.legend, self.nodata)
+            return OutputBands.for_classes(years, self.species_legend, 0)
+        return OutputBands.for_classes(years, self.legend, self.nodata)

@@ -23,7 +23,7 @@ from palmap.methods.landcover.species import species_by_year
 from palmap.models.crf import Crf
 from palmap.models.hmm import decode
 from palmap.models.palm import Palm, Votes
-from palmap.models.sample_tables import arrange_by_year, names_at, prediction_table
+from palmap.models.sample_tables import arrange_by_year, look_up_names, prediction_table
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ def read_samples(table: SeriesTable, model: Palm, settings: LandCoverSettings) -
             raise InputError(f"{key} needs imagery, and {table.path} is a table. Leave it out.")
     features = model.features
     require_model_bands(table, features.bands, table.path)
-    return table.samples(features.calendar, features.bands, settings.data.min_coverage)
+    return table.cut_into_years(features.calendar, features.bands, settings.data.min_coverage)
 
 
 def classify_samples(
@@ -101,7 +101,7 @@ def tabulate_predictions(
     predictions = prediction_table(samples, model.legend.classes, classes, probabilities)
     if model.species is not None:
         species = _species_of_rows(samples, votes, classes, model.legend.plantation_index)
-        species_names = names_at(species, model.legend.species)
+        species_names = look_up_names(species, model.legend.species)
         predictions.insert(_SPECIES_COLUMN_POSITION, "species", species_names)
     unobserved_rows = int((predictions["predicted"] == "").sum())
     if unobserved_rows:

@@ -175,7 +175,7 @@ class PatchFinder(Step[YearBlock, list[Rim]]):
             spared = None
             if next_classes is not None:
                 spared = torch.as_tensor(next_classes == class_index, device=self.device)
-            patches = Patches.of(class_map == class_index, connectivity, row_area_ha, spared)
+            patches = Patches.from_mask(class_map == class_index, connectivity, row_area_ha, spared)
             if block.rim_sizes:
                 patches.set_rim_sizes(block.rim_sizes[position])
             yield patches
@@ -226,5 +226,5 @@ class _MarkSmallPatches(Step[YearBlock, None]):
         shape = block.window.height, block.window.width
         removed = torch.full(shape, MISSING, dtype=torch.uint8, device=self.device)
         for class_index, patches in zip(finder.classes, finder.find_patches(block), strict=True):
-            removed.masked_fill_(patches.under(finder.settings.threshold), class_index)
+            removed.masked_fill_(patches.smaller_than(finder.settings.threshold), class_index)
         finder.removed[block.year].write(block.window, removed.cpu().numpy())

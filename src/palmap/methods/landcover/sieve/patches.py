@@ -45,7 +45,7 @@ class Patches(NamedTuple):
     sizes: Tensor
 
     @classmethod
-    def of(
+    def from_mask(
         cls,
         mask: Tensor,
         connectivity: int = 8,
@@ -79,7 +79,7 @@ class Patches(NamedTuple):
         rim_labels, _ = self._rim_labels()
         self.sizes[rim_labels] = torch.as_tensor(sizes.clip(max=_LARGEST_SIZE)).to(self.sizes)
 
-    def under(self, threshold: float) -> Tensor:
+    def smaller_than(self, threshold: float) -> Tensor:
         """Mark the (y, x) pixels of the patches that are smaller than a threshold."""
         threshold = min(threshold, _LARGEST_SIZE)
         if self.sizes.is_floating_point():

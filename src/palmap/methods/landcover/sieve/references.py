@@ -12,7 +12,7 @@ from rasterio.windows import Window
 from palmap.core.blocks import cut_into_blocks, overlap, slices_within
 from palmap.core.errors import InputError
 from palmap.data.labels.label_maps import read_label_maps
-from palmap.data.labels.legends import classes_of, find_name
+from palmap.data.labels.legends import find_name, labels_to_classes
 from palmap.data.settings import LabelSettings, LegendSettings
 from palmap.engine.runner import Runner, Step
 from palmap.engine.store import BlockStore
@@ -110,13 +110,13 @@ class _ReadBlock(Step[Window, bool]):
     def __call__(self, window: Window) -> bool:
         reference = self.reference
         maps = read_label_maps(reference.mosaic.grid.subgrid(window), self.labels, self.legend)
-        class_names = classes_of(list(maps.names.values()), self.legend)
+        class_names = labels_to_classes(list(maps.type_names.values()), self.legend)
         plantation = find_name(self.plantation, class_names)
 
         # The last detailed map that is not younger than the high-recall map, or else the first.
         layer = max(0, int(np.searchsorted(maps.years, reference.year, "right")) - 1)
-        in_detailed_map = np.isin(maps.codes[layer], maps.codes_of(plantation, self.legend))
-        possible = np.asarray(maps.plantations != 0)
+        in_detailed_map = np.isin(maps.codes[layer], maps.codes_of_class(plantation, self.legend))
+        possible = np.asarray(maps.plantation_codes != 0)
         confident = in_detailed_map & possible & self._is_mapped(window)
         reference.store.write(window, np.stack([confident, possible]))
         return plantation is not None

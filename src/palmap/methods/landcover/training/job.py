@@ -56,7 +56,11 @@ class TrainingJob:
         """Return the trainer of the stages, for one process of a group."""
         precision = choose_precision(self.settings.trainer.mixed_precision, self.device)
         return StageTrainer(
-            group.device(self.device), self.settings.seed, precision, group, self.stages_folder
+            group.local_device(self.device),
+            self.settings.seed,
+            precision,
+            group,
+            self.stages_folder,
         )
 
     def train(

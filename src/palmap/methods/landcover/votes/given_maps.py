@@ -87,7 +87,7 @@ class _ScanBlock(Step[Block, set[int]]):
 
     def __call__(self, block: Block) -> set[int]:
         codes: set[int] = set()
-        for layer, _, layer_codes in self.maps[block.tile].read(block.window):
+        for layer, _, layer_codes in self.maps[block.tile].read_factorized(block.window):
             codes |= set(layer_codes) - {NO_CODE}
             check_class_count(codes, layer.path)
         return codes

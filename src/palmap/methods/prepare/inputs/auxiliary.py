@@ -133,9 +133,9 @@ def _open_dem(location: str) -> AuxiliaryRaster:
     files = [ProductFile(str(path)) for path in raster_paths]
     tiles = [RasterTile(Layer(file), read_header(file)) for file in files]
     for layer, header in tiles:
-        if len(header.names) > 1:
+        if len(header.layer_names) > 1:
             raise InputError(
-                f"dem.path: {layer.file} has {len(header.names)} bands, and a DEM has one. "
+                f"dem.path: {layer.file} has {len(header.layer_names)} bands, and a DEM has one. "
                 "Check the path."
             )
     return AuxiliaryRaster(tiles, _SRTM_VOID)

@@ -121,7 +121,7 @@ def _assign_roles(scene: RawScene, satellite: int | None) -> dict[str, Band]:
     if not satellite or not all(re.fullmatch(r"b(and_?)?\d+", name) for name in scene.bands):
         return dict(scene.bands)
     numbers = [int(re.sub(r"\D", "", name)) for name in scene.bands]
-    is_unnamed_stack = len(scene.headers) == 1 and not any(scene.first_header.names)
+    is_unnamed_stack = len(scene.headers) == 1 and not any(scene.first_header.layer_names)
     if is_unnamed_stack and not _is_oli(satellite):
         numbers = _NUMBERS_BY_BAND_COUNT.get(len(numbers), numbers)
     reflective_roles = LANDSATS[satellite].bands

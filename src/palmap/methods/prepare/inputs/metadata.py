@@ -14,7 +14,7 @@ from palmap.data.bands import INDICES
 from palmap.data.encoding import Encoding
 from palmap.data.imagery.cube import SceneCube
 from palmap.data.imagery.grids import choose_grid
-from palmap.data.imagery.scene import ANGLES, Band, Layer, Scene
+from palmap.data.imagery.scene import ANGLE_LAYERS, Band, Layer, Scene
 from palmap.data.rasters.files import ProductFile
 from palmap.data.rasters.storage import read_header
 from palmap.data.sensors.landsat import SURFACE_TEMPERATURE, THERMAL_CONSTANTS
@@ -95,7 +95,7 @@ def _steps_done(scene: Scene) -> dict[str, str]:
 def _sun_position(scene: Scene, settings: SunSettings) -> SunPosition | None:
     """Return the sun by the product's metadata, or else the catalogue's, or else the user's."""
     user_angles = settings.elevation, settings.azimuth
-    elevation, azimuth = _sun_in_metadata(scene) or scene.sun or user_angles
+    elevation, azimuth = _sun_in_metadata(scene) or scene.sun_angles or user_angles
     if elevation is None or elevation <= 0:
         return None
     return SunPosition(elevation, np.nan if azimuth is None else azimuth % 360)
@@ -124,8 +124,8 @@ def _add_landsat_metadata(raw_scene: RawScene, scene: Scene) -> RawScene:
     rasters = {name: file for name, file in scene.auxiliary_layers.items() if file.is_raster}
     headers = {**raw_scene.headers, **{file: read_header(file) for file in rasters.values()}}
     angle_bands = {}
-    if all(name in rasters for name in ANGLES):
-        angle_bands = {name: Layer(rasters[name]) for name in ANGLES}
+    if all(name in rasters for name in ANGLE_LAYERS):
+        angle_bands = {name: Layer(rasters[name]) for name in ANGLE_LAYERS}
     bands = dict(raw_scene.bands)
     thermal = _thermal_calibration(raw_scene, scene.mtl) if THERMAL in rasters else None
     if thermal:

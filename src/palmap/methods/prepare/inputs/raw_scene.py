@@ -113,7 +113,7 @@ class RawScene:
     @property
     def has_cloud_layer(self) -> bool:
         """Whether one of its quality layers marks clouds."""
-        return any(quality.flags.of_clouds for quality in self.quality_layers)
+        return any(quality.flags.marks_clouds for quality in self.quality_layers)
 
     @property
     def is_slc_off(self) -> bool:
@@ -211,8 +211,8 @@ class RawScene:
                 flags |= (numbers.data == saturated_number) * np.uint8(FAULTY)
         for quality in self.quality_layers:
             if quality.band is None or quality.band in self.output_bands:
-                bit = QA_CLOUD if quality.flags.of_clouds else FAULTY
-                flags |= ~quality.flags.clear(stored[quality.layer].data) * np.uint8(bit)
+                bit = QA_CLOUD if quality.flags.marks_clouds else FAULTY
+                flags |= ~quality.flags.is_clear(stored[quality.layer].data) * np.uint8(bit)
         return values, flags
 
 

@@ -126,7 +126,9 @@ def _build_mosaic(
     """Write one mosaic into `folder`. Each pixel is from the first scene that has it clear."""
     sources = [_open_source(prepared, number, grid) for number, prepared in enumerate(scenes, 1)]
     headers = [source.header for source in sources]
-    bands = sort_bands(name for header in headers for name in header.names if THERMAL not in name)
+    bands = sort_bands(
+        name for header in headers for name in header.layer_names if THERMAL not in name
+    )
     value_store = BlockStore(scratch / "mosaic", len(bands), "float32")
     source_store = BlockStore(scratch / "sources", 2, "uint32")
 
@@ -248,12 +250,12 @@ class _MosaicBlock(Step[Window, _BlockCounts]):
         self, source: _Source, window: Window, empty: np.ndarray, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Copy a scene's clear pixels into the `empty` ones. Return those, and its water."""
-        names = source.header.names
+        names = source.header.layer_names
         layers = {
             band: Layer(source.image, names.index(band) + 1) for band in self.bands if band in names
         }
         reader = WindowReader(self.grid, window, source.headers, layers.values())
-        factor = reader.factor(layers.values())
+        factor = reader.sampling_factor(layers.values())
         classes = reader.read(Layer(source.mask), factor).filled(0) - 1.0  # from codes to indices
         # Clear land is 0 and water is 1, so their mean is the share of water.
         classes[(classes < mask_classes.CLEAR_LAND) | (classes > mask_classes.WATER)] = np.nan

@@ -139,7 +139,7 @@ def copy_to_scratch(
         values=BlockStore(scratch / "values", len(scene.bands), "float32"),
         flags=BlockStore(scratch / "flags", 1),
     )
-    chunks = ChunkLayout(*scene.first_header.chunk)
+    chunks = ChunkLayout(*scene.first_header.chunk_shape)
     pixel_bytes = 12 * len(scene.layers) + 40
     windows = runner.plan_blocks(scene.grid.shape, pixel_bytes, 0, chunks, _BLOCK_EDGE)
     has_values = dict(runner.run(f"{scene.name}: reading", _CopyBlock(reader), windows))

@@ -20,12 +20,12 @@ from torch.nn.functional import cross_entropy
 from palmap.core.calendar import Calendar
 from palmap.core.samples import Samples
 from palmap.models.encoders import encoder_specs
-from palmap.models.features import Preprocessor
 from palmap.models.lightning_modules.fine_tuning import FineTuning
+from palmap.models.preprocessor import Preprocessor
 from palmap.models.settings import TrainerSettings, TrainingConfig
 from palmap.models.voting import class_pairs
-from palmap.training.fitter import StageTrainer
 from palmap.training.series_store import SeriesStore
+from palmap.training.stage_trainer import StageTrainer
 from palmap.training.stages.fine_tuning import LabelledSeries, fine_tune
 
 SAMPLE_COUNT = 20_000

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from palmap.training import fitter
+from palmap.training import stage_trainer
 from palmap.training.tracking import Tracker
 from tests.builders import QUICK, palmap, weights
 from tests.wandb_files import read_runs
@@ -20,7 +20,7 @@ def stop_at(monkeypatch):
 
     The function returns a list that gets every (stage, epoch) that is trained.
     """
-    monkeypatch.setattr(fitter, "_MAX_SAVING_SHARE", 1e9)
+    monkeypatch.setattr(stage_trainer, "_MAX_SAVING_SHARE", 1e9)
     pending_stops = set()
     trained_epochs = []
 

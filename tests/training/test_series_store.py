@@ -10,7 +10,7 @@ from palmap.core import samples
 from palmap.core.calendar import Calendar
 from palmap.core.errors import InputError
 from palmap.core.samples import Samples
-from palmap.models.features import Preprocessor
+from palmap.models.preprocessor import Preprocessor
 from palmap.training.series_store import SeriesStore
 
 PREPROCESSOR = Preprocessor("ab", Calendar(1, (0, 100, 200)))

@@ -17,9 +17,9 @@ from palmap.kernels.inputs import preprocess
 from palmap.models.classifier import Classifier
 from palmap.models.crf import Crf
 from palmap.models.encoders import EncoderSpec
-from palmap.models.features import Preprocessor
 from palmap.models.hmm import Hmm
 from palmap.models.prediction import Predictor
+from palmap.models.preprocessor import Preprocessor
 from palmap.models.series import Series
 from palmap.models.voting import Decision, reassign_bare_soil
 

@@ -18,8 +18,8 @@ from palmap.models.calibration import calibration_error
 from palmap.models.palm import Palm, Votes
 from palmap.models.sample_tables import prediction_table
 from palmap.models.settings import HmmSettings, StageSwitch, TrainingConfig
-from palmap.training.fitter import StageTrainer
 from palmap.training.model_training import train_model
+from palmap.training.stage_trainer import StageTrainer
 
 
 def held_out_table(model: Palm, samples: Samples, votes: Votes) -> pd.DataFrame:

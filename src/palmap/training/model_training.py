@@ -9,7 +9,7 @@ from palmap.data.settings import LegendSettings
 from palmap.models.encoders import encoder_specs
 from palmap.models.palm import Palm, Votes
 from palmap.models.settings import TrainingConfig
-from palmap.training.fitter import StageTrainer
+from palmap.training.stage_trainer import StageTrainer
 from palmap.training.stages.calibration import calibrate_classifiers
 from palmap.training.stages.classifiers import fit_classifiers, refit_classifiers
 from palmap.training.stages.crf import add_crf, train_crf, train_crf_end_to_end

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from palmap.core.errors import InputError
 from palmap.core.samples import Samples
-from palmap.models.features import Preprocessor
+from palmap.models.preprocessor import Preprocessor
 from palmap.models.series import Series
 
 # Steps that cannot stream also copy their samples, so these get only an eighth of the budget.

@@ -9,7 +9,7 @@ from palmap.core import samples
 from palmap.core.calendar import Calendar
 from palmap.core.samples import Samples
 from palmap.methods.active_learning.weighting import weighted_samples
-from palmap.models.features import Preprocessor
+from palmap.models.preprocessor import Preprocessor
 
 
 def learnt_from(strategy, levels, classes, labels):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import yaml
 
-from palmap.models.features import Preprocessor
+from palmap.models.preprocessor import Preprocessor
 from palmap.training import evaluation, model_training
 from tests.builders import QUICK, palmap
 

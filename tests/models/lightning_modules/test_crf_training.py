@@ -4,7 +4,7 @@ from palmap.core.maps import MISSING
 from palmap.models.crf import Crf
 from palmap.models.lightning_modules.crf_training import CrfTraining
 from palmap.models.settings import CrfSettings, TrainingConfig
-from palmap.training.fitter import Batches, StageTrainer
+from palmap.training.stage_trainer import Batches, StageTrainer
 
 PLACES = 4000
 

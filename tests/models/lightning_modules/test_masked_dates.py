@@ -5,7 +5,7 @@ from palmap.models.encoders import EncoderSpec
 from palmap.models.lightning_modules.masked_dates import MaskedDates, hide_dates
 from palmap.models.series import Series
 from palmap.models.settings import PretrainSettings
-from palmap.training.fitter import Batches, StageTrainer
+from palmap.training.stage_trainer import Batches, StageTrainer
 from tests.models.builders import DAYS, wave_series
 
 

@@ -5,7 +5,7 @@ import torch
 
 from palmap.models.lightning_modules.rbm import RBM
 from palmap.models.settings import PretrainSettings
-from palmap.training.fitter import Batches, StageTrainer
+from palmap.training.stage_trainer import Batches, StageTrainer
 
 
 def all_states(unit_count):

@@ -5,11 +5,11 @@ import torch
 from palmap.core.calendar import Calendar
 from palmap.core.samples import Samples
 from palmap.models.encoders.dbn import Dbn
-from palmap.models.features import Preprocessor
+from palmap.models.preprocessor import Preprocessor
 from palmap.models.settings import TrainerSettings, TrainingConfig
 from palmap.models.voting import class_pairs
-from palmap.training.fitter import StageTrainer
 from palmap.training.series_store import SeriesStore
+from palmap.training.stage_trainer import StageTrainer
 from palmap.training.stages.fine_tuning import LabelledSeries, fine_tune
 
 

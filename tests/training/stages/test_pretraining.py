@@ -6,7 +6,7 @@ from palmap.models.encoders import EncoderSpec
 from palmap.models.palm import Palm
 from palmap.models.series import Series
 from palmap.models.settings import PretrainSettings
-from palmap.training.fitter import StageTrainer
+from palmap.training.stage_trainer import StageTrainer
 from palmap.training.stages.pretraining import pretrain, train_rbm_stack
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from palmap.core.grid import Grid
 from palmap.core.maps import MISSING
 from palmap.data.labels.zones import Zones, read_outline
-from palmap.data.maps.map_sets import LAST_YEAR
 from palmap.data.maps.plantation_maps import PlantationMap
+from palmap.data.maps.tile_maps import LAST_YEAR
 from palmap.data.paths import RASTER_SUFFIXES, existing_file
 
 

@@ -11,7 +11,7 @@ from palmap.core.legend import name_key
 from palmap.core.maps import MISSING
 from palmap.data.maps.class_maps import MapFiles, find_maps
 from palmap.data.maps.class_reader import ClassReader
-from palmap.data.maps.map_sets import group_maps_by_tile, read_codes_on_grid
+from palmap.data.maps.tile_maps import group_maps_by_tile, read_codes_on_grid
 from palmap.data.paths import find_files
 from palmap.data.rasters.footprints import overlaps
 

@@ -11,8 +11,8 @@ from palmap.core.cube import Cube
 from palmap.core.errors import InputError, format_list
 from palmap.data.bands import select_bands
 from palmap.data.labels.label_maps import is_label_raster
+from palmap.data.labels.labelled_shapes import LabelledShapes, read_labelled_shapes
 from palmap.data.labels.legend_file import resolve_legend
-from palmap.data.labels.places import LabelledShapes, read_labelled_shapes
 from palmap.data.paths import existing_file
 from palmap.data.samples.extraction import read_observations
 from palmap.data.samples.map_samples import draw_pure_pixels

@@ -8,7 +8,7 @@ import pandas as pd
 
 from palmap.core.cube import Cube
 from palmap.core.errors import InputError
-from palmap.data.labels.places import LabelledShapes, labelled_years
+from palmap.data.labels.labelled_shapes import LabelledShapes, labelled_years
 from palmap.data.samples.pixel_draws import (
     PIXEL_COLUMNS,
     draw_per_label,

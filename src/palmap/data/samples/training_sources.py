@@ -12,7 +12,7 @@ from palmap.core.errors import InputError
 from palmap.core.samples import Samples
 from palmap.data.bands import select_bands
 from palmap.data.labels.label_maps import is_label_raster
-from palmap.data.labels.places import LabelledShapes, read_labelled_shapes
+from palmap.data.labels.labelled_shapes import LabelledShapes, read_labelled_shapes
 from palmap.data.paths import existing_file, require_setting
 from palmap.data.samples.extraction import Allocate, read_samples
 from palmap.data.samples.map_samples import plan_map_samples, select_map_samples

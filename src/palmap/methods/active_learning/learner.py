@@ -20,8 +20,8 @@ from palmap.models.hmm import prior_hmm
 from palmap.models.palm import Palm
 from palmap.models.sample_tables import class_indices
 from palmap.models.settings import CrfSettings, HmmSettings, StageSwitch
-from palmap.training.fitter import StageTrainer
 from palmap.training.model_training import train_model
+from palmap.training.stage_trainer import StageTrainer
 from palmap.training.stages.classifiers import fit_classifier
 from palmap.training.tasks import TrainingTask
 from palmap.training.warm_start import warm_start

@@ -22,7 +22,7 @@ from palmap.data.settings import DataSettings
 from palmap.data.sources import open_data
 from palmap.data.tables.series import SeriesTable
 from palmap.methods.active_learning.settings import ActiveLearningSettings, RegionSettings
-from palmap.models.features import Preprocessor
+from palmap.models.preprocessor import Preprocessor
 
 log = logging.getLogger(__name__)
 

@@ -28,8 +28,8 @@ from palmap.methods.active_learning.strategies import (
 from palmap.methods.active_learning.weighting import weighted_samples
 from palmap.models.encoders import EncoderSpec, encoder_specs
 from palmap.models.encoders.forest import forest_inputs
-from palmap.models.features import Preprocessor
 from palmap.models.palm import Palm
+from palmap.models.preprocessor import Preprocessor
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from palmap.core.samples import Samples
 from palmap.models.encoders.forest import forest_inputs
-from palmap.models.features import Preprocessor
+from palmap.models.preprocessor import Preprocessor
 
 _STRATEGIES_THAT_WEIGH = "auto", "weighted_random"
 # Target labels weigh as much together as the source's, but none more than this many of those.

@@ -9,9 +9,9 @@ from palmap.core.errors import InputError, format_list
 from palmap.data.imagery.cube import SceneCube
 from palmap.data.imagery.discovery import discover_scenes
 from palmap.data.labels.zones import Zones, read_zones
-from palmap.data.maps.map_sets import TileMaps, find_probability_maps
 from palmap.data.maps.masks import AreaMask
 from palmap.data.maps.plantation_maps import PlantationMap
+from palmap.data.maps.tile_maps import TileMaps, find_probability_maps
 from palmap.data.paths import require_setting
 from palmap.engine.cells import NamedGrid
 from palmap.engine.job import SkippedTiles

@@ -9,7 +9,7 @@ from matplotlib.patches import Rectangle
 
 from palmap.core.maps import MISSING
 from palmap.data.json_files import read_json
-from palmap.data.maps.map_sets import read_maps
+from palmap.data.maps.tile_maps import read_maps
 from palmap.data.paths import existing_file
 from palmap.data.rasters.opening import read_downsampled
 from palmap.data.tables.table import read_output_table

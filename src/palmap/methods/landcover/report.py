@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 from palmap.core.errors import InputError, format_list
 from palmap.core.legend import colours_for, name_key
 from palmap.core.maps import MISSING, Maps
-from palmap.data.maps.map_sets import read_maps
+from palmap.data.maps.tile_maps import read_maps
 from palmap.data.tables.table import read_table
 from palmap.report.assessments import read_assessment
 from palmap.report.colours import species_colours

@@ -9,7 +9,7 @@ from palmap.core.errors import InputError, format_list
 from palmap.data.imagery.bad_files import tiles_of_bad_files
 from palmap.data.labels.legends import plantation_class
 from palmap.data.maps.class_maps import find_maps
-from palmap.data.maps.map_sets import TileMaps, check_class_count, group_maps_by_tile
+from palmap.data.maps.tile_maps import TileMaps, check_class_count, group_maps_by_tile
 from palmap.data.paths import existing_file, require_setting
 from palmap.engine.job import Job, SkippedTiles
 from palmap.methods.landcover.mosaics import TileVotes

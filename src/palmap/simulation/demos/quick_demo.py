@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from palmap.data.json_files import write_json
-from palmap.data.maps.map_sets import read_maps
+from palmap.data.maps.tile_maps import read_maps
 from palmap.methods.landcover.pipeline import predict, train
 from palmap.methods.landcover.report import Panel, SimulationResults, describe_panels, read_panels
 from palmap.report import provenance

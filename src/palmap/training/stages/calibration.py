@@ -5,9 +5,9 @@ import torch
 
 from palmap.models.calibration import apply_temperature, calibration_error, fit_temperature
 from palmap.models.classifier import Classifier
-from palmap.models.features import Preprocessor
 from palmap.models.palm import Palm
-from palmap.training.fitter import StageTrainer
+from palmap.models.preprocessor import Preprocessor
+from palmap.training.stage_trainer import StageTrainer
 from palmap.training.tasks import TrainingTask
 
 # The species classifier only names a species, and its probabilities are never shown.

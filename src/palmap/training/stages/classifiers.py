@@ -11,8 +11,8 @@ from palmap.models.classifier import Classifier, outputs_by_class
 from palmap.models.encoders.forest import Forest
 from palmap.models.palm import Palm
 from palmap.models.settings import ModelSettings, TrainingConfig
-from palmap.training.fitter import StageTrainer
 from palmap.training.series_store import SeriesStore, max_unstreamed_samples
+from palmap.training.stage_trainer import StageTrainer
 from palmap.training.stages.fine_tuning import LabelledSeries, fine_tune
 from palmap.training.tasks import TrainingTask
 

@@ -15,8 +15,8 @@ from palmap.models.palm import Palm
 from palmap.models.sample_tables import arrange_by_year, class_indices
 from palmap.models.settings import TrainingConfig
 from palmap.models.voting import Decision
-from palmap.training.fitter import Batches, StageTrainer
 from palmap.training.series_store import SeriesStore
+from palmap.training.stage_trainer import Batches, StageTrainer
 
 _EPOCH_STEPS = 20
 _BATCH_PLACES = 1024  # when no network has to run

@@ -11,8 +11,8 @@ from palmap.models.lightning_modules.fine_tuning import FineTuning
 from palmap.models.networks import Network
 from palmap.models.series import Series
 from palmap.models.settings import TrainingConfig
-from palmap.training.fitter import Batches, StageTrainer
 from palmap.training.series_store import SeriesStore
+from palmap.training.stage_trainer import Batches, StageTrainer
 
 # An epoch is the optimiser steps between two validations.
 _MIN_EPOCH_STEPS = 40

@@ -11,7 +11,7 @@ from palmap.models.lightning_modules.hmm_tuning import BaumWelch, GradientAscent
 from palmap.models.palm import Palm, Votes
 from palmap.models.sample_tables import arrange_by_year, class_indices
 from palmap.models.settings import HmmSettings
-from palmap.training.fitter import Batches, StageTrainer
+from palmap.training.stage_trainer import Batches, StageTrainer
 
 _DEFAULT_ANCHOR = 3.0  # for emissions that were measured against labels
 _MIN_OBSERVED_YEARS = 3  # with fewer, a change cannot be told from an error

@@ -8,15 +8,15 @@ from torch import Tensor
 from palmap.core.samples import Samples
 from palmap.models.encoders import EncoderSpec
 from palmap.models.encoders.dbn import Dbn
-from palmap.models.features import Preprocessor
 from palmap.models.lightning_modules.masked_dates import MaskedDates
 from palmap.models.lightning_modules.rbm import RBM
 from palmap.models.networks import HEAD_TENSOR_COUNT, EncoderNetwork
 from palmap.models.palm import Palm
+from palmap.models.preprocessor import Preprocessor
 from palmap.models.series import Series
 from palmap.models.settings import PretrainSettings, TrainingConfig
-from palmap.training.fitter import Batches, StageTrainer
 from palmap.training.series_store import max_unstreamed_samples
+from palmap.training.stage_trainer import Batches, StageTrainer
 
 _BATCH_SIZE = 256
 _MIN_EPOCH_STEPS = 20  # a small table still gets some hundreds of updates

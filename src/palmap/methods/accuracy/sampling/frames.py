@@ -19,7 +19,7 @@ from palmap.core.maps import MISSING
 from palmap.data.labels.legends import labels_to_classes
 from palmap.data.maps.class_maps import NO_CODE, MapLayer, find_maps
 from palmap.data.maps.class_reader import ClassReader
-from palmap.data.maps.map_sets import TileMaps, check_class_count, group_maps_by_tile
+from palmap.data.maps.tile_maps import TileMaps, check_class_count, group_maps_by_tile
 from palmap.data.paths import require_setting
 from palmap.data.rasters.footprints import overlaps, pixels_on_grids
 from palmap.data.settings import LegendSettings, MapSettings

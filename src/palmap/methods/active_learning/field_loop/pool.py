@@ -27,8 +27,8 @@ from palmap.methods.active_learning.field_loop.pixel_scores import score_tiles
 from palmap.methods.active_learning.regions import SCALE_CHECK_SAMPLES, require_season
 from palmap.methods.active_learning.settings import ActiveLearningSettings
 from palmap.methods.active_learning.strategies import uncertainty
-from palmap.models.features import Preprocessor
 from palmap.models.palm import Palm
+from palmap.models.preprocessor import Preprocessor
 
 _DEFAULT_SPACING_PIXELS = 10
 _SERIES_BLOCK_EDGE = 128  # pixels around an answer that are read together

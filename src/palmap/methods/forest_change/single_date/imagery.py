@@ -12,10 +12,10 @@ from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
 from palmap.data.bands import require_model_bands, select_bands, slug, sort_bands
 from palmap.data.imagery.cube import SceneCube
-from palmap.data.labels.places import read_labelled_shapes
+from palmap.data.labels.labelled_shapes import read_labelled_shapes
 from palmap.data.labels.zones import Zones, read_outline
 from palmap.data.maps.class_maps import find_maps
-from palmap.data.maps.map_sets import TileMaps, group_maps_by_tile, read_codes_on_grid
+from palmap.data.maps.tile_maps import TileMaps, group_maps_by_tile, read_codes_on_grid
 from palmap.data.paths import existing_file, require_setting
 from palmap.engine.compositing import YearlyLayers, composite_tiles, plan_years
 from palmap.engine.job import Block, Job

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from palmap.core.errors import InputError
-from palmap.data.maps.map_sets import TileMaps
+from palmap.data.maps.tile_maps import TileMaps
 from palmap.engine.cells import NamedGrid, plan_cells
 from palmap.engine.compositing import YearlyLayers
 from palmap.engine.job import Block, Job

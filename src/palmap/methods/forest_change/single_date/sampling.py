@@ -9,7 +9,7 @@ import shapely
 from rasterio.windows import Window
 
 from palmap.core.grid import Grid
-from palmap.data.labels.places import labelled_years
+from palmap.data.labels.labelled_shapes import labelled_years
 from palmap.data.labels.zones import Zones
 from palmap.engine.cells import read_pixels
 from palmap.engine.runner import Runner

@@ -14,8 +14,8 @@ from palmap.models.checkpoint import load_model
 from palmap.models.palm import Palm
 from palmap.training.distributed import ProcessGroup
 from palmap.training.evaluation import cross_validate
-from palmap.training.fitter import StageTrainer
 from palmap.training.model_training import TrainedModel, train_model
+from palmap.training.stage_trainer import StageTrainer
 
 
 def sample_request(settings: LandCoverSettings) -> SampleRequest:

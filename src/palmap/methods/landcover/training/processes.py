@@ -11,7 +11,7 @@ import torch
 from palmap.methods.landcover.training.job import TrainingJob
 from palmap.methods.landcover.training.run import TrainingRun
 from palmap.training.distributed import ProcessGroup, join_group, spawn_group, torchrun_group
-from palmap.training.fitter import StageTrainer
+from palmap.training.stage_trainer import StageTrainer
 
 
 @contextmanager

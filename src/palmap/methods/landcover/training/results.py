@@ -14,8 +14,8 @@ from palmap.methods.landcover.training.run import TrainingRun
 from palmap.models.checkpoint import save_model
 from palmap.models.palm import Palm
 from palmap.training.evaluation import held_out_table, score_predictions
-from palmap.training.fitter import StageTrainer
 from palmap.training.model_training import TrainedModel
+from palmap.training.stage_trainer import StageTrainer
 
 FORMAT_VERSION = 1
 

@@ -8,7 +8,7 @@ from rasterio.windows import Window
 
 from palmap.core.errors import InputError
 from palmap.data.maps.class_maps import NO_CODE
-from palmap.data.maps.map_sets import TileMaps, check_class_count
+from palmap.data.maps.tile_maps import TileMaps, check_class_count
 from palmap.engine.job import Block, Job
 from palmap.engine.runner import Runner, Step
 from palmap.engine.store import BlockStore

@@ -4,7 +4,7 @@ import torch
 
 from palmap.core.calendar import Calendar
 from palmap.core.samples import Samples
-from palmap.models.features import Preprocessor
+from palmap.models.preprocessor import Preprocessor
 
 
 def test_features_are_whitened_across_bands():

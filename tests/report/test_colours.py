@@ -31,3 +31,7 @@ def test_colours_stay_apart(legend, vision):
     linear_rgb = to_rgba_array(LEGENDS[legend])[:, :3] ** 2.2
     perceived_rgb = (linear_rgb @ np.transpose(VISIONS[vision])).clip(0, 1) ** (1 / 2.2)
     assert pdist(rgb2lab(perceived_rgb)).min() > 12
+
+
+def test_a_users_class_does_not_get_the_colour_of_a_mask():
+    assert colours_for(("cloud", "buffer", "forest")) == colours_for(("a", "b", "forest"))

@@ -125,7 +125,7 @@ class Preprocessor(nn.Module):
             valid[chunk] = series.valid
         return Series(values, valid)
 
-    def check_scale(self, values: np.ndarray, source: object, whole: bool = True) -> None:
+    def check_scale(self, values: np.ndarray, source: object, is_whole_input: bool = True) -> None:
         """Refuse values that are on another scale than training saw.
 
         Land cover moves a band by a few times; a wrong scale moves it by a power of ten.
@@ -133,7 +133,7 @@ class Preprocessor(nn.Module):
         Args:
             values: (day, band, pixel) physical values; NaN where unobserved.
             source: The input's name, for the message.
-            whole: Whether the values stand for the whole input. Water is very dark, so values
+            is_whole_input: Whether the values stand for all of it. Water is very dark, so values
                 from one place are never refused as too small.
         """
         if not self.checks_scale or np.isnan(values).all(axis=(0, 2)).any():
@@ -141,7 +141,7 @@ class Preprocessor(nn.Module):
         median, high = _band_magnitudes(values)
         training_median, training_high = self.magnitude.cpu().numpy()
         is_off_scale = median > np.maximum(_TOO_LARGE_RATIO * training_high, MAX_PHYSICAL_VALUE)
-        if whole:
+        if is_whole_input:
             # A model of raw counts meets physical values, or a scale was applied twice.
             is_off_scale |= high < training_median / _ONE_BAND_TOO_SMALL_RATIO
             is_off_scale |= (high < training_high / _ALL_BANDS_TOO_SMALL_RATIO).all()

@@ -175,22 +175,22 @@ _MACRO_OF_PART = {
 }
 
 
-def format_number(number: Any, form: str = "{:,.0f}") -> str:
+def format_number(number: Any, number_format: str = "{:,.0f}") -> str:
     """Format a number for a table; a dash stands for one that is not defined."""
-    return "\N{EN DASH}" if pd.isna(number) else form.format(number)
+    return "\N{EN DASH}" if pd.isna(number) else number_format.format(number)
 
 
-def format_with_interval(estimate: float, half_width: float, form: str = "{:,.0f}") -> str:
+def format_with_interval(estimate: float, half_width: float, number_format: str = "{:,.0f}") -> str:
     """Format an estimate with its confidence interval, as "120 ± 15".
 
     Args:
         estimate: NaN gives a dash.
         half_width: Half the interval's width. NaN gives the estimate alone.
-        form: The format string of both numbers.
+        number_format: The format string of both numbers.
     """
     if pd.isna(estimate) or pd.isna(half_width):
-        return format_number(estimate, form)
-    return f"{form.format(estimate)} ± {form.format(half_width)}"
+        return format_number(estimate, number_format)
+    return f"{number_format.format(estimate)} ± {number_format.format(half_width)}"
 
 
 def write_page(path: Path, title: str, parts: Sequence[PagePart]) -> None:

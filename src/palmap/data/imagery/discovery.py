@@ -71,7 +71,7 @@ def discover_scenes(
     settings: DataSettings,
     families: Collection[str] = (),
     raw: bool = False,
-    without: Sequence[Path] = (),
+    excluded: Sequence[Path] = (),
 ) -> DiscoveredImagery | Path:
     """Look through `data.path` for imagery.
 
@@ -79,13 +79,13 @@ def discover_scenes(
         settings: The `data.*` keys.
         families: The only kinds of imagery to keep, by `Sensor.family`, if any are given.
         raw: The scenes are yet to be prepared, so they need no date and no quality layer.
-        without: Files and folders that are no part of the input, although they lie in it.
+        excluded: Files and folders that are no part of the input, although they lie in it.
 
     Returns:
         The imagery, or the one file that `data.path` names if that can only be a table.
     """
     location = require_setting(settings.path, "data.path", "imagery or a series table")
-    paths = [] if is_url(location) else _exclude_paths(list_input_paths(location), without)
+    paths = [] if is_url(location) else _exclude_paths(list_input_paths(location), excluded)
     catalogue = _catalogue_location(location, paths)
     if not catalogue and len(paths) == 1 and not may_hold_imagery(paths[0]):
         return paths[0]

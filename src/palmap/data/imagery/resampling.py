@@ -35,8 +35,8 @@ class _Lookup(NamedTuple):
 class WindowReader:
     """Reads layers of any grids at the points of one window of a target grid.
 
-    With a `sampling_factor` of 1 the points are the pixels' centres. With more, each pixel has `sampling_factor` by
-    `sampling_factor` points, for `block_average` to reduce. Every point is placed exactly and takes the
+    With a `factor` of 1 the points are the pixels' centres. With more, each pixel has `factor` by
+    `factor` points, for `block_average` to reduce. Every point is placed exactly and takes the
     stored pixel under it. So quality flags are never blended, and no value depends on the window
     that it was read in.
 

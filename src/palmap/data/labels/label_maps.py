@@ -33,8 +33,8 @@ class LabelMaps:
         codes: (map, y, x) int32 codes of land cover types, or NO_CODE.
         is_pure: (map, y, x) bool, where a pixel is not mixed.
         type_names: The name of the type of each code that occurs, by ascending code.
-        plantation_codes: (y, x) int32 codes of the plantation map, 0 outside plantations; None if there
-            is no such map.
+        plantation_codes: (y, x) int32 codes of the plantation map, 0 outside plantations; None if
+            there is no such map.
         plantations_pure: (y, x) bool, where the plantation map's pixel is not mixed; or None.
     """
 

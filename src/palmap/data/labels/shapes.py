@@ -61,8 +61,8 @@ def read_shapes(
     not_projectable = ~np.isfinite(shapes.bounds.to_numpy()).all(axis=1) & ~is_empty
     if not_projectable.any():
         raise InputError(
-            f"{table.describe_row(int(not_projectable.argmax()))}: the coordinates lie outside their "
-            f"coordinate system. Check {crs_key} and data.swap_coordinates."
+            f"{table.describe_row(int(not_projectable.argmax()))}: the coordinates lie outside "
+            f"their coordinate system. Check {crs_key} and data.swap_coordinates."
         )
     return table, shapes
 

@@ -19,7 +19,7 @@ class ProductFile:
     """A file on disk. Subclasses in `archives` and `remote` stand for files in other places.
 
     Attributes:
-        display_name: What messages call it. For a member of an archive, the archive stands as a folder.
+        display_name: What messages call it. An archive stands as the folder of its members.
     """
 
     display_name: str

@@ -94,7 +94,7 @@ def read_stored(
 
     Returns:
         A (y, x) image for each layer. Integers that equal the file's nodata value may be left for
-        `with_nodata` to mask.
+        `mask_nodata` to mask.
     """
     if file.is_hdf:
         names = [header.layer_names[number - 1] for number in numbers]

@@ -61,7 +61,7 @@ def read_samples(
         year_start: The month in which a mapping year starts, from 1 to 12.
         bands: The stored or derived bands to read.
         block_edge: The side, in pixels, of the largest window that is read at once.
-        allocate: Makes the array to read into, such as `in_memory`.
+        allocate: Makes the array to read into, such as `allocate_in_memory`.
     """
     pixel_years = pixel_years.reset_index(drop=True)
     _, days = year_and_day(all_dates(cubes), year_start)

@@ -212,8 +212,8 @@ def _drop_repeated_rows(table: Table, rows: pd.DataFrame, values: np.ndarray) ->
     if conflicts.any():
         position = conflicts.idxmax()
         raise InputError(
-            f"{table.describe_row(position)}: sample {rows['sample_id'][position]} already has other "
-            f"values for {rows['date'][position]:%Y-%m-%d}. Keep one row a sample and date."
+            f"{table.describe_row(position)}: sample {rows['sample_id'][position]} already has "
+            f"other values for {rows['date'][position]:%Y-%m-%d}. Keep one row a sample and date."
         )
     return distinct_rows
 

@@ -103,8 +103,8 @@ class Table:
         if len(invalid):
             position = invalid[0]
             raise InputError(
-                f'{self.describe_row(position)}: {column} is "{cells.iloc[position]}", which is not a '
-                "plain number. Write it as 1234.5, or leave the cell empty."
+                f'{self.describe_row(position)}: {column} is "{cells.iloc[position]}", which is '
+                "not a plain number. Write it as 1234.5, or leave the cell empty."
             )
         return numbers
 
@@ -157,8 +157,8 @@ class Table:
         if crs_key:
             remedy += f", or {crs_key}=EPSG:CODE if they are projected"
         raise InputError(
-            f"{self.describe_row(positions[point])}: longitude {longitude[point]:.10g} and latitude "
-            f"{latitude[point]:.10g} are not WGS 84 degrees. {remedy}."
+            f"{self.describe_row(positions[point])}: longitude {longitude[point]:.10g} and "
+            f"latitude {latitude[point]:.10g} are not WGS 84 degrees. {remedy}."
         )
 
     def _list_columns(self) -> str:

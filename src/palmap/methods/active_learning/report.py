@@ -108,6 +108,11 @@ def _class_tables(classes: pd.DataFrame) -> list[PagePart]:
     total_spent = last.pivot_table("labels_spent", "label", "strategy", "sum")
     mean_spent = total_spent / classes["repeat"].nunique()
     return [
-        Table(f1.map(format_number, form="{:.3f}").rename_axis("Class"), "F1 on the target"),
-        Table(mean_spent.map(format_number, form="{:.1f}").rename_axis("Class"), "Labels spent"),
+        Table(
+            f1.map(format_number, number_format="{:.3f}").rename_axis("Class"), "F1 on the target"
+        ),
+        Table(
+            mean_spent.map(format_number, number_format="{:.1f}").rename_axis("Class"),
+            "Labels spent",
+        ),
     ]

@@ -200,7 +200,7 @@ def _draw_panel(panel: Panel, palettes: dict[str, dict[str, str]]) -> YearlyMap:
 def _describe_scores(simulation: SimulationResults) -> list[PagePart]:
     scores = pd.DataFrame(simulation.scores).T.rename_axis("After")
     shares = scores[list(_SCORE_TITLES)].rename(columns=_SCORE_TITLES)
-    table = shares.map(format_number, form="{:.1%}")
+    table = shares.map(format_number, number_format="{:.1%}")
     table["Error in their year"] = scores["conversion_year_error"].map("{:.2f}".format)
     section: list[PagePart] = [Heading("Accuracy against the simulated truth"), Table(table)]
     accuracy = simulation.species_accuracy

@@ -10,8 +10,8 @@ from palmap.simulation.demos.quick_demo import run_quick_demo
 from palmap.simulation.settings import DEMO, DemoSettings
 
 _PRODUCTS = (
-    REPORT_FILE, "accuracy.json", "simulated", "prepare", "train", "predict", "adapt", "age", "forest",
-    "sample", "assess",
+    REPORT_FILE, "accuracy.json", "simulated", "prepare", "train", "predict", "adapt", "age",
+    "forest", "sample", "assess",
 )  # fmt: skip
 
 

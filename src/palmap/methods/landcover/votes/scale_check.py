@@ -36,7 +36,9 @@ def check_block_scale(
     try:
         model.features.check_scale(values, source)
     except InputError as error:
-        model.features.check_scale(values, source, whole=False)  # raises if they are too large
+        model.features.check_scale(
+            values, source, is_whole_input=False
+        )  # raises if they are too large
         (folder / _TOO_SMALL_FILE).write_text(str(error), encoding="utf-8")
     else:
         (folder / _FITS_FILE).touch()

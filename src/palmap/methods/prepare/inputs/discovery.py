@@ -73,7 +73,7 @@ def _find_scenes(
 ) -> DiscoveredScenes:
     # The grid that the user asks for is the mosaic's. Each scene stays on its own.
     on_native_grids = replace(source, crs=None, resolution=None, grid=None, mosaic=False)
-    imagery = discover_scenes(on_native_grids, raw=True, without=excluded)
+    imagery = discover_scenes(on_native_grids, raw=True, excluded=excluded)
     if isinstance(imagery, Path):
         raise InputError(f"{imagery} is no imagery. Give scenes, or a folder of them.")
     scenes_with_cubes = [(scene, cube) for cube in imagery.cubes for scene in cube.tile_scenes]

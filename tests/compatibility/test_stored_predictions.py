@@ -7,7 +7,7 @@ import pytest
 
 from tests.builders import palmap
 
-STORED = Path(__file__).parent / "stored" / "format1"
+STORED = Path(__file__).parents[1] / "stored" / "format1"
 
 
 @pytest.mark.parametrize("name", ["palm", "committee"])

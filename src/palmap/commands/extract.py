@@ -11,10 +11,12 @@ from palmap.engine.settings import RunSettings
 _SERIES_FILE = "series.csv"
 
 
-def run(config: RunSettings) -> None:
+def run(settings: RunSettings) -> None:
     """Read the imagery under the points, polygons or label maps, and write series.csv."""
-    require_setting(config.labels.path, "labels.path", "points, polygons or class rasters")
-    request = SampleRequest(config.data, config.labels, config.legend, config.block.sampling_edge)
-    with run_folder(EXTRACT, config, (_SERIES_FILE,)) as folder:
-        summary = export_series(request, config.seed, folder / _SERIES_FILE)
+    require_setting(settings.labels.path, "labels.path", "points, polygons or class rasters")
+    request = SampleRequest(
+        settings.data, settings.labels, settings.legend, settings.block.sampling_edge
+    )
+    with run_folder(EXTRACT, settings, (_SERIES_FILE,)) as folder:
+        summary = export_series(request, settings.seed, folder / _SERIES_FILE)
     RunResult(folder.parent, summary).announce()

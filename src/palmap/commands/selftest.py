@@ -10,14 +10,14 @@ from palmap.kernels.devices import choose_device
 _HEADER = f"{'kernel':<20}{'CPU ms':>10}{'GPU ms':>10}{'ratio':>8}{'difference':>12}  result"
 
 
-def run(config: RunSettings) -> None:
+def run(settings: RunSettings) -> None:
     """Print a row for each kernel as it finishes, and fail if the GPU differs in any."""
     device = _require_gpu()
     gpu_name = torch.cuda.get_device_name(device)
     print(f"{gpu_name} beside {torch.get_num_threads()} CPU threads, on generated data")
     print(_HEADER)
     differing = []
-    for comparison in compare_kernels(device, config.seed):
+    for comparison in compare_kernels(device, settings.seed):
         print(_format_row(comparison))
         if not comparison.agrees:
             differing.append(comparison.name)

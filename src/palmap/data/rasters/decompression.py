@@ -1,4 +1,8 @@
-"""Decodes an image that is stored as one zlib stream, as HDF4 layers are, some rows at a time."""
+"""Decodes an image that is stored as one zlib stream, as HDF4 layers are, some rows at a time.
+
+Reading through the HDF4 library instead makes `predict` take 1.5 times as long. See "Fast paths"
+in docs/benchmarks.md.
+"""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path

@@ -10,7 +10,7 @@ defaults:
   - logger: csv
   - launcher: null
   - sweeper: null
-  - experiment: palm
+  - experiment: history
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
   - _self_

@@ -6,6 +6,8 @@ filter:
   enabled: true
 hmm:
   enabled: true
+history:
+  enabled: false
 sieve:
   enabled: true
   connectivity: 8

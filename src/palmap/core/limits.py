@@ -1,6 +1,7 @@
 """The largest inputs that palmap takes. docs/data.md states them for users."""
 
 MAX_CLASSES = 64
+MAX_STATES = 255  # of a chain across the years, which are numbered in one byte
 MAX_YEARS = 128
 MAX_PAIRWISE_CLASSES = 32  # 496 networks
 MAX_TILE_PIXELS = 2**31 - 2  # patches are numbered in 32 bits

@@ -84,9 +84,16 @@ def run_folder(
         _publish(staging, out, products, config_name)
 
 
-def run_identity(command: Command, settings: RunSettings) -> str:
-    """Return a digest that two runs share if their settings give the same results."""
-    return digest_of(_essential(_record(command, settings)))
+def run_identity(command: Command, settings: RunSettings, ignored: Sequence[str] = ()) -> str:
+    """Return a digest that two runs share if their settings give the same results.
+
+    Args:
+        command: The command that runs.
+        settings: Its settings.
+        ignored: Further sections of the settings that are not to count.
+    """
+    record = _essential(_record(command, settings))
+    return digest_of({key: value for key, value in record.items() if key not in ignored})
 
 
 def config_text(command: Command, settings: RunSettings) -> str:

@@ -4,6 +4,8 @@
     evidence           turns yearly votes into log-evidence
     viterbi            the likeliest sequence of classes
     forward_backward   each year's class probabilities; `partition` makes it differentiable
+    medians            yearly medians of a spectral index, on the CPU only
+    neighbours         sums over the eight pixels around, in torch
     components         connected patches, for the sieve
     tally              counts and majorities of class maps, on the CPU only
     simd/              the CPU kernels that are written in explicit vectors

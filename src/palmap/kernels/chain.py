@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from palmap.core.errors import InputError
-from palmap.core.limits import MAX_CLASSES, MAX_YEARS
+from palmap.core.limits import MAX_STATES, MAX_YEARS
 
 
 class Chain(NamedTuple):
     """A Markov chain as log-probabilities, or as any log-potentials. Minus infinity forbids.
+
+    The kernels call its states classes. On a CPU, a forbidden transition costs no time.
 
     Attributes:
         initial: (class,) for the first year.
@@ -29,10 +31,10 @@ def kernel_inputs(log_evidence: Tensor, chain: Chain) -> tuple[Tensor, Tensor, T
         log-probabilities: contiguous float32 on the evidence's device, without gradients.
     """
     years, classes, _ = log_evidence.shape
-    if not (1 <= classes <= MAX_CLASSES and 1 <= years <= MAX_YEARS):
+    if not (1 <= classes <= MAX_STATES and 1 <= years <= MAX_YEARS):
         raise InputError(
             f"The temporal model got {classes} classes and {years} years. "
-            f"It takes 1 to {MAX_CLASSES} classes and 1 to {MAX_YEARS} years."
+            f"It takes 1 to {MAX_STATES} classes and 1 to {MAX_YEARS} years."
         )
     stepwise_shape = (years - 1, classes, classes)
     transition_fits = chain.transition.shape in (stepwise_shape, (classes, classes))

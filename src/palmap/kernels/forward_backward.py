@@ -230,6 +230,8 @@ def _backward_pass(
                 for j in range(classes):
                     ratio = ratios[j]
                     probability = step[i, j]
+                    if probability == 0:
+                        continue
                     count = 0.0
                     for p in range(pixels):
                         marginal[p] += belief[p] * probability * ratio[p]
@@ -259,6 +261,8 @@ def _predict(beliefs: np.ndarray, step: np.ndarray, predicted: np.ndarray) -> No
         for i in range(len(step)):
             belief = beliefs[i]
             probability = step[i, j]
+            if probability == 0:
+                continue
             for p in range(len(out)):
                 out[p] += belief[p] * probability
 

@@ -125,6 +125,8 @@ def _find_best_origin(
     for i in range(1, len(transition)):
         score = scores[i]
         log_probability = transition[i]
+        if log_probability == -np.inf:
+            continue
         class_byte = np.uint8(i)
         for p in range(len(best_score)):
             candidate = score[p] + log_probability

@@ -14,6 +14,7 @@ from palmap.data.json_files import check_version, read_json, write_json
 from palmap.data.paths import existing_file
 from palmap.models.crf import Crf
 from palmap.models.encoders import EncoderSpec
+from palmap.models.history.file import HISTORY_FILE, read_history_model, write_history_model
 from palmap.models.hmm_file import read_hmm_for_codes, write_hmm
 from palmap.models.palm import Palm
 
@@ -22,17 +23,19 @@ FORMAT_VERSION = 1
 _DESCRIPTION_FILE = "model.json"
 _WEIGHTS_FILE = "weights.safetensors"
 _HMM_FILE = "hmm.json"
-MODEL_FILES = _DESCRIPTION_FILE, _WEIGHTS_FILE, _HMM_FILE
+MODEL_FILES = _DESCRIPTION_FILE, _WEIGHTS_FILE, _HMM_FILE, HISTORY_FILE
 
 
 def save_model(model: Palm, folder: Path) -> None:
-    """Write the model's weights, its HMM and its description into a new folder."""
+    """Write the model's weights, its models across years and its description into a new folder."""
     folder.mkdir(parents=True)
     tensors = {name: tensor.cpu().contiguous() for name, tensor in model.state_dict().items()}
     weights = safetensors.torch.save(tensors)
     (folder / _WEIGHTS_FILE).write_bytes(weights)
     if model.hmm is not None:
         write_hmm(folder / _HMM_FILE, model.hmm, model.legend.codes)
+    if model.history is not None:
+        write_history_model(folder / HISTORY_FILE, model.history)
     description = {
         "format_version": FORMAT_VERSION,
         "bands": model.features.bands,
@@ -42,6 +45,7 @@ def save_model(model: Palm, folder: Path) -> None:
         "pairwise": model.ensemble.pairwise,
         "crf": model.crf is not None,
         "hmm": None if model.hmm is None else {"tuned": model.hmm_tuned},
+        "history": model.history is not None,
         "weights_sha256": hashlib.sha256(weights).hexdigest(),
     }
     write_json(folder / _DESCRIPTION_FILE, description)
@@ -60,6 +64,9 @@ def load_model(location: str | Path) -> Palm:
             hmm_path = existing_file(path.parent / _HMM_FILE, "checkpoint")
             model.hmm = read_hmm_for_codes(hmm_path, model.legend.codes)
             model.hmm_tuned = description["hmm"]["tuned"]
+        if description.get("history"):
+            history_path = existing_file(path.parent / HISTORY_FILE, "checkpoint")
+            model.history = read_history_model(history_path, len(model.legend.classes))
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(
             f"{path} does not describe its weights ({error!r}). Copy the model folder again."

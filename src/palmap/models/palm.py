@@ -17,6 +17,7 @@ from palmap.kernels.inputs import preprocess
 from palmap.models.classifier import Classifier
 from palmap.models.crf import Crf
 from palmap.models.encoders import EncoderSpec
+from palmap.models.history.model import HistoryModel
 from palmap.models.hmm import Hmm
 from palmap.models.prediction import Predictor
 from palmap.models.preprocessor import Preprocessor
@@ -38,7 +39,7 @@ class Votes(NamedTuple):
         best: (pixel,) uint8, the filtered vote with ties resolved.
         species: (pixel,) uint8, the likeliest species, where it was asked for or `best` is
             plantation.
-        probabilities: (class, pixel) float32. It has no rows if only votes were asked for.
+        probabilities: (class, pixel) float32.
     """
 
     ensemble: Tensor
@@ -69,6 +70,7 @@ class Palm(nn.Module):
         hmm: Decodes a pixel's votes across the years (section 3.1.5), or None.
         hmm_tuned: Whether the HMM was tuned on votes, which takes imagery of several years.
         crf: Decodes a pixel's probabilities across the years, or None.
+        history: Decodes those with the canopy index, and dates the changes; or None.
     """
 
     def __init__(
@@ -90,6 +92,7 @@ class Palm(nn.Module):
         self.hmm: Hmm | None = None
         self.hmm_tuned = False
         self.crf: Crf | None = None
+        self.history: HistoryModel | None = None
 
     @property
     def device(self) -> torch.device:
@@ -99,7 +102,7 @@ class Palm(nn.Module):
     def memory_needs(self) -> tuple[int, int]:
         """Return the bytes that classifying a block takes: at any size, and for each pixel."""
         fixed_bytes = _CPU_CHUNK_BYTES + _NETWORK_BYTES
-        pixel_bytes = 32 + 8 * len(self.legend.classes)
+        pixel_bytes = 40 + 12 * len(self.legend.classes)
         return fixed_bytes, pixel_bytes
 
     def classifiers(self) -> dict[str, Classifier]:
@@ -108,7 +111,7 @@ class Palm(nn.Module):
         return {stage: module for stage, module in by_stage.items() if module is not None}
 
     def fingerprint(self) -> str:
-        """Return a digest of all on which the votes depend, which leaves out the HMM and CRF."""
+        """Return a digest of all on which the votes depend, without the models across years."""
         features = self.features
         design = features.bands, features.calendar, features.checks_scale, self.legend, self.specs
         digest = hashlib.blake2b(repr(design).encode(), digest_size=16)
@@ -124,7 +127,7 @@ class Palm(nn.Module):
         days: Tensor,
         needs_species: Tensor | None = None,
         coding: Tensor | None = None,
-        with_probabilities: bool = True,
+        all_members: bool = True,
         likely_classes: Tensor | None = None,
     ) -> Votes:
         """Classify the observations of one mapping year.
@@ -134,7 +137,8 @@ class Palm(nn.Module):
             days: (day,) since the start of the year.
             needs_species: (pixel,) bool, where to name a species whatever the vote.
             coding: (day, band, 3) the scale, the offset, and the number of a missing value.
-            with_probabilities: Whether to return them. Without them, fewer networks run.
+            all_members: Whether the probabilities come from every pair of classes. If not, they
+                come from the winner's pairs alone, which is quicker. The votes are the same.
             likely_classes: (pixel,) a guess at each class, or MISSING. It changes only the speed.
 
         Returns:
@@ -143,7 +147,7 @@ class Palm(nn.Module):
         stored = stored.to(self.device, non_blocking=True)
         pixel_count = stored.shape[2]
         preprocessing = self.features.preprocessing(days, coding)
-        voter = _ChunkVoter(self, pixel_count, with_probabilities, needs_species, likely_classes)
+        voter = _ChunkVoter(self, pixel_count, all_members, needs_species, likely_classes)
         chunk_bytes = _GPU_CHUNK_BYTES if stored.is_cuda else _CPU_CHUNK_BYTES
         chunk_pixels = chunk_bytes // self.features.sample_bytes
         buffer = None  # each chunk's series are written over those of the last
@@ -195,12 +199,12 @@ class _ChunkVoter:
         self,
         model: Palm,
         pixel_count: int,
-        with_probabilities: bool,
+        all_members: bool,
         needs_species: Tensor | None,
         likely_classes: Tensor | None,
     ) -> None:
         self.model = model
-        self.with_probabilities = with_probabilities
+        self.all_members = all_members
         self.needs_species = needs_species
         self.likely_classes = likely_classes
         self.predictors = {
@@ -209,9 +213,7 @@ class _ChunkVoter:
         class_count = model.ensemble.class_count
         # The commonest classes so far play first in the knockout. At the start, the last ones do.
         self.class_tally = torch.arange(class_count)
-        self.votes = _unobserved_votes(
-            pixel_count, class_count if with_probabilities else 0, model.device
-        )
+        self.votes = _unobserved_votes(pixel_count, class_count, model.device)
 
     def vote_on_classes(self, series: Series, chunk: slice) -> None:
         """Run the ensemble and the bare-soil filter on the observed pixels of a chunk."""
@@ -219,7 +221,7 @@ class _ChunkVoter:
 
         def run_classifier(classifier: Classifier, positions: Tensor) -> Decision:
             predictor = self.predictors[classifier]
-            predict = predictor.decide if self.with_probabilities else predictor.vote
+            predict = predictor.decide if self.all_members else predictor.vote
             return predict(series, rows[positions])
 
         decision = self._run_ensemble(series, rows, chunk)
@@ -227,7 +229,7 @@ class _ChunkVoter:
         decision = self.model.filter_bare_soil(decision, run_classifier)
         self.votes.symbol[chunk].scatter_(0, rows, decision.vote.byte())
         self.votes.best[chunk].scatter_(0, rows, decision.best.byte())
-        self.votes.probabilities[:, chunk][:, rows] = decision.probabilities
+        self.votes.probabilities[:, chunk].index_copy_(1, rows, decision.probabilities.float())
 
     def vote_on_species(self, series: Series, chunk: slice) -> None:
         """Name the species of a chunk's plantation, and of other pixels that need one."""
@@ -244,7 +246,7 @@ class _ChunkVoter:
 
     def _run_ensemble(self, series: Series, rows: Tensor, chunk: slice) -> Decision:
         predictor = self.predictors[self.model.ensemble]
-        if self.with_probabilities:
+        if self.all_members:
             return predictor.decide(series, rows)
         likely_classes = None
         if self.likely_classes is not None:
@@ -255,9 +257,9 @@ class _ChunkVoter:
         return decision
 
 
-def _unobserved_votes(pixel_count: int, probability_rows: int, device: torch.device) -> Votes:
+def _unobserved_votes(pixel_count: int, class_count: int, device: torch.device) -> Votes:
     """Return votes that are MISSING, or NaN, for every pixel."""
     layers = torch.full((4, pixel_count), MISSING, dtype=torch.uint8, device=device)
     ensemble, symbol, best, species = layers
-    probabilities = torch.full((probability_rows, pixel_count), torch.nan, device=device)
+    probabilities = torch.full((class_count, pixel_count), torch.nan, device=device)
     return Votes(ensemble, symbol, best, species, probabilities)

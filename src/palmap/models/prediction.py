@@ -50,11 +50,12 @@ class Predictor:
         class_order: Sequence[int] = (),
         likely_classes: Tensor | None = None,
     ) -> Decision:
-        """Return the same votes as `decide`, with no probabilities, from fewer members.
+        """Return the same votes as `decide`, from fewer members.
 
         A class that beats every other has won, whatever the other pairs say. It is found by a
         knockout, and only pixels that have no such class go to all members. A winner among the
         first two to play costs one network for each other class, which is the least there can be.
+        The probabilities follow from the winner's odds against each other class.
 
         Args:
             series: The series of a chunk of pixels.
@@ -64,55 +65,77 @@ class Predictor:
             likely_classes: (row,) a guess at each row's class, which then plays among the first
                 two. It too changes only the speed.
         """
-        no_probabilities = series.values.new_empty(0, len(rows))
         if not len(rows):
-            return Decision(rows, rows, no_probabilities)
+            return self.decide(series, rows)
         if not self.classifier.pairwise:
-            best = self._largest_output(series, rows, member=0)
-            return Decision(best, best, no_probabilities)
+            logits = self._logits(series, rows, member=0).float()
+            largest, best = logits.max(dim=0)
+            return Decision(best, best, self._probabilities(logits - largest))
 
         class_count = self.classifier.class_count
         class_order = list(class_order or range(class_count))
-        votes = self._seeded_knockouts(series, rows, class_order, likely_classes)
-        best = votes.clone()
+        votes, log_odds = self._seeded_knockouts(series, rows, class_order, likely_classes)
+        decision = Decision(votes, votes.clone(), self._probabilities(log_odds))
         undecided = _true_positions(votes == class_count)
-        full_decision = self.decide(series, rows[undecided])
-        votes[undecided] = full_decision.vote
-        best[undecided] = full_decision.best
-        return Decision(votes, best, no_probabilities)
+        for field, full_field in zip(decision, self.decide(series, rows[undecided]), strict=True):
+            field[..., undecided] = full_field.to(field.dtype)
+        return decision
+
+    def _probabilities(self, log_odds: Tensor) -> Tensor:
+        """Turn (class, row) log-odds against the best class into calibrated probabilities."""
+        odds = (log_odds / self.classifier.temperature).exp_()
+        return odds / sum(odds[1:], start=odds[0])  # torch's own sum follows the number of rows
 
     def _seeded_knockouts(
         self, series: Series, rows: Tensor, class_order: list[int], likely_classes: Tensor | None
-    ) -> Tensor:
+    ) -> tuple[Tensor, Tensor]:
         """Group the rows so that each one's likely class plays early, and run their knockouts."""
         if likely_classes is None:
             return self._knockout(series, rows, class_order)
         winners = torch.empty_like(rows)
+        log_odds = torch.empty(len(class_order), len(rows), device=rows.device)
+
+        def run_group(positions: Tensor, order: list[int]) -> None:
+            group_winners, group_log_odds = self._knockout(series, rows[positions], order)
+            winners.index_copy_(0, positions, group_winners)
+            log_odds.index_copy_(1, positions, group_log_odds)
+
         is_unseeded = torch.ones_like(rows, dtype=torch.bool)
         for favourite in class_order[2:]:
             positions = _true_positions(likely_classes == favourite)
-            seeded_order = [favourite, *(rival for rival in class_order if rival != favourite)]
-            winners[positions] = self._knockout(series, rows[positions], seeded_order)
+            run_group(
+                positions, [favourite, *(rival for rival in class_order if rival != favourite)]
+            )
             is_unseeded[positions] = False
-        positions = _true_positions(is_unseeded)
-        winners[positions] = self._knockout(series, rows[positions], class_order)
-        return winners
+        run_group(_true_positions(is_unseeded), class_order)
+        return winners, log_odds
 
-    def _knockout(self, series: Series, rows: Tensor, class_order: Sequence[int]) -> Tensor:
-        """Return the class that beats every other at each row, or else the number of classes."""
+    def _knockout(
+        self, series: Series, rows: Tensor, class_order: Sequence[int]
+    ) -> tuple[Tensor, Tensor]:
+        """Return the class that beats every other at each row, or else the number of classes.
+
+        With it come the (class, row) log-odds of each class's last defeat, which is by that winner.
+        """
+        log_odds = torch.zeros(len(class_order), len(rows), device=rows.device)
 
         def play(challenger: int, opponent: int, positions: Tensor) -> tuple[Tensor, Tensor]:
             """Split positions in `rows` into those where the challenger wins, and the rest."""
             if not len(positions):
                 return positions, positions
-            member = self._member_by_classes[min(challenger, opponent), max(challenger, opponent)]
-            challenger_output = int(challenger > opponent)
-            outputs = self._largest_output(series, rows.index_select(0, positions), member)
-            has_won = outputs == challenger_output
+            first, second = sorted((challenger, opponent))
+            member = self._member_by_classes[first, second]
+            first_logits, second_logits = self._logits(
+                series, rows.index_select(0, positions), member
+            )
+            margins = first_logits.float() - second_logits.float()
+            log_odds[first].index_copy_(0, positions, margins.clamp(max=0))
+            log_odds[second].index_copy_(0, positions, margins.neg().clamp_(max=0))
+            has_won = (margins < 0) == (challenger == second)
             return _select(positions, has_won), _select(positions, ~has_won)
 
         if not len(rows):
-            return rows
+            return rows, log_odds
 
         # Each class in turn plays the leader of every row, and takes the lead where it wins.
         led_positions = {class_order[0]: torch.arange(len(rows), device=rows.device)}
@@ -133,14 +156,7 @@ class Predictor:
                 won, _ = play(leader, opponent, _select(positions, ~is_beaten))
                 positions = torch.cat([_select(positions, is_beaten), won])
             winners.index_fill_(0, positions, leader)
-        return winners
-
-    def _largest_output(self, series: Series, rows: Tensor, member: int) -> Tensor:
-        """Return the index of a member's largest output at each row, or the first of equal ones."""
-        logits = self._logits(series, rows, member)
-        if len(logits) == 2:
-            return (logits[0] < logits[1]).long()
-        return logits.max(dim=0).indices
+        return winners, log_odds
 
     def _logits(self, series: Series, rows: Tensor, member: int) -> Tensor:
         """Return a member's (output, row) logits, averaged over the committee."""

@@ -243,6 +243,27 @@ class CrfSettings:
 
 
 @dataclass
+class HistorySettings:
+    """The `history` keys: the model that dates clearings and plantings, in place of the HMM.
+
+    Attributes:
+        enabled: Whether to decode histories. A CRF, `hmm.path` and `hmm.enabled=false` come first.
+        forest: The classes that are natural forest. By default, their names tell.
+        epochs: Of its tuning.
+        neighbourhood: In prediction from imagery, the weight of the eight pixels around.
+    """
+
+    enabled: bool = True
+    forest: list[str] | None = None
+    epochs: int = 10
+    neighbourhood: float = 1.5
+
+    def __post_init__(self) -> None:
+        check_range("history.epochs", self.epochs, 1)
+        check_range("history.neighbourhood", self.neighbourhood, 0, 100)
+
+
+@dataclass
 class TrainingConfig(RuntimeSettings):
     """All the settings that decide how a model is trained, in a group for each stage."""
 
@@ -252,4 +273,5 @@ class TrainingConfig(RuntimeSettings):
     filter: StageSwitch = field(default_factory=StageSwitch)
     hmm: HmmSettings = field(default_factory=HmmSettings)
     crf: CrfSettings = field(default_factory=CrfSettings)
+    history: HistorySettings = field(default_factory=HistorySettings)
     species: StageSwitch = field(default_factory=StageSwitch)

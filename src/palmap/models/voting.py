@@ -19,7 +19,7 @@ class Decision(NamedTuple):
             number of classes.
         best: (sample,) the vote, with a tie going to the tied class of the highest summed
             probability.
-        probabilities: (class, sample), summing to one. It has no rows if only votes were asked for.
+        probabilities: (class, sample), summing to one.
     """
 
     vote: Tensor
@@ -80,11 +80,10 @@ def reassign_bare_soil(
     probabilities = decision.probabilities.clone()
     candidates = torch.nonzero(best == plantation)[:, 0]
     filter_decision = run_filter(candidates)
-    if len(probabilities):
-        bare_share = filter_decision.probabilities[_BARE_SOIL_OUTPUT]
-        moved_probability = decision.probabilities[plantation, candidates] * bare_share
-        probabilities[plantation, candidates] -= moved_probability
-        probabilities[bare_soil, candidates] += moved_probability
+    bare_share = filter_decision.probabilities[_BARE_SOIL_OUTPUT]
+    moved_probability = decision.probabilities[plantation, candidates] * bare_share
+    probabilities[plantation, candidates] -= moved_probability
+    probabilities[bare_soil, candidates] += moved_probability
     bare_samples = candidates[filter_decision.best == _BARE_SOIL_OUTPUT]
     best[bare_samples] = bare_soil
     vote[bare_samples[vote[bare_samples] == plantation]] = bare_soil

@@ -17,7 +17,7 @@ from palmap.data.settings import LegendSettings
 from palmap.models.calibration import calibration_error
 from palmap.models.palm import Palm, Votes
 from palmap.models.sample_tables import prediction_table
-from palmap.models.settings import HmmSettings, StageSwitch, TrainingConfig
+from palmap.models.settings import HistorySettings, HmmSettings, StageSwitch, TrainingConfig
 from palmap.training.model_training import train_model
 from palmap.training.stage_trainer import StageTrainer
 
@@ -108,6 +108,7 @@ def _without_later_stages(settings: TrainingConfig) -> TrainingConfig:
         settings,
         species=StageSwitch(enabled=False),
         hmm=HmmSettings(enabled=False),
+        history=HistorySettings(enabled=False),
         crf=replace(settings.crf, enabled=crf_changes_votes),
     )
 

@@ -7,12 +7,14 @@ from palmap.core.samples import Samples
 from palmap.data.samples.training_set import TrainingSet
 from palmap.data.settings import LegendSettings
 from palmap.models.encoders import encoder_specs
+from palmap.models.history.covers import require_forest_classes
 from palmap.models.palm import Palm, Votes
 from palmap.models.settings import TrainingConfig
 from palmap.training.stage_trainer import StageTrainer
 from palmap.training.stages.calibration import calibrate_classifiers
 from palmap.training.stages.classifiers import fit_classifiers, refit_classifiers
 from palmap.training.stages.crf import add_crf, train_crf, train_crf_end_to_end
+from palmap.training.stages.history import train_history
 from palmap.training.stages.hmm import train_hmm
 from palmap.training.stages.pretraining import draw_pretraining_samples, pretrain
 from palmap.training.tasks import plan_tasks
@@ -52,6 +54,7 @@ def train_model(
     legend, tasks = plan_tasks(training_set, legend_settings, settings)
     training = tasks["ensemble"].training_samples()
     validation = tasks["ensemble"].validation_samples()
+    require_forest_classes(settings.history.forest or (), legend)
 
     trainer.reseed("start")
     model = _build_model(training_set, legend, settings, checkpoint)
@@ -72,6 +75,8 @@ def train_model(
     votes = model.classify(validation)
     if settings.hmm.enabled:
         train_hmm(model, training_set.unlabelled, validation, votes, settings.hmm, trainer)
+    if settings.hmm.enabled and settings.history.enabled:
+        train_history(model, training_set, settings.history, trainer)
     if histories is not None:
         train_crf(model, histories, training, settings, trainer)
 

@@ -87,24 +87,47 @@ class TrainingSet:
         _check_class_sizes(labelled, request.labels.path or request.data.path)
         return replace(self, labelled=labelled, species=self.species.take(self.species.observed()))
 
+    @property
+    def has_label_maps(self) -> bool:
+        """Whether the labels come from maps, and not from points, polygons or a table."""
+        return "mapped" in self.unlabelled.info
+
     def histories(self) -> Samples:
         """Return the observed years of the places that have several, and a class in at least one.
 
         `sample_id` names the place, and `class` is empty in the years without a label.
         """
-        if "mapped" in self.unlabelled.info:
+        samples = self._years_of_places(self.between.assign({"class": ""}))
+        info = samples.info
+        has_class = (info["class"] != "").groupby(info["sample_id"]).transform("any")
+        return samples.take(np.flatnonzero(has_class))
+
+    def records(self, max_places: int, seed: int) -> Samples:
+        """Return what `histories` does, with the places that have no label too.
+
+        Args:
+            max_places: The most places to return. They are drawn at random.
+            seed: Of that draw.
+        """
+        samples = self._years_of_places(self.between.assign({"class": ""}), self.unlabelled)
+        places, _ = pd.factorize(samples.info["sample_id"])
+        ranks = np.random.default_rng(seed).permutation(places.max(initial=0) + 1)
+        return samples.take(ranks[places] < max_places)
+
+    def _years_of_places(self, *without_labels: Samples) -> Samples:
+        """Return each observed year once, for the places that have several."""
+        if self.has_label_maps:
             info = self.unlabelled.info
             samples = self.unlabelled.assign({"class": info["class"].where(info["mapped"], "")})
         else:
-            samples = Samples.join([self.labelled, self.between.assign({"class": ""})])
+            samples = Samples.join([self.labelled, *without_labels])
         samples = samples.take(samples.observed())
         samples = samples.assign({"sample_id": _place_ids(samples.info)})
 
         info = samples.info
-        has_class = (info["class"] != "").groupby(info["sample_id"]).transform("any")
         has_several_years = info.groupby("sample_id")["year"].transform("nunique") > 1
         is_repeat = info.duplicated(["sample_id", "year"])
-        return samples.take(np.flatnonzero(has_class & has_several_years & ~is_repeat))
+        return samples.take(np.flatnonzero(has_several_years & ~is_repeat))
 
 
 def _assign_classes(labelled: Samples, request: SampleRequest) -> Samples:

@@ -1,4 +1,4 @@
-"""The pass that decodes the years of each block together, with the HMM (section 3.1.5) or CRF."""
+"""The pass that decodes the years of each block together: as histories, or by HMM or CRF."""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -12,14 +12,17 @@ from palmap.core.blocks import pad_window, slices_within
 from palmap.engine.job import Block, Job
 from palmap.engine.runner import Step
 from palmap.engine.store import BlockStore
+from palmap.methods.landcover.histories.blocks import decode_block
 from palmap.methods.landcover.mosaics import Mosaic, TileVotes, index_by_tile
 from palmap.methods.landcover.post_processing import PostProcessing, Smoother
 from palmap.methods.landcover.sieve.patches import replacement_classes
 from palmap.methods.landcover.stores import (
+    CONVERSION_PROBABILITY,
     CRF_STAGE,
     ENSEMBLE_STAGE,
     FILTERED_STAGE,
     HMM_STAGE,
+    MARKS,
     PROBABILITIES,
     REPLACEMENT_CLASSES,
     SMOOTHED_STAGE,
@@ -43,7 +46,8 @@ def decode_tiles(
 
     Returns:
         The stores of each tile, by its name: the smoothed classes, and as the plan needs them the
-        other stages, the posterior probabilities and the sieve's replacement classes.
+        other stages, the posterior probabilities, the sieve's replacement classes, and of histories
+        the marks and the probability of conversion.
     """
     stores: dict[str, TileStores] = {}
     blocks: list[Block] = []
@@ -67,12 +71,15 @@ def _open_stores(tile: TileVotes, plan: PostProcessing, folder: Path) -> TileSto
         names.append(REPLACEMENT_CLASSES)
     if plan.keep_stages:
         names += [ENSEMBLE_STAGE, FILTERED_STAGE]
-    if plan.compared_smoother is not None:
-        names.append(_stage_name(plan.compared_smoother))
+    if plan.history_model:
+        names.append(MARKS)
+    names += map(_stage_name, plan.compared_smoothers)
     stores = {name: BlockStore(folder / name, len(tile.years)) for name in names}
     if not plan.from_given_maps:
         layer_count = len(tile.years) * plan.class_count
         stores[PROBABILITIES] = BlockStore(folder / PROBABILITIES, layer_count, "float32")
+    if plan.history_model:
+        stores[CONVERSION_PROBABILITY] = BlockStore(folder / CONVERSION_PROBABILITY, 1, "float32")
     return stores
 
 
@@ -89,34 +96,38 @@ class _DecodeBlock(Step[Block, None]):
     stores: dict[str, TileStores]
 
     def to(self, device: torch.device) -> None:
-        def copy_to_device(smoother: Smoother | None) -> Smoother | None:
-            return None if smoother is None else deepcopy(smoother).to(device)
-
+        plan = deepcopy(self.plan)
         self.plan = replace(
-            self.plan,
-            smoother=copy_to_device(self.plan.smoother),
-            compared_smoother=copy_to_device(self.plan.compared_smoother),
+            plan,
+            smoother=plan.smoother and plan.smoother.to(device),
+            compared_smoothers=tuple(smoother.to(device) for smoother in plan.compared_smoothers),
         )
         super().to(device)
 
     def __call__(self, block: Block) -> None:
         plan = self.plan
+        mosaic = self.mosaic_by_tile[block.tile]
         layer_count = 1 if plan.from_given_maps else ENSEMBLE_LAYER + 1
-        votes = self.mosaic_by_tile[block.tile].read_votes(block.tile, block.window, layer_count)
-        classes, posteriors = self._decode(plan.smoother, block, votes)
-        smoothed = votes[:, SYMBOL_LAYER] if plan.keeps_votes else classes
+        votes = mosaic.read_votes(block.tile, block.window, layer_count)
+        if plan.history_model and plan.applies(plan.history_model, len(votes)):
+            maps = decode_block(plan.history_model, plan, mosaic, block.tile, block.window)
+        else:
+            classes, posteriors = self._decode(plan.smoother, block, votes)
+            smoothed = votes[:, SYMBOL_LAYER] if plan.keeps_votes else classes
+            maps = {SMOOTHED_STAGE: smoothed, PROBABILITIES: posteriors}
+            if plan.history_model:  # nothing happens within a single year
+                maps[MARKS] = np.zeros_like(smoothed)
+                maps[CONVERSION_PROBABILITY] = 0 * posteriors[0, 0]
 
-        maps = {SMOOTHED_STAGE: smoothed, PROBABILITIES: posteriors}
-        if plan.sieved_classes:
+        if plan.sieved_classes and REPLACEMENT_CLASSES not in maps:
             maps[REPLACEMENT_CLASSES] = replacement_classes(
-                posteriors, smoothed, plan.sieved_classes
+                maps[PROBABILITIES], maps[SMOOTHED_STAGE], plan.sieved_classes
             )
         if plan.keep_stages:
             maps[ENSEMBLE_STAGE] = votes[:, ENSEMBLE_LAYER]
             maps[FILTERED_STAGE] = votes[:, BEST_LAYER]
-        if plan.compared_smoother is not None:
-            stage = _stage_name(plan.compared_smoother)
-            maps[stage] = self._decode(plan.compared_smoother, block, votes)[0]
+        for smoother in plan.compared_smoothers:
+            maps[_stage_name(smoother)] = self._decode(smoother, block, votes)[0]
         for name, store in self.stores[block.tile].items():
             store.write(block.window, maps[name])
 
@@ -124,7 +135,7 @@ class _DecodeBlock(Step[Block, None]):
         self, smoother: Smoother | None, block: Block, votes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the (year, y, x) classes and their (year, class, y, x) probabilities."""
-        if smoother is None or not self.plan.applies(smoother, len(votes)):
+        if not (isinstance(smoother, Hmm | Crf) and self.plan.applies(smoother, len(votes))):
             mosaic = self.mosaic_by_tile[block.tile]
             class_count = self.plan.class_count
             probabilities = mosaic.read_probabilities(block.tile, block.window, class_count)
@@ -136,7 +147,7 @@ class _DecodeBlock(Step[Block, None]):
     def _decode_with_crf(self, crf: Crf, block: Block) -> tuple[np.ndarray, np.ndarray]:
         plan = self.plan
         mosaic = self.mosaic_by_tile[block.tile]
-        padded_window = pad_window(block.window, plan.halo)
+        padded_window = pad_window(block.window, plan.crf_halo)
         probabilities = torch.as_tensor(
             mosaic.read_probabilities(block.tile, padded_window, plan.class_count),
             device=self.device,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from rasterio.windows import Window, union
@@ -23,6 +24,7 @@ class TileVotes:
         years: The mapped years, ascending.
         votes: A store for each year, with the layers that `votes.layers` lists.
         probabilities: A store for each year, with a layer a class; empty if nothing needs them.
+        history_inputs: Likewise, with the canopy index as one more layer, for a model of histories.
     """
 
     name: str
@@ -30,6 +32,7 @@ class TileVotes:
     years: tuple[int, ...]
     votes: tuple[BlockStore, ...] = ()
     probabilities: tuple[BlockStore, ...] = ()
+    history_inputs: tuple[BlockStore, ...] = ()
 
     def identity(self) -> list[object]:
         """Return what tells these votes from any others.
@@ -106,6 +109,30 @@ class Mosaic:
         probabilities = np.full(shape, np.nan, np.float32)
         self._fill_years(probabilities, tile_name, window, lambda tile: tile.probabilities)
         return probabilities
+
+    def read_history_inputs(self, years: Sequence[int], window: Window) -> np.ndarray:
+        """Return the classes' probabilities, and last the canopy index.
+
+        Args:
+            years: Those to read. At least one tile must have `history_inputs`.
+            window: On the mosaic's grid.
+
+        Returns:
+            (year, class + 1, y, x) float16; NaN where a pixel is unobserved.
+        """
+
+        def read_tile(year: int, tile: TileVotes, tile_window: Window) -> np.ndarray | None:
+            if year not in tile.years or not tile.history_inputs:
+                return None
+            return tile.history_inputs[tile.years.index(year)].read(tile_window)
+
+        layer_count = max(
+            store.layers for tile in self.tiles.values() for store in tile.history_inputs
+        )
+        inputs = np.full((len(years), layer_count, window.height, window.width), np.nan, np.float16)
+        for year, year_inputs in zip(years, inputs, strict=True):
+            self._fill(year_inputs, window, partial(read_tile, year))
+        return inputs
 
     def read_year(self, maps: Mapping[str, BlockStore], year: int, window: Window) -> np.ndarray:
         """Return one year of the tiles' class maps, joined.

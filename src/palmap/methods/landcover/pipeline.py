@@ -18,6 +18,7 @@ from palmap.engine.run_folder import run_folder
 from palmap.kernels.devices import choose_device
 from palmap.methods.landcover.decoding import decode_tiles
 from palmap.methods.landcover.finishing import finish_tiles
+from palmap.methods.landcover.histories.examples import EXAMPLES_FILE, tabulate_examples
 from palmap.methods.landcover.mosaics import TileVotes, group_into_mosaics
 from palmap.methods.landcover.outputs.coding import ClassCoding
 from palmap.methods.landcover.outputs.maps import write_maps
@@ -103,22 +104,25 @@ def _predict_imagery(
             references = read_references(job.runner, tiles, plantation, settings, run.folder)
 
         hmm = tune_and_save_hmm(model, statistics.symbols, settings, run.folder)
-        _post_process(job, tiles, plan.with_hmm(hmm), model_coding(model), references, run.folder)
+        plan = run.prepare_histories(tiles, plan.with_hmm(hmm))
+        _post_process(job, tiles, plan, model_coding(model), references, run.folder)
         run.write_legends()
         run.write_summary(tiles, statistics)
         run.clean_vote_cache(tiles)
-    return RunResult(run.folder.parent, run.summary_lines(statistics), job.skipped.message())
+    return RunResult(run.folder.parent, run.summary_lines(tiles, statistics), job.skipped.message())
 
 
 def _predict_series(model: Palm, table: SeriesTable, settings: LandCoverSettings) -> RunResult:
-    with run_folder(PREDICT, settings, ("predictions.csv", "hmm.json")) as folder:
+    with run_folder(PREDICT, settings, series.OUTPUT_NAMES) as folder:
         model.to(choose_device(settings.device))
         samples = series.read_samples(table, model, settings)
         votes = series.classify_samples(model, samples, table, settings)  # sections 3.1.1, 3.1.4
-        smoother = series.choose_smoother(model, samples, votes, settings, folder)
-        predictions = series.tabulate_predictions(model, samples, votes, smoother)  # 3.1.5, 3.1.6
+        histories = series.decode_years(model, samples, votes, settings, folder)  # 3.1.5
+        predictions = series.tabulate_predictions(model, samples, votes, histories)  # 3.1.6
         write_table(folder / "predictions.csv", predictions)
-    return RunResult(folder.parent)
+        for name, events in histories.tables.items():
+            write_table(folder / name, events)
+    return RunResult(folder.parent, series.summary_lines(histories))
 
 
 def smooth(settings: LandCoverSettings) -> RunResult:
@@ -163,6 +167,9 @@ def _post_process(
     stores = decode_tiles(job, mosaics, plan, scratch / "decoded")
     removed = sieve_mosaics(job, mosaics, stores, plan, scratch / "sieved")
     write_sieve_curve(job.runner, references, stores, coding.plantation, plan.sieve, folder)
-    areas = finish_tiles(job.runner, tiles, stores, removed, plan, coding, scratch / "finished")
-    write_table(folder / "areas.csv", areas.table())
+    tables = finish_tiles(job.runner, tiles, stores, removed, plan, coding, scratch / "finished")
+    if plan.history_model:
+        tables[EXAMPLES_FILE] = tabulate_examples(job.runner, mosaics, stores, plan, coding.names)
+    for name, table in tables.items():
+        write_table(folder / name, table)
     write_maps(job, tiles, stores, plan, coding, scratch, folder, in_tile_folders)

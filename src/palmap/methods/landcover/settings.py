@@ -34,7 +34,8 @@ class SieveSettings:
         min_ha: The same in hectares, in place of `min_pixels`.
         classes: The names or codes of the classes to sieve. By default, the legend marks them.
         connectivity: 8 if pixels that touch at a corner are of one patch, else 4.
-        keep_growing: A small patch stays if it overlaps one that stays in the next year.
+        keep_growing: A small patch stays if it overlaps one that stays in the next year. With
+            histories it always does, as the sieve must not move a planting year.
     """
 
     enabled: bool = True
@@ -95,7 +96,8 @@ TRAIN = Command(
         "device memory seed model pretrain trainer filter hmm.enabled hmm.fit hmm.method "
         "hmm.iterations hmm.stay hmm.accuracy hmm.anchor crf.enabled crf.end_to_end "
         "crf.epochs crf.learning_rate crf.label_error crf.forbidden species block out "
-        "overwrite checkpoint objective data labels legend logger cache sweeper"
+        "overwrite checkpoint objective data labels legend logger cache sweeper history.enabled "
+        "history.forest history.epochs"
     ),
 )
 
@@ -109,7 +111,8 @@ PREDICT = Command(
         "device memory seed filter hmm.enabled hmm.path hmm.fit hmm.method hmm.iterations "
         "hmm.anchor crf.enabled crf.forbidden crf.neighbourhood crf.iterations species "
         f"{JOB_KEYS} out overwrite checkpoint keep_stages verify precision {READING_KEYS} "
-        f"data.min_coverage data.check_scale {_CURVE_KEYS} evidence sieve"
+        f"data.min_coverage data.check_scale {_CURVE_KEYS} evidence sieve history.enabled "
+        "history.epochs history.neighbourhood"
     ),
     page=LAND_COVER_PAGE,
 )

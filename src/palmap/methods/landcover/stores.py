@@ -12,8 +12,8 @@ TileStores = dict[str, BlockStore]
 ENSEMBLE_STAGE = "ensemble"  # the votes before the bare-soil filter
 FILTERED_STAGE = "filtered"  # and after it
 SMOOTHED_STAGE = "smoothed"  # what the sieve starts from
-HMM_STAGE = "hmm"  # the HMM's maps, where the CRF's go on to the sieve
-CRF_STAGE = "crf"  # and the reverse
+HMM_STAGE = "hmm"  # the HMM's maps, where those of another model go on to the sieve
+CRF_STAGE = "crf"  # likewise the CRF's
 STAGES = (ENSEMBLE_STAGE, FILTERED_STAGE, SMOOTHED_STAGE, HMM_STAGE, CRF_STAGE)
 
 # The products.
@@ -21,10 +21,19 @@ CLASSES = "classes"
 PROBABILITIES = "probabilities"  # a layer for each year and class
 CONVERSION_YEAR = "conversion_year"  # a single layer
 SPECIES = "species"
-PRODUCTS = (CLASSES, PROBABILITIES, CONVERSION_YEAR, SPECIES)
+# Only histories have these, each with a single layer. The first four are `LastStand`'s fields.
+CLEARING_YEAR = "clearing_year"
+PLANTING_YEAR = "planting_year"
+PRIOR_CLASS = "prior_class"
+HISTORY = "history"
+CONVERSION_PROBABILITY = "conversion_probability"
+LAST_STAND = (CLEARING_YEAR, PLANTING_YEAR, PRIOR_CLASS, HISTORY)
+YEAR_PRODUCTS = (CONVERSION_YEAR, CLEARING_YEAR, PLANTING_YEAR)  # uint16, with 0 for none
+PRODUCTS = (CLASSES, PROBABILITIES, CONVERSION_YEAR, SPECIES, *LAST_STAND, CONVERSION_PROBABILITY)
 
-# The class that each pixel takes if the sieve removes it. It is not written as a raster.
-REPLACEMENT_CLASSES = "other"
+# These are not written as rasters.
+REPLACEMENT_CLASSES = "other"  # the class that each pixel takes if the sieve removes it
+MARKS = "marks"  # the years in which a history clears or plants
 
 
 def smoothed_maps(stores: dict[str, TileStores]) -> dict[str, BlockStore]:

@@ -5,8 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from palmap.core.changes import HISTORY_COLOURS, HISTORY_NAMES
 from palmap.data.rasters.cog import OutputBands
-from palmap.methods.landcover.stores import CONVERSION_YEAR, PROBABILITIES, SPECIES
+from palmap.methods.landcover.stores import (
+    CONVERSION_PROBABILITY,
+    HISTORY,
+    PRIOR_CLASS,
+    PROBABILITIES,
+    SPECIES,
+    YEAR_PRODUCTS,
+)
 
 
 class ClassCoding(NamedTuple):
@@ -51,8 +59,17 @@ class ClassCoding(NamedTuple):
         if store_name == PROBABILITIES:
             descriptions = tuple(f"{year} {name}" for year in years for name in self.names)
             return OutputBands(descriptions, np.dtype(np.float32), np.nan)
-        if store_name == CONVERSION_YEAR:
-            return OutputBands(("conversion year",), np.dtype(np.uint16), 0)
+        title = (store_name.replace("_", " "),)
+        if store_name in YEAR_PRODUCTS:
+            return OutputBands(title, np.dtype(np.uint16), 0)
+        if store_name == CONVERSION_PROBABILITY:
+            return OutputBands(title, np.dtype(np.float32), np.nan)
+        if store_name == PRIOR_CLASS:
+            return OutputBands(title, np.dtype(np.uint8), 0, self.legend)
+        if store_name == HISTORY:
+            legend = dict(enumerate(HISTORY_NAMES, 1))
+            colours = dict(enumerate(HISTORY_COLOURS, 1))
+            return OutputBands(title, np.dtype(np.uint8), 0, legend, colours=colours)
         if store_name == SPECIES:
             return OutputBands.for_classes(years, self.species_legend, 0)
         return OutputBands.for_classes(years, self.legend, self.nodata)

@@ -19,7 +19,10 @@ log = logging.getLogger(__name__)
 # The path of each store's raster, in its tile's folder.
 _PRODUCT_PATHS = {product: f"{product}.tif" for product in PRODUCTS}
 _STAGE_PATHS = {stage: f"stages/{stage}.tif" for stage in STAGES}
-_RUN_FILES = ("hmm.json", "areas.csv", "sieve_curve.csv", "catalog.json", "summary.json")
+_RUN_FILES = (
+    "hmm.json", "areas.csv", "sieve_curve.csv", "catalog.json", "summary.json",
+    "history.json", "conversions.csv", "examples.csv",
+)  # fmt: skip
 
 
 def output_names(tile_folders: Sequence[str]) -> list[str]:

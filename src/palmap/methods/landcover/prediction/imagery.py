@@ -2,21 +2,26 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
 
+from palmap.core.changes import SINGLE_YEAR_NOTICE
+from palmap.core.errors import format_list
 from palmap.data.imagery.cube import SceneCube
 from palmap.data.imagery.discovery import DiscoveredImagery
 from palmap.data.json_files import write_json
 from palmap.engine.job import Job, SkippedTiles, open_job
 from palmap.engine.run_folder import run_folder
-from palmap.methods.landcover.mosaics import TileVotes
+from palmap.methods.landcover.histories.regions import join_records, sample_region
+from palmap.methods.landcover.mosaics import TileVotes, group_into_mosaics
 from palmap.methods.landcover.outputs.maps import output_names
 from palmap.methods.landcover.post_processing import PostProcessing
 from palmap.methods.landcover.prediction.model import (
     model_coding,
     nothing_observed_error,
+    tune_and_save_history,
+    tunes_history,
     tunes_hmm,
 )
 from palmap.methods.landcover.settings import PREDICT, LandCoverSettings
@@ -80,6 +85,21 @@ class ImageryRun:
         classification.add_missing_species(statistics.lacking_species)
         return job.skipped.remaining(tiles), statistics
 
+    def prepare_histories(self, tiles: Sequence[TileVotes], plan: PostProcessing) -> PostProcessing:
+        """Return the plan with each mosaic's shifts, and with its histories tuned if need be."""
+        if plan.history_model is None:
+            return plan
+        samples = {
+            mosaic.name: sample_region(self.job.runner, mosaic, plan.history_model)
+            for mosaic in group_into_mosaics(tiles)
+        }
+        probabilities, canopy = join_records(list(samples.values()))
+        history = tune_and_save_history(
+            self.model, probabilities, canopy, self.settings, self.folder
+        )
+        shifts = {name: sample.shifts for name, sample in samples.items()}
+        return replace(plan, smoother=history, shifts=shifts)
+
     def write_legends(self) -> None:
         """Write the name of each code in legend.json, and in species.json if species are mapped."""
         coding = model_coding(self.model)
@@ -103,14 +123,18 @@ class ImageryRun:
             }
         self.job.write_summary(self.folder, [tile.name for tile in tiles], details)
 
-    def summary_lines(self, statistics: VoteStatistics) -> list[str]:
-        """Return the line that tells the user what a reduced precision has changed, if any."""
-        if self.settings.precision == "float32":
-            return []
-        return [
-            f"precision={self.settings.precision} changed {statistics.changed_votes} of the "
-            f"{statistics.checked_votes} votes that were also made in float32"
-        ]
+    def summary_lines(self, tiles: Sequence[TileVotes], statistics: VoteStatistics) -> list[str]:
+        """Return what the user is to know of a single year, and of a reduced precision."""
+        lines = []
+        single_years = [tile.name for tile in tiles if len(tile.years) == 1]
+        if self.model.history and single_years:
+            lines.append(f"{format_list(single_years)}: {SINGLE_YEAR_NOTICE}")
+        if self.settings.precision != "float32":
+            lines.append(
+                f"precision={self.settings.precision} changed {statistics.changed_votes} of the "
+                f"{statistics.checked_votes} votes that were also made in float32"
+            )
+        return lines
 
     def clean_vote_cache(self, tiles: Sequence[TileVotes]) -> None:
         """Remove this run's votes if they are not to be kept, and else those that they outdate."""
@@ -131,7 +155,8 @@ def open_imagery_run(
         discovered: A cube for each tile, and the files that cannot be read.
         settings: The run's settings.
     """
-    if tunes_hmm(model, settings):  # that brings Lightning, which the memory budget must count
+    if tunes_hmm(model, settings) or tunes_history(model, settings):
+        # That brings Lightning, which the memory budget must count.
         import_module("palmap.training.stages.hmm")
     skipped = SkippedTiles.from_discovery(discovered, settings.on_error)
     tile_names = [cube.name for cube in discovered.cubes]

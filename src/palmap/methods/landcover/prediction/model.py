@@ -1,5 +1,6 @@
-"""The trained model as the keys of `predict` set it up, and its choice between HMM and CRF."""
+"""The trained model as the keys of `predict` set it up, and its choice of a smoother."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,10 +8,12 @@ import numpy as np
 from palmap.core.errors import InputError
 from palmap.data.paths import existing_file, require_setting
 from palmap.methods.landcover.outputs.coding import ClassCoding
-from palmap.methods.landcover.post_processing import PostProcessing, Smoother
+from palmap.methods.landcover.post_processing import PostProcessing
 from palmap.methods.landcover.settings import LandCoverSettings
 from palmap.methods.landcover.sieve.passes import classes_to_sieve
 from palmap.models.checkpoint import load_model
+from palmap.models.history.file import HISTORY_FILE, write_history_model
+from palmap.models.history.model import HistoryModel
 from palmap.models.hmm import Hmm
 from palmap.models.hmm_file import read_hmm_for_codes, write_hmm
 from palmap.models.palm import Palm
@@ -45,6 +48,9 @@ def load_configured_model(settings: LandCoverSettings) -> Palm:
         )
     if model.crf is not None:
         model.crf.forbid(settings.crf.forbidden, model.legend.classes)
+    asks_for_another = uses_crf(model, settings) or settings.hmm.path or not settings.hmm.enabled
+    if asks_for_another or not settings.history.enabled:
+        model.history = None
     return model
 
 
@@ -58,6 +64,41 @@ def tunes_hmm(model: Palm, settings: LandCoverSettings) -> bool:
     if settings.hmm.fit is None:
         return not model.hmm_tuned
     return settings.hmm.fit
+
+
+def tunes_history(model: Palm, settings: LandCoverSettings) -> bool:
+    """Tell the same of the model of histories, which also follows `hmm.fit`."""
+    if model.history is None:
+        return False
+    return not model.history.tuned if settings.hmm.fit is None else settings.hmm.fit
+
+
+def tune_and_save_history(
+    model: Palm,
+    probabilities: np.ndarray,
+    canopy: np.ndarray,
+    settings: LandCoverSettings,
+    folder: Path,
+) -> HistoryModel:
+    """Return the model of histories, tuned first if it needs that, and write it as history.json.
+
+    Args:
+        model: Has the model of histories to start from.
+        probabilities, canopy: The records of some of the input's pixels, as `HistoryDecoder` takes
+            them.
+        settings: Say whether and how to tune.
+        folder: The run's staging folder.
+    """
+    history = model.history
+    assert history is not None
+    places = np.flatnonzero((~np.isnan(probabilities[:, 0])).sum(axis=0) > 1)
+    if tunes_history(model, settings) and len(places):
+        from palmap.training.stages.history import tune_history  # it brings Lightning
+
+        observations = history.observe(probabilities[..., places], canopy[:, places])
+        history = tune_history(history, observations, settings.history)
+    write_history_model(folder / HISTORY_FILE, history)
+    return history
 
 
 def tune_and_save_hmm(
@@ -86,22 +127,20 @@ def tune_and_save_hmm(
 
 
 def plan_post_processing(model: Palm, settings: LandCoverSettings) -> PostProcessing:
-    """Return what is to follow a model's votes. The HMM in the plan is not yet tuned."""
+    """Return what is to follow a model's votes. The smoothers are not yet tuned."""
     legend = model.legend
-    smoother: Smoother | None = model.hmm
-    unused_smoother: Smoother | None = model.crf
-    if uses_crf(model, settings):
-        smoother = model.crf
-        unused_smoother = model.hmm
+    smoother = model.crf if uses_crf(model, settings) else model.history or model.hmm
+    unused = (other for other in (model.hmm, model.crf) if other and other is not smoother)
     return PostProcessing(
         class_count=len(legend.classes),
         smoother=smoother,
         sieved_classes=classes_to_sieve(
             legend.codes, legend.classes, legend.sieved, settings.sieve
         ),
-        sieve=settings.sieve,
+        sieve=replace(settings.sieve, keep_growing=True) if model.history else settings.sieve,
         crf=settings.crf,
-        compared_smoother=unused_smoother if settings.keep_stages else None,
+        history=settings.history,
+        compared_smoothers=tuple(unused) if settings.keep_stages else (),
         keep_stages=settings.keep_stages,
     )
 

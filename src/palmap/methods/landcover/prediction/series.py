@@ -7,26 +7,29 @@ import numpy as np
 import pandas as pd
 import torch
 
+from palmap.core.changes import SINGLE_YEAR_NOTICE
 from palmap.core.errors import InputError
 from palmap.core.maps import MISSING
 from palmap.core.samples import Samples
 from palmap.data.bands import require_model_bands
 from palmap.data.tables.series import SeriesTable
-from palmap.methods.landcover.post_processing import Smoother
+from palmap.methods.landcover.histories.series import SampleHistories, decode_samples
 from palmap.methods.landcover.prediction.model import (
     nothing_observed_error,
+    tune_and_save_history,
     tune_and_save_hmm,
     uses_crf,
 )
 from palmap.methods.landcover.settings import LandCoverSettings
 from palmap.methods.landcover.species import species_by_year
-from palmap.models.crf import Crf
+from palmap.models.history.samples import yearly_records
 from palmap.models.hmm import decode
 from palmap.models.palm import Palm, Votes
 from palmap.models.sample_tables import arrange_by_year, look_up_names, prediction_table
 
 log = logging.getLogger(__name__)
 
+OUTPUT_NAMES = "predictions.csv", "events.csv", "histories.csv", "hmm.json", "history.json"
 _SPECIES_COLUMN_POSITION = 3
 
 
@@ -69,35 +72,57 @@ def classify_samples(
     return votes
 
 
-def choose_smoother(
+def decode_years(
     model: Palm, samples: Samples, votes: Votes, settings: LandCoverSettings, folder: Path
-) -> Smoother | None:
-    """Return the CRF if it is in use, and else the HMM, tuned on these votes if it needs that.
+) -> SampleHistories:
+    """Decode the years of each sample together, with the smoother that the settings choose.
 
     Args:
-        model: Has the CRF and the HMM, or lacks either.
+        model: Has the smoothers. Without any, the votes stand.
         samples: The rows, which tell each vote's sample and year.
         votes: The vote of each row.
-        settings: Its `crf` and `hmm` make the choice.
-        folder: The run's staging folder, which gets hmm.json.
+        settings: Choose the smoother, and say whether it is first tuned on these votes.
+        folder: The run's staging folder, which gets hmm.json and history.json.
     """
-    symbols = arrange_by_year(samples, votes.symbol).numpy()
-    hmm = tune_and_save_hmm(model, symbols, settings, folder)
-    return model.crf if uses_crf(model, settings) else hmm
+    symbols = arrange_by_year(samples, votes.symbol)
+    hmm = tune_and_save_hmm(model, symbols.numpy(), settings, folder)
+    if model.history is not None:
+        probabilities, canopy = yearly_records(model.history, samples, votes.probabilities)
+        history = tune_and_save_history(model, probabilities, canopy, settings, folder)
+        history = history.to(model.device)
+        return decode_samples(history, samples, probabilities, canopy, model.legend.classes)
+
+    classes = arrange_by_year(samples, votes.best)
+    posteriors = arrange_by_year(samples, votes.probabilities)
+    if model.crf is not None and uses_crf(model, settings):
+        classes, posteriors = model.crf.decode(posteriors.to(model.device))
+    elif hmm is not None:
+        classes, posteriors = decode(hmm, symbols.to(hmm.initial.device))
+    return SampleHistories(classes.cpu().numpy(), posteriors.cpu().numpy(), tables={})
+
+
+def summary_lines(histories: SampleHistories) -> list[str]:
+    """Return a line that counts the samples of each history, if those were decoded."""
+    if not histories.tables:
+        return []
+    if len(histories.classes) == 1:
+        return [f"Each sample: {SINGLE_YEAR_NOTICE}"]
+    counts = histories.tables["histories.csv"]["history"].value_counts().drop("", errors="ignore")
+    return ["; ".join(f"{history}: {count}" for history, count in counts.items())]
 
 
 def tabulate_predictions(
-    model: Palm, samples: Samples, votes: Votes, smoother: Smoother | None
+    model: Palm, samples: Samples, votes: Votes, histories: SampleHistories
 ) -> pd.DataFrame:
-    """Decode the years of each sample together, carry species back, and lay out predictions.csv.
+    """Carry species back, and lay out predictions.csv.
 
     Args:
         model: Names the classes and species.
         samples: A row for each sample and year.
         votes: The vote of each row.
-        smoother: Decodes the samples that have several years. With None, all votes stand.
+        histories: The decoded years of each sample.
     """
-    classes, probabilities = _decode_samples(samples, votes, smoother, model.device)
+    classes, probabilities = _final_rows(samples, votes, histories)
     predictions = prediction_table(samples, model.legend.classes, classes, probabilities)
     if model.species is not None:
         species = _species_of_rows(samples, votes, classes, model.legend.plantation_index)
@@ -109,28 +134,18 @@ def tabulate_predictions(
     return predictions
 
 
-def _decode_samples(
-    samples: Samples, votes: Votes, smoother: Smoother | None, crf_device: torch.device
+def _final_rows(
+    samples: Samples, votes: Votes, histories: SampleHistories
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the final (row,) classes and their (class, row) probabilities."""
-    classes = votes.best.numpy().copy()
-    probabilities = votes.probabilities.numpy().copy()
+    """Return the (row,) classes and (class, row) probabilities. A lone year keeps its vote."""
     year_index, sample_index = samples.year_and_sample_indices()
     has_history = np.bincount(sample_index)[sample_index] > 1
-    if smoother is None or not has_history.any():
-        return classes, probabilities
-
-    if isinstance(smoother, Crf):
-        yearly_probabilities = arrange_by_year(samples, votes.probabilities)
-        histories, posteriors = smoother.decode(yearly_probabilities.to(crf_device))
-    else:
-        symbols = arrange_by_year(samples, votes.symbol)
-        histories, posteriors = decode(smoother, symbols.to(smoother.initial.device))
-    year_index = year_index[has_history]
-    sample_index = sample_index[has_history]
-    classes[has_history] = histories.cpu().numpy()[year_index, sample_index]
-    probabilities[:, has_history] = posteriors.cpu().numpy()[year_index, :, sample_index].T
-    return classes, probabilities
+    classes = histories.classes[year_index, sample_index]
+    probabilities = histories.probabilities[year_index, :, sample_index].T
+    return (
+        np.where(has_history, classes, votes.best.numpy()),
+        np.where(has_history, probabilities, votes.probabilities.numpy()),
+    )
 
 
 def _species_of_rows(

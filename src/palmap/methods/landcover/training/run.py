@@ -66,9 +66,10 @@ def open_training_run(settings: LandCoverSettings, device: torch.device) -> Iter
         settings = _adopt_checkpoint(settings, settings.checkpoint)
     settings = replace(settings, out=str(out), legend=resolve_legend(settings.legend))
     logged_settings = TRAIN.values_read(settings)
+    identity = run_identity(TRAIN, settings, ignored=["history"])  # no saved stage depends on it
     with (
         run_folder(TRAIN, settings, _OUTPUT_NAMES) as folder,
-        resume_folder(out, run_identity(TRAIN, settings)) as stages_folder,
+        resume_folder(out, identity) as stages_folder,
         open_tracker(settings.logger, logged_settings, out, run_id(stages_folder)) as tracker,
     ):
         yield TrainingRun(settings, device, processes, out, folder, stages_folder, tracker)

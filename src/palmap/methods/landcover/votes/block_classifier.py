@@ -94,6 +94,10 @@ class BlockClassifier(Step[BlockRun, None]):
         reduced_dtype = getattr(torch, self.precision) if is_reduced else None
         with torch.autocast(self.device.type, reduced_dtype, enabled=is_reduced):
             votes = self._vote(reader, values, last_classes, entry.probabilities is not None)
+            # A history must be the same whether or not the CRF needs all members to run.
+            quick_votes = votes
+            if entry.probabilities and entry.history_inputs:
+                quick_votes = self._vote(reader, values, last_classes)
 
         observed = np.flatnonzero(votes.symbol.numpy() != MISSING)
         if len(observed):
@@ -113,7 +117,18 @@ class BlockClassifier(Step[BlockRun, None]):
             layers.append(self._compare_with_float32(reader, values, votes, checked))
         if entry.probabilities:
             entry.probabilities.write(window, votes.probabilities.numpy())
+        if entry.history_inputs:
+            canopy = torch.from_numpy(self._canopy_index(reader, values))
+            inputs = torch.cat([quick_votes.probabilities.half(), canopy.half()[None]])
+            entry.history_inputs.write(window, inputs.numpy())
         entry.votes.write(window, np.stack(layers))
+
+    def _canopy_index(self, reader: YearReader, values: Tensor) -> np.ndarray:
+        """Return the (pixel,) index of a block; all NaN if the model of histories has none."""
+        index = self.model.history and self.model.history.index
+        if index is None:
+            return np.full(values.shape[2], np.nan, np.float32)
+        return index.of_year(values.numpy(), reader.bands, reader.coding)
 
     def _read_last_classes(self, run: BlockRun, window: Window) -> Tensor:
         """Return the ensemble's (pixel,) classes in the tile's last year.
@@ -131,14 +146,14 @@ class BlockClassifier(Step[BlockRun, None]):
         reader: YearReader,
         values: Tensor,
         last_classes: Tensor | None = None,
-        with_probabilities: bool = False,
+        all_members: bool = False,
     ) -> Votes:
         """Run the model, and return its votes on the CPU. The last year's classes speed it up."""
         days = torch.as_tensor(reader.days)
         coding = None if reader.coding is None else torch.as_tensor(reader.coding)
         # A pixel's species comes from its last observed year, which may be this one.
         needs_species = None if last_classes is None else last_classes == MISSING
-        votes = self.model(values, days, needs_species, coding, with_probabilities, last_classes)
+        votes = self.model(values, days, needs_species, coding, all_members, last_classes)
         return Votes(*(tensor.cpu() for tensor in votes))
 
     def _compare_with_float32(

@@ -37,21 +37,24 @@ class CacheEntry:
         reader: Reads the imagery.
         votes: Has the layers that `votes.layers` lists.
         probabilities: Has a layer a class; None if nothing needs them.
+        history_inputs: Has the quick probabilities of `Predictor.vote`, and last the canopy index;
+            None without a model of histories.
     """
 
     reader: YearReader
     votes: BlockStore
     probabilities: BlockStore | None
+    history_inputs: BlockStore | None
 
     @property
     def folder(self) -> Path:
-        """The folder that holds both stores."""
+        """The folder that holds the stores."""
         return self.votes.folder.parent
 
     @property
     def stores(self) -> list[BlockStore]:
         """The stores that a block must be in to count as classified."""
-        return [self.probabilities, self.votes] if self.probabilities else [self.votes]
+        return [store for store in (self.probabilities, self.history_inputs, self.votes) if store]
 
 
 class VoteCache:
@@ -99,7 +102,12 @@ class VoteCache:
         probabilities = tuple(
             entry.probabilities for entry in entries.values() if entry.probabilities
         )
-        self.tiles.append(TileVotes(cube.name, cube.grid, years, votes, probabilities))
+        history_inputs = tuple(
+            entry.history_inputs for entry in entries.values() if entry.history_inputs
+        )
+        self.tiles.append(
+            TileVotes(cube.name, cube.grid, years, votes, probabilities, history_inputs)
+        )
 
     def _open_entry(self, cube: SceneCube, year: int, with_probabilities: bool) -> CacheEntry:
         features = self._model.features
@@ -110,7 +118,13 @@ class VoteCache:
         class_count = len(self._model.legend.classes)
         # Opening a store also clears it of abandoned drafts, so this is done in any case.
         probabilities = BlockStore(folder / "chances", class_count, "float32", durable=True)
-        return CacheEntry(reader, votes, probabilities if with_probabilities else None)
+        history_inputs = None
+        if history := self._model.history:
+            inputs_folder = folder / f"history-{digest_of(history.index)}"
+            history_inputs = BlockStore(inputs_folder, class_count + 1, "float16", durable=True)
+        return CacheEntry(
+            reader, votes, probabilities if with_probabilities else None, history_inputs
+        )
 
     def remove_entries(self) -> None:
         """Remove this run's entries from the disk."""

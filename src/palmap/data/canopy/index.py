@@ -1,0 +1,109 @@
+"""The canopy index: one value a year that is high under trees, and falls when they are felled."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from palmap.core.samples import Samples
+from palmap.data.bands import MAX_PHYSICAL_VALUE
+from palmap.kernels.medians import NO_BAND, IndexBands, median_index
+
+# About how far NBR lies lower on open land than under trees. Every index is scaled to match.
+OPEN_LAND_CONTRAST = 0.3
+
+
+class CanopyIndex(NamedTuple):
+    """How the index is made from an input's bands.
+
+    Attributes:
+        name: What the index is known as.
+        bands: Two bands, whose normalised difference it is; or one, which holds it.
+        gain: The factor that makes a clearing about as deep as it is in NBR.
+    """
+
+    name: str
+    bands: tuple[str, ...]
+    gain: float = 1.0
+
+    def of_year(
+        self, values: np.ndarray, bands: Sequence[str], coding: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the median over a year's dates, without those that haze or cloud has spoilt.
+
+        Args:
+            values: (date, band, pixel) physical values with NaN for gaps, or stored numbers.
+            bands: Their names. If blue and red are among them, they reveal unmasked cloud.
+            coding: For stored numbers, their (date, band, 3) scale, offset and missing number.
+
+        Returns:
+            (pixel,) float32; NaN where no date is clear.
+        """
+        first, second = (*self.bands, None)[:2]
+        names = first, second, "blue", "red"
+        positions = (bands.index(name) if name in bands else NO_BAND for name in names)
+        return median_index(values, coding, IndexBands(*positions)) * np.float32(self.gain)
+
+    def of_samples(self, samples: Samples) -> np.ndarray:
+        """Return the (sample,) index of pixel-years."""
+        chunks = (self.of_year(samples.read(chunk), samples.bands) for chunk in samples.chunks())
+        return np.concatenate(list(chunks))
+
+
+# The best first: short-wave infrared shows a clearing for years, and weeds hide it from NDVI within
+# months. With each, the least value of a closed canopy, after the gain.
+_KNOWN_INDICES = {
+    CanopyIndex("NBR", ("nir", "swir2")): 0.5,
+    CanopyIndex("NBR", ("nir_narrow", "swir2")): 0.5,
+    CanopyIndex("NBR", ("nbr",)): 0.5,
+    CanopyIndex("NDMI", ("nir", "swir1"), 1.3): 0.25,
+    CanopyIndex("NDMI", ("nir_narrow", "swir1"), 1.3): 0.25,
+    CanopyIndex("NDMI", ("ndmi",), 1.3): 0.25,
+    CanopyIndex("NDMI", ("lswi",), 1.3): 0.25,
+    CanopyIndex("NDVI", ("ndvi",)): 0.7,
+    CanopyIndex("NDVI", ("nir", "red")): 0.7,
+    CanopyIndex("NDVI", ("nir_narrow", "red")): 0.7,
+    CanopyIndex("EVI", ("evi",)): 0.42,
+}
+
+
+def known_index(bands: Sequence[str]) -> CanopyIndex | None:
+    """Return the best spectral index that some bands allow, or None if they allow none."""
+    return next((index for index in _KNOWN_INDICES if set(index.bands) <= set(bands)), None)
+
+
+def least_closed_canopy(index: CanopyIndex) -> float:
+    """Return the value above which a known index shows trees; infinity for any other index."""
+    return _KNOWN_INDICES.get(index, np.inf)
+
+
+def choose_index(
+    samples: Samples, has_trees: np.ndarray, is_open: np.ndarray
+) -> CanopyIndex | None:
+    """Return a known index, or else the band that best tells trees from open land, as radar may.
+
+    Args:
+        samples: Labelled pixel-years.
+        has_trees, is_open: (sample,) bool, which of them are forest or plantation, and which not.
+
+    Returns:
+        None if no known index can be made, and the labels show no contrast.
+    """
+    index = known_index(samples.bands)
+    if index and (np.abs(index.of_samples(samples)) <= MAX_PHYSICAL_VALUE).any():
+        return index
+    if not (has_trees.any() and is_open.any()):
+        return None
+    best_index = None
+    best_separation = 0.0
+    for band in samples.bands:
+        values = CanopyIndex(band, (band,)).of_samples(samples)
+        under_trees, in_open = (values[mask & ~np.isnan(values)] for mask in (has_trees, is_open))
+        if not (len(under_trees) and len(in_open)):
+            continue
+        contrast = float(np.median(under_trees) - np.median(in_open))
+        separation = abs(contrast) / max(float(under_trees.std()), np.finfo(np.float32).eps)
+        if separation > best_separation:
+            best_index = CanopyIndex(band, (band,), OPEN_LAND_CONTRAST / contrast)
+            best_separation = separation
+    return best_index

@@ -1,0 +1,1 @@
+"""What `predict` does with a model of histories, which itself is in `palmap.models.history`."""

@@ -1,0 +1,275 @@
+"""The probabilities of the model of histories, and the evidence that a year gives for each state.
+
+Two things speak for a state in a year: how much the classifier's probabilities resemble what that
+state looks like, and how well the canopy index follows from the years before. The index has
+Student's t distribution, so that one spoilt year does not force a change:
+
+    evidence = (looks . probabilities) * t((index - trend . (1, previous, recent)) / spread)
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from palmap.data.canopy.index import CanopyIndex
+from palmap.data.canopy.record import CanopyRecord
+from palmap.kernels.chain import Chain
+from palmap.models.history.phases import PHASES, TRANSITIONS, Cover, phases_for
+
+_DEGREES_OF_FREEDOM = 7  # the density's power is then 4, which takes no logarithm
+_TREE_PROBABILITY_FLOOR = 0.002
+_MIN_RESEMBLANCE = 1e-6
+
+# Before training, of the settled classes:
+_SETTLED_ACCURACY = 0.97
+_PERSISTENCE = 0.3, 0.6  # of the previous and the recent index; the class's level has the rest
+_OPEN_LAND_SPREAD = 0.02
+_TREE_LEVEL_SPREAD = 0.08
+_OPEN_LEVEL_SPREAD = 0.15
+# And of the phases:
+_PHASE_LEVEL_SPREAD = 0.1
+_PHASE_INITIAL_WEIGHT = 0.02  # a settled class has 1
+_MIN_SPREAD = 0.002
+
+
+class HistoryParameters(NamedTuple):
+    """What training may change, in float32. The states are the classes, and then the phases.
+
+    Attributes:
+        initial: (state,) probabilities in the first year.
+        transition: (from state, to state) probabilities from one year to the next.
+        looks: (state, class) how far each class's probability speaks for the state.
+        trend: (state, 3) the expected index is this times (1, previous, recent) of `CanopyRecord`.
+        spread: (state,) the standard deviation around that, besides the pixel's own noise.
+        level: (state,) the expected index where there is no year to compare with.
+        level_spread: (state,) the standard deviation around that.
+    """
+
+    initial: Tensor
+    transition: Tensor
+    looks: Tensor
+    trend: Tensor
+    spread: Tensor
+    level: Tensor
+    level_spread: Tensor
+
+
+class Observations(NamedTuple):
+    """What is seen of some pixels in consecutive years. The fields are (year, 1, pixel) float32.
+
+    Attributes:
+        probabilities: (year, class, pixel) the classifier's; NaN in an unobserved year.
+        value, previous, recent, follows_gap, noise: As in `CanopyRecord`, with 1 for True.
+    """
+
+    probabilities: Tensor
+    value: Tensor
+    previous: Tensor
+    recent: Tensor
+    follows_gap: Tensor
+    noise: Tensor
+
+    def take(self, years: slice, pixels: Tensor) -> "Observations":
+        """Return the observations of some years and pixels."""
+        return Observations(*(field[years].index_select(2, pixels) for field in self))
+
+    def to(self, device: torch.device, **_: object) -> "Observations":
+        """Return them on a device. Lightning calls this, with options that are ignored."""
+        return Observations(*(field.to(device) for field in self))
+
+
+@dataclass(frozen=True, eq=False)
+class HistoryModel:
+    """A hidden Markov model whose states know the years since a clearing.
+
+    Attributes:
+        covers: The part that each class plays.
+        phases: The names of the states that follow the classes.
+        parameters: The probabilities.
+        index: The canopy index, or None if the classifier is the only evidence.
+        closed_canopy: The index of forest, from which all its values are counted.
+        classifier_weight: How much of the classifier's log-odds of trees is added to the index.
+        tuned: Whether the parameters have been fitted to records of several years.
+    """
+
+    covers: tuple[Cover, ...]
+    phases: tuple[str, ...]
+    parameters: HistoryParameters
+    index: CanopyIndex | None = None
+    closed_canopy: float = 0.0
+    classifier_weight: float = 0.0
+    tuned: bool = False
+
+    def to(self, device: torch.device) -> "HistoryModel":
+        """Return the model on a device."""
+        parameters = HistoryParameters(*(tensor.to(device) for tensor in self.parameters))
+        return replace(self, parameters=parameters)
+
+    @property
+    def state_covers(self) -> np.ndarray:
+        """The (state,) `Cover` of each state."""
+        return np.array([*self.covers, *(PHASES[name].cover for name in self.phases)])
+
+    @property
+    def clears(self) -> np.ndarray:
+        """Whether the vegetation is removed in each (state,)."""
+        return np.array([False] * len(self.covers) + [PHASES[name].clears for name in self.phases])
+
+    @property
+    def plants(self) -> np.ndarray:
+        """Whether a stand is planted in each (state,)."""
+        return np.array([False] * len(self.covers) + [PHASES[name].plants for name in self.phases])
+
+    @property
+    def state_classes(self) -> np.ndarray:
+        """The (state, class) mask of the classes that a state may be: all of a phase's cover."""
+        class_count = len(self.covers)
+        of_phases = self.state_covers[class_count:, None] == np.array(self.covers)
+        return np.concatenate([np.eye(class_count, dtype=bool), of_phases])
+
+    @property
+    def chain(self) -> Chain:
+        """The initial and transition log-probabilities, as the kernels take them."""
+        transition = self.parameters.transition
+        is_forbidden = transition == 0  # the logarithm's gradient would be NaN there
+        log_transition = transition.masked_fill(is_forbidden, 1).log()
+        return Chain(
+            self.parameters.initial.log(), log_transition.masked_fill(is_forbidden, -torch.inf)
+        )
+
+    def observe(self, probabilities: np.ndarray, canopy: np.ndarray) -> Observations:
+        """Prepare consecutive years of some pixels for `log_evidence`.
+
+        Args:
+            probabilities: (year, class, pixel) float32 of the classifier; NaN where unobserved.
+            canopy: (year, pixel) the index, less `closed_canopy` and the region's shifts; or NaN.
+        """
+        canopy = np.where(np.isnan(probabilities[:, 0]), np.nan, canopy)
+        if self.classifier_weight:
+            canopy = canopy + self.classifier_weight * self._tree_log_odds(probabilities)
+        record = CanopyRecord.from_values(canopy)
+        fields = (np.broadcast_to(field, canopy.shape)[:, None] for field in record)
+        return Observations(
+            torch.as_tensor(probabilities, dtype=torch.float32),
+            *(torch.from_numpy(field.astype(np.float32)) for field in fields),
+        )
+
+    def log_evidence(self, observations: Observations) -> Tensor:
+        """Return the (year, state, pixel) log-evidence; zeros where a year is unobserved.
+
+        It has a gradient for the parameters, and for the classifier's probabilities. Each step is
+        elementwise, so a pixel's result is the same to the last bit in a block of any size.
+        """
+        is_unobserved = observations.probabilities[:, :1].isnan()
+        probabilities = observations.probabilities.nan_to_num(1)
+        terms = (
+            looks[:, None] * probabilities[:, class_index, None]
+            for class_index, looks in enumerate(self.parameters.looks.T)
+        )
+        evidence = sum(terms, start=probabilities.new_tensor(_MIN_RESEMBLANCE))
+        if self.index is None:
+            return evidence.log() * ~is_unobserved
+        # A year with no clear date is hazy, so its classes count half.
+        has_index = ~observations.value.isnan()
+        density = self._index_density(observations) * has_index + ~has_index
+        return (evidence * density).log() * ((0.5 + 0.5 * has_index) * ~is_unobserved)
+
+    def _index_density(self, observations: Observations) -> Tensor:
+        """Return the (year, state, pixel) density of the index, but for a constant factor."""
+        parameters = self.parameters
+        step, of_previous, of_recent = parameters.trend.T[..., None]
+        previous = observations.previous.nan_to_num(0)
+        expected = step + of_previous * previous + of_recent * observations.recent.nan_to_num(0)
+
+        # A phase follows from the year just before. Only settled land, and the fall from it, can
+        # be judged across a gap.
+        spans_gaps = self.clears | (np.arange(len(self.clears)) < len(self.covers))
+        needs_last_year = torch.as_tensor(~spans_gaps, device=previous.device)[:, None]
+        is_alone = observations.previous.isnan() | (
+            observations.follows_gap.bool() & needs_last_year
+        )
+        expected = torch.where(is_alone, parameters.level[:, None], expected)
+        spread = torch.where(is_alone, parameters.level_spread[:, None], parameters.spread[:, None])
+
+        variance = spread.square() + observations.noise.square()
+        squared_error = (observations.value.nan_to_num(0) - expected).square()
+        tail = 1 + squared_error / (_DEGREES_OF_FREEDOM * variance)
+        return 1 / (variance.sqrt() * tail.square().square())
+
+    def _tree_log_odds(self, probabilities: np.ndarray) -> np.ndarray:
+        """Return the (year, pixel) log-odds of trees, less their greatest possible value."""
+        tree_classes = np.flatnonzero(np.array(self.covers) != Cover.OPEN)
+        trees = torch.as_tensor(sum(probabilities[:, index] for index in tree_classes))
+        trees = trees.clamp(_TREE_PROBABILITY_FLOOR, 1 - _TREE_PROBABILITY_FLOOR)
+        highest_odds = (1 - _TREE_PROBABILITY_FLOOR) / _TREE_PROBABILITY_FLOOR
+        return (trees / (1 - trees) / highest_odds).log().numpy()
+
+
+def prior_history_model(
+    covers: Sequence[Cover],
+    class_levels: Sequence[float],
+    index: CanopyIndex | None,
+    closed_canopy: float = 0.0,
+) -> HistoryModel:
+    """Return the model before any tuning.
+
+    Args:
+        covers: The part that each class plays.
+        class_levels: The usual index of each class, less `closed_canopy`.
+        index: The canopy index, or None.
+        closed_canopy: The index of forest.
+    """
+    phase_names = phases_for(covers)
+    phases = [PHASES[name] for name in phase_names]
+    class_count = len(covers)
+    is_open = np.array(covers) == Cover.OPEN
+
+    settled_looks = np.full((class_count, class_count), (1 - _SETTLED_ACCURACY) / (class_count - 1))
+    np.fill_diagonal(settled_looks, _SETTLED_ACCURACY)
+    phase_looks = [
+        np.take(phase.looks, covers) / np.take(phase.looks, sorted(set(covers))).sum()
+        for phase in phases
+    ]
+    settled_trends = [((1 - sum(_PERSISTENCE)) * level, *_PERSISTENCE) for level in class_levels]
+    initial = np.r_[np.ones(class_count), np.full(len(phases), _PHASE_INITIAL_WEIGHT)]
+    arrays = {
+        "initial": initial / initial.sum(),
+        "transition": _prior_transitions(covers, phase_names),
+        "looks": [*settled_looks, *phase_looks],
+        "trend": [*settled_trends, *((phase.step, phase.persistence, 0) for phase in phases)],
+        "spread": [
+            *np.where(is_open, _OPEN_LAND_SPREAD, _MIN_SPREAD),
+            *(phase.spread for phase in phases),
+        ],
+        "level": [*class_levels, *(phase.level for phase in phases)],
+        "level_spread": [
+            *np.where(is_open, _OPEN_LEVEL_SPREAD, _TREE_LEVEL_SPREAD),
+            *np.full(len(phases), _PHASE_LEVEL_SPREAD),
+        ],
+    }
+    parameters = HistoryParameters(
+        **{name: torch.tensor(np.array(array, np.float32)) for name, array in arrays.items()}
+    )
+    return HistoryModel(tuple(covers), phase_names, parameters, index, closed_canopy)
+
+
+def _prior_transitions(covers: Sequence[Cover], phase_names: Sequence[str]) -> np.ndarray:
+    """Return the (from state, to state) probabilities that `TRANSITIONS` gives a legend."""
+    states: list[Cover | str] = [*covers, *phase_names]
+    weights = np.zeros((len(states), len(states)))
+    for origin, state in enumerate(states):
+        is_settled = origin < len(covers)
+        for target_state, weight in TRANSITIONS[state].items():
+            targets = [
+                target
+                for target, candidate in enumerate(states)
+                if candidate == target_state and not (is_settled and target == origin)
+            ]
+            weights[origin, targets] = weight / max(len(targets), 1)
+        if is_settled:
+            weights[origin, origin] = 1
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))

@@ -9,7 +9,7 @@ from hmmlearn.hmm import CategoricalHMM
 from scipy.special import logsumexp
 
 from palmap.core.errors import InputError
-from palmap.core.limits import MAX_CLASSES, MAX_YEARS
+from palmap.core.limits import MAX_CLASSES, MAX_STATES, MAX_YEARS
 from palmap.kernels.chain import Chain
 from palmap.kernels.forward_backward import forward_backward
 from palmap.kernels.viterbi import viterbi
@@ -108,10 +108,10 @@ def test_extreme_and_impossible_evidence_give_no_nan(put):
 
 
 @pytest.mark.parametrize("kernel", [viterbi, forward_backward])
-@pytest.mark.parametrize(("years", "classes"), [(MAX_YEARS + 1, 2), (2, MAX_CLASSES + 1)])
+@pytest.mark.parametrize(("years", "classes"), [(MAX_YEARS + 1, 2), (2, MAX_STATES + 1)])
 def test_refuses_input_past_the_limits(kernel, years, classes):
     chain = Chain(torch.zeros(classes), torch.zeros(classes, classes))
-    with pytest.raises(InputError, match=f"1 to {MAX_CLASSES} classes and 1 to {MAX_YEARS} years"):
+    with pytest.raises(InputError, match=f"1 to {MAX_STATES} classes and 1 to {MAX_YEARS} years"):
         kernel(torch.zeros(years, classes, 1), chain)
 
 

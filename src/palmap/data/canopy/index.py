@@ -7,10 +7,11 @@ import numpy as np
 
 from palmap.core.samples import Samples
 from palmap.data.bands import MAX_PHYSICAL_VALUE
-from palmap.kernels.medians import NO_BAND, IndexBands, median_index
+from palmap.kernels.medians import NO_BAND, IndexBands, median_index, median_of_valid
 
 # About how far NBR lies lower on open land than under trees. Every index is scaled to match.
 OPEN_LAND_CONTRAST = 0.3
+_MAX_CLOSED_DEFICIT = 0.1
 
 
 class CanopyIndex(NamedTuple):
@@ -75,6 +76,11 @@ def known_index(bands: Sequence[str]) -> CanopyIndex | None:
 def least_closed_canopy(index: CanopyIndex) -> float:
     """Return the value above which a known index shows trees; infinity for any other index."""
     return _KNOWN_INDICES.get(index, np.inf)
+
+
+def has_closed_canopy(canopy: np.ndarray) -> np.ndarray:
+    """Tell which pixels mostly have trees, from their (year, pixel) index less a forest's."""
+    return median_of_valid(canopy) > -_MAX_CLOSED_DEFICIT
 
 
 def choose_index(

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from palmap.kernels.medians import median_of_valid
+from palmap.data.canopy.index import has_closed_canopy
 
 _MIN_PIXELS = 50
-# How far under a closed canopy a pixel may lie, as a rule and in the year before, to count.
-_USUAL_DEFICIT = 0.1
+# A pixel whose last value lay further under a closed canopy is regrowing, and does not count.
 _LAST_DEFICIT = 0.2
 # A larger shift that lasts is a clearing of most of a small area.
 _MAX_LASTING_SHIFT = 0.2
@@ -24,7 +23,7 @@ def regional_shifts(canopy: np.ndarray) -> np.ndarray:
     Returns:
         (year,) float32 shifts with a median of 0. All are 0 if there are too few trees to tell.
     """
-    canopy = canopy[:, median_of_valid(canopy) > -_USUAL_DEFICIT]
+    canopy = canopy[:, has_closed_canopy(canopy)]
     last_values = np.full(canopy.shape[1], np.nan, np.float32)  # without their year's shift
     shifts = np.zeros(len(canopy), np.float32)
     lasting_shift = 0.0

@@ -56,7 +56,7 @@ def find_events(classes: np.ndarray, marks: np.ndarray, covers: Sequence[Cover])
         marks: (year, pixel) uint8 `CLEARS` and `PLANTS` of the decoded states.
         covers: The part that each class plays.
     """
-    cover = _covers_of(classes, covers)
+    cover = covers_of(classes, covers)
     before = np.concatenate([cover[:1], cover[:-1]])
     # Marks repeat in the years before the first observed one and after the last.
     is_new_mark = np.concatenate([np.zeros_like(marks[:1], bool), marks[1:] != marks[:-1]])
@@ -86,7 +86,7 @@ def describe_last_stand(
             repeat its last.
     """
     events = find_events(classes, marks, covers)
-    cover = _covers_of(classes, covers)
+    cover = covers_of(classes, covers)
     felling = events.clearing.copy()
     felling[1:] &= cover[:-1] != Cover.OPEN
     ends_planted = cover[-1] == Cover.PLANTATION
@@ -97,7 +97,7 @@ def describe_last_stand(
     cleared = np.where(felled > 0, felled, _last_row(events.clearing) * ends_planted)
     changed = np.where(cleared > 0, cleared, planted)
     prior_class = _value_in_row(np.roll(classes, 1, axis=0), changed, none=MISSING)
-    prior_cover = _covers_of(prior_class, covers)
+    prior_cover = covers_of(prior_class, covers)
 
     was_ever_forest = (cover == Cover.FOREST).any(axis=0)
     clearing_year = _value_in_row(years, cleared, none=0)
@@ -123,7 +123,8 @@ def describe_last_stand(
     )
 
 
-def _covers_of(classes: np.ndarray, covers: Sequence[Cover]) -> np.ndarray:
+def covers_of(classes: np.ndarray, covers: Sequence[Cover]) -> np.ndarray:
+    """Turn class indices into their `Cover`, as uint8. MISSING stays as it is."""
     cover_of_class = np.full(MISSING + 1, MISSING, np.uint8)
     cover_of_class[: len(covers)] = covers
     return cover_of_class.take(classes)

@@ -28,6 +28,7 @@ def describe_history_model(model: HistoryModel) -> dict[str, object]:
         "index": model.index and model.index._asdict(),
         "closed_canopy": model.closed_canopy,
         "classifier_weight": model.classifier_weight,
+        "ordinary_step": model.ordinary_step,
         "tuned": model.tuned,
         **{name: tensor.tolist() for name, tensor in model.parameters._asdict().items()},
     }
@@ -47,6 +48,7 @@ def read_history_model(path: Path, class_count: int) -> HistoryModel:
             index=index and CanopyIndex(index["name"], tuple(index["bands"]), float(index["gain"])),
             closed_canopy=float(content["closed_canopy"]),
             classifier_weight=float(content["classifier_weight"]),
+            ordinary_step=float(content["ordinary_step"]),
             tuned=bool(content["tuned"]),
         )
         _check_fit(model, class_count)

@@ -5,9 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 _COVERAGE = 0.9
-# The model is surer than it should be, because years are less independent than it takes them for.
-# So much of each year's probability is moved to each of the years beside it.
-_BLUR = 0.1
 
 
 class DatedEvents(NamedTuple):
@@ -27,31 +24,48 @@ class DatedEvents(NamedTuple):
     probability: np.ndarray
 
 
-def date_events(happens: np.ndarray, probabilities: np.ndarray) -> DatedEvents:
+def date_events(happens: np.ndarray, probabilities: np.ndarray, lag: float = 0.0) -> DatedEvents:
     """List the events of one kind, by pixel and year.
 
     Args:
         happens: (year, pixel) bool, where the likeliest history has one.
-        probabilities: (year, pixel) of such an event. They are 0 in years that can have none.
+        probabilities: (year, pixel) that such an event first shows in the year.
+        lag: The probability that one happened in the year before it shows.
     """
     pixels, rows = np.nonzero(happens.T)
-    all_rows = np.arange(len(happens))[:, None]
-    is_own = np.ones((len(happens), len(rows)), bool)
     is_followed = pixels[:-1] == pixels[1:]
-    is_past_middle = 2 * all_rows > rows[:-1] + rows[1:]
-    is_own[:, :-1] &= ~(is_followed & is_past_middle)
-    is_own[:, 1:] &= ~is_followed | is_past_middle
+    is_past_middle = 2 * np.arange(len(happens))[:, None] > rows[:-1] + rows[1:]
+    weights = probabilities[:, pixels].astype(float)
+    weights[:, :-1] *= ~(is_followed & is_past_middle)
+    weights[:, 1:] *= ~is_followed | is_past_middle
+    total = weights.sum(axis=0)
 
-    weights = probabilities[:, pixels].astype(float) * is_own
-    blurred = weights * (1 - 2 * _BLUR)
-    blurred[1:] += _BLUR * weights[:-1]
-    blurred[:-1] += _BLUR * weights[1:]
-    cumulative = np.cumsum(blurred * (weights > 0), axis=0)
-    tail = cumulative[-1] * (1 - _COVERAGE) / 2
-    has_weight = tail > 0
-    earliest = np.where(has_weight, (cumulative > tail).argmax(axis=0), rows)
-    latest = np.where(has_weight, (cumulative >= cumulative[-1] - tail).argmax(axis=0), rows)
-    probability = weights.sum(axis=0).clip(max=1)
-    return DatedEvents(
-        pixels, rows, np.minimum(earliest, rows), np.maximum(latest, rows), probability
-    )
+    shares = weights / np.maximum(total, np.finfo(float).tiny)
+    shares = (1 - lag) * shares + lag * np.roll(shares, -1, axis=0)  # the first year has no event
+    return DatedEvents(pixels, rows, *_interval_around(rows, shares), total.clip(max=1))
+
+
+def _interval_around(rows: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the shortest runs of years around some rows that hold about 90 % of the shares.
+
+    Whole years seldom add up to just that. To ask for at least 90 % would hold the true year far
+    more often than it says, so a year is added only if it brings the sum nearer.
+
+    Args:
+        rows: (event,) the year that each interval must hold.
+        shares: (year, event) probabilities that sum to 1.
+    """
+    events = np.arange(len(rows))
+    cumulative = np.concatenate([np.zeros_like(shares[:1]), shares.cumsum(axis=0)])
+    earliest = rows.copy()
+    latest = rows.copy()
+    held = shares[rows, events]
+    for length in range(2, len(shares) + 1):
+        starts = (rows - np.arange(length)[:, None]).clip(0, len(shares) - length)
+        sums = cumulative[starts + length, events] - cumulative[starts, events]
+        best = sums.argmax(axis=0)
+        is_nearer = np.abs(sums[best, events] - _COVERAGE) < _COVERAGE - held
+        earliest[is_nearer] = starts[best, events][is_nearer]
+        latest[is_nearer] = earliest[is_nearer] + length - 1
+        held[is_nearer] = sums[best, events][is_nearer]
+    return earliest, latest

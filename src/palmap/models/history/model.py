@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from palmap.data.canopy.index import CanopyIndex
-from palmap.data.canopy.record import CanopyRecord
+from palmap.data.canopy.record import DEFAULT_ORDINARY_STEP, CanopyRecord, measure_ordinary_step
 from palmap.kernels.chain import Chain
 from palmap.models.history.phases import PHASES, TRANSITIONS, Cover, phases_for
 
@@ -25,7 +25,7 @@ _TREE_PROBABILITY_FLOOR = 0.002
 _MIN_RESEMBLANCE = 1e-6
 
 # Before training, of the settled classes:
-_SETTLED_ACCURACY = 0.97
+_SETTLED_ACCURACY = 0.99
 _PERSISTENCE = 0.3, 0.6  # of the previous and the recent index; the class's level has the rest
 _OPEN_LAND_SPREAD = 0.02
 _TREE_LEVEL_SPREAD = 0.08
@@ -93,6 +93,7 @@ class HistoryModel:
         index: The canopy index, or None if the classifier is the only evidence.
         closed_canopy: The index of forest, from which all its values are counted.
         classifier_weight: How much of the classifier's log-odds of trees is added to the index.
+        ordinary_step: How far that sum moves from year to year under trees.
         tuned: Whether the parameters have been fitted to records of several years.
     """
 
@@ -102,6 +103,7 @@ class HistoryModel:
     index: CanopyIndex | None = None
     closed_canopy: float = 0.0
     classifier_weight: float = 0.0
+    ordinary_step: float = DEFAULT_ORDINARY_STEP
     tuned: bool = False
 
     def to(self, device: torch.device) -> "HistoryModel":
@@ -148,15 +150,17 @@ class HistoryModel:
             probabilities: (year, class, pixel) float32 of the classifier; NaN where unobserved.
             canopy: (year, pixel) the index, less `closed_canopy` and the region's shifts; or NaN.
         """
-        canopy = np.where(np.isnan(probabilities[:, 0]), np.nan, canopy)
-        if self.classifier_weight:
-            canopy = canopy + self.classifier_weight * self._tree_log_odds(probabilities)
-        record = CanopyRecord.from_values(canopy)
+        record = CanopyRecord.from_values(self._blend(probabilities, canopy), self.ordinary_step)
         fields = (np.broadcast_to(field, canopy.shape)[:, None] for field in record)
         return Observations(
             torch.as_tensor(probabilities, dtype=torch.float32),
             *(torch.from_numpy(field.astype(np.float32)) for field in fields),
         )
+
+    def with_noise_of(self, probabilities: np.ndarray, canopy: np.ndarray) -> "HistoryModel":
+        """Return the model with the `ordinary_step` of some records, as `observe` takes them."""
+        ordinary_step = measure_ordinary_step(self._blend(probabilities, canopy))
+        return replace(self, ordinary_step=ordinary_step)
 
     def log_evidence(self, observations: Observations) -> Tensor:
         """Return the (year, state, pixel) log-evidence; zeros where a year is unobserved.
@@ -200,13 +204,16 @@ class HistoryModel:
         tail = 1 + squared_error / (_DEGREES_OF_FREEDOM * variance)
         return 1 / (variance.sqrt() * tail.square().square())
 
-    def _tree_log_odds(self, probabilities: np.ndarray) -> np.ndarray:
-        """Return the (year, pixel) log-odds of trees, less their greatest possible value."""
+    def _blend(self, probabilities: np.ndarray, canopy: np.ndarray) -> np.ndarray:
+        """Return the index plus its share of the log-odds of trees, which peak at 0."""
+        if not self.classifier_weight:
+            return np.where(np.isnan(probabilities[:, 0]), np.nan, canopy)
         tree_classes = np.flatnonzero(np.array(self.covers) != Cover.OPEN)
         trees = torch.as_tensor(sum(probabilities[:, index] for index in tree_classes))
         trees = trees.clamp(_TREE_PROBABILITY_FLOOR, 1 - _TREE_PROBABILITY_FLOOR)
         highest_odds = (1 - _TREE_PROBABILITY_FLOOR) / _TREE_PROBABILITY_FLOOR
-        return (trees / (1 - trees) / highest_odds).log().numpy()
+        log_odds = (trees / (1 - trees) / highest_odds).log().numpy()
+        return np.asarray(canopy + self.classifier_weight * log_odds)
 
 
 def prior_history_model(

@@ -46,11 +46,11 @@ class Phase(NamedTuple):
 _OPEN = Cover.OPEN
 _PLANTED = Cover.PLANTATION
 PHASES = {
-    "cleared": Phase(_OPEN, (0.15, 0.05, 0.8), -0.3, 0.4, 0.1, -0.35, clears=True),
-    "partly cleared": Phase(_OPEN, (0.15, 0.05, 0.8), -0.14, 0.9, 0.05, -0.15, clears=True),
-    "fallow 1": Phase(_OPEN, (0.15, 0.05, 0.8), -0.03, 0.75, 0.06, -0.3),
-    "fallow 2": Phase(_OPEN, (0.2, 0.1, 0.7), -0.03, 0.75, 0.04, -0.25),
-    "regrowing": Phase(_OPEN, (0.3, 0.1, 0.6), 0, 0.8, 0.03, -0.15),
+    "cleared": Phase(_OPEN, (0.2, 0.1, 0.7), -0.3, 0.4, 0.1, -0.35, clears=True),
+    "partly cleared": Phase(_OPEN, (0.2, 0.1, 0.7), -0.14, 0.9, 0.05, -0.15, clears=True),
+    "fallow 1": Phase(_OPEN, (0.2, 0.1, 0.7), -0.03, 0.75, 0.06, -0.3),
+    "fallow 2": Phase(_OPEN, (0.22, 0.15, 0.63), -0.03, 0.75, 0.04, -0.25),
+    "regrowing": Phase(_OPEN, (0.3, 0.15, 0.55), 0, 0.8, 0.03, -0.15),
     "cleared and planted": Phase(_PLANTED, (0.1, 0.2, 0.7), -0.28, 0.3, 0.08, -0.35, True, True),
     "planted": Phase(_PLANTED, (0.1, 0.2, 0.7), -0.12, 0.5, 0.05, -0.35, plants=True),
     "replanted": Phase(_PLANTED, (0.1, 0.3, 0.6), -0.28, 0.3, 0.08, -0.35, True, True),
@@ -73,7 +73,7 @@ TRANSITIONS: dict[Cover | str, dict[Cover | str, float]] = {
     },
     Cover.PLANTATION: {"cleared": 0.003, "replanted": 0.03, Cover.FOREST: 1e-5, Cover.OPEN: 1e-4},
     Cover.OPEN: {
-        "cleared": 0.003,
+        "cleared": 0.001,
         "cleared and planted": 0.005,
         "planted": 0.002,
         Cover.FOREST: 1e-3,

@@ -2,9 +2,11 @@
 
 import logging
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.ndimage import binary_dilation
 from torch import Tensor
 
 from palmap.core.errors import format_list
@@ -31,13 +33,25 @@ _MAX_PLACES = 8000
 _BATCH_PLACES = 768
 _EPOCH_STEPS = 5
 # How often a label is wrong. Label maps are coarse, and date a change years late.
-_POINT_LABEL_ERROR = 0.05
+_POINT_LABEL_ERROR = 0.02
 _MAP_LABEL_ERROR = 0.35
 
 # With enough dated clearings among the labels, they choose one of these weights.
 _CLASSIFIER_WEIGHTS = 0.0, 0.01, 0.02, 0.03
 _MIN_DATED_CLEARINGS = 20
-_FALSE_CLEARING_COST = 5  # against a missed one, both as shares; stable forest is far commoner
+_FALSE_CLEARING_COST = 2  # against a missed one, both as shares
+
+
+class YearlyLabels(NamedTuple):
+    """The labels of some places.
+
+    Attributes:
+        classes: (year, place) uint8 class indices; MISSING in a year without a label.
+        from_maps: Whether they come from label maps.
+    """
+
+    classes: np.ndarray
+    from_maps: bool
 
 
 def train_history(
@@ -57,42 +71,66 @@ def train_history(
     if not len(places):
         return
     probabilities, canopy = yearly_records(history, places, model.classify(places).probabilities)
-    labels = arrange_by_year(places, class_indices(places, "class", model.legend.classes))
-    label_error = _MAP_LABEL_ERROR if training_set.has_label_maps else _POINT_LABEL_ERROR
-    label_evidence = _label_evidence(history, labels, label_error)
-    if not training_set.has_label_maps:
-        weight = _choose_classifier_weight(history, probabilities, canopy, labels.numpy())
-        history = replace(history, classifier_weight=weight)
-    observations = history.observe(probabilities, canopy)
-    model.history = tune_history(history, observations, settings, trainer, label_evidence)
+    classes = arrange_by_year(places, class_indices(places, "class", model.legend.classes))
+    labels = YearlyLabels(classes.numpy(), training_set.has_label_maps)
+
+    true_clearings = find_events(labels.classes, 0 * labels.classes, history.covers).clearing
+    has_dates = not labels.from_maps and true_clearings.any(axis=0).sum() >= _MIN_DATED_CLEARINGS
+    if not (has_dates and history.index):
+        model.history = tune_history(history, probabilities, canopy, settings, trainer, labels)
+        return
+    # A classifier that has seen fresh clearings finds some that the index misses. One that has not
+    # takes every dry year for one, so only dated labels can say how far to trust it.
+    candidates = [
+        tune_history(
+            replace(history, classifier_weight=weight),
+            probabilities,
+            canopy,
+            settings,
+            trainer.with_prefix(f"weight_{weight}"),
+            labels,
+        )
+        for weight in _CLASSIFIER_WEIGHTS
+    ]
+    scores = [
+        _score_dates(candidate, probabilities, canopy, labels.classes) for candidate in candidates
+    ]
+    model.history = candidates[np.argmax(scores)]
 
 
 def tune_history(
     prior: HistoryModel,
-    observations: Observations,
+    probabilities: np.ndarray,
+    canopy: np.ndarray,
     settings: HistorySettings,
     trainer: StageTrainer | None = None,
-    label_evidence: Tensor | None = None,
+    labels: YearlyLabels | None = None,
 ) -> HistoryModel:
     """Fit a model of histories to the records of some places, and return it on the CPU.
 
     Args:
         prior: The model to start from.
-        observations: The records.
+        probabilities, canopy: The records, as `HistoryModel.observe` takes them.
         settings: Give the epochs.
         trainer: Runs the stage; by default on the CPU.
-        label_evidence: (year, state, place) log-probabilities of the labels, if there are any.
+        labels: What is known of the places' classes, if anything.
     """
     trainer = trainer or StageTrainer(torch.device("cpu"))
-    year_count, _, place_count = observations.probabilities.shape
-    if label_evidence is None:
-        label_evidence = torch.zeros(year_count, 1, place_count)
+    prior = prior.with_noise_of(probabilities, canopy)
+    observations = prior.observe(probabilities, canopy)
+    place_count = canopy.shape[1]
+    label_evidence = _label_evidence(prior, labels) if labels else torch.zeros(1, 1, place_count)
 
     def draw_places() -> tuple[Observations, Tensor]:
         places = torch.randperm(place_count)[:_BATCH_PLACES]
         return observations.take(slice(None), places), label_evidence[..., places]
 
-    module = HistoryTuning(prior.to(trainer.device), place_count, settings.epochs * _EPOCH_STEPS)
+    module = HistoryTuning(
+        prior.to(trainer.device),
+        place_count,
+        step_count=settings.epochs * _EPOCH_STEPS,
+        learns_initial=bool(labels and not labels.from_maps and (labels.classes != MISSING).any()),
+    )
     batches = Batches(draw_places, _EPOCH_STEPS)
     trainer.single_process().fit("history", module, settings.epochs, batches)
     return module.requires_grad_(False).model.to(torch.device("cpu"))
@@ -130,45 +168,35 @@ def _start_from_labels(model: Palm, labelled: Samples, settings: HistorySettings
     return prior_history_model(covers, levels, index, closed_canopy)
 
 
-def _label_evidence(model: HistoryModel, labels: Tensor, label_error: float) -> Tensor:
-    """Turn (year, place) class indices into their (year, state, place) log-probabilities."""
-    state_classes = model.state_classes
-    shares = state_classes / state_classes.sum(axis=1, keepdims=True)
+def _label_evidence(model: HistoryModel, labels: YearlyLabels) -> Tensor:
+    """Return the (year, state, place) log-probability of each label; zeros where there is none."""
+    error = _MAP_LABEL_ERROR if labels.from_maps else _POINT_LABEL_ERROR
     class_count = len(model.covers)
-    probabilities = shares * (1 - label_error) + (1 - shares) * label_error / (class_count - 1)
-    by_label = torch.zeros(MISSING + 1, len(shares))
-    by_label[:class_count] = torch.as_tensor(probabilities.T).log()
-    return by_label[labels.long()].movedim(2, 1)
+    shares = model.state_classes / model.state_classes.sum(axis=1, keepdims=True)
+    by_label = np.zeros((MISSING + 1, len(shares)), np.float32)
+    by_label[:class_count] = np.log(
+        shares * (1 - error) + (1 - shares) * error / (class_count - 1)
+    ).T
+    return torch.from_numpy(by_label[labels.classes]).movedim(2, 1)
 
 
-def _choose_classifier_weight(
-    model: HistoryModel, probabilities: np.ndarray, canopy: np.ndarray, labels: np.ndarray
+def _score_dates(
+    model: HistoryModel, probabilities: np.ndarray, canopy: np.ndarray, classes: np.ndarray
 ) -> float:
-    """Return the weight that best dates the labelled clearings, or 0 if there are too few.
-
-    A classifier that has seen fresh clearings finds some that the index misses. One that has not
-    takes every dry year for one.
+    """Return the share of labelled clearings that are dated within a year, less the false ones.
 
     Args:
-        model: The model to try the weights in.
-        probabilities, canopy: As `yearly_records` returns them.
-        labels: (year, place) class indices, or MISSING.
+        model: The model to score.
+        probabilities, canopy: The records, as `HistoryDecoder` takes them.
+        classes: Their (year, place) labels, or MISSING.
     """
-    true_clearings = find_events(labels, np.zeros_like(labels), model.covers).clearing
-    is_cleared = true_clearings.any(axis=0)
-    if model.index is None or is_cleared.sum() < _MIN_DATED_CLEARINGS:
-        return 0.0
-    is_near = true_clearings.copy()
-    is_near[1:] |= true_clearings[:-1]
-    is_near[:-1] |= true_clearings[1:]
-    is_forest = np.isin(labels, np.flatnonzero(np.equal(model.covers, Cover.FOREST)))
+    true_clearings = find_events(classes, 0 * classes, model.covers).clearing
+    is_near = binary_dilation(true_clearings, np.ones((3, 1), bool))
+    is_forest = np.isin(classes, np.flatnonzero(np.equal(model.covers, Cover.FOREST)))
     is_stable = (is_forest | np.isnan(probabilities[:, 0])).all(axis=0)
 
-    def score(weight: float) -> float:
-        decoder = HistoryDecoder(replace(model, classifier_weight=weight), probabilities, canopy)
-        clearings = find_events(*decoder.likeliest_histories(), model.covers).clearing
-        dated_share = (clearings & is_near).any(axis=0).sum() / is_cleared.sum()
-        false_share = clearings[:, is_stable].any(axis=0).sum() / max(is_stable.sum(), 1)
-        return float(dated_share - _FALSE_CLEARING_COST * false_share)
-
-    return max(_CLASSIFIER_WEIGHTS, key=score)
+    decoder = HistoryDecoder(model, probabilities, canopy)
+    clearings = find_events(*decoder.likeliest_histories(), model.covers).clearing
+    dated_share = (clearings & is_near).any(axis=0).sum() / true_clearings.any(axis=0).sum()
+    false_share = clearings[:, is_stable].any(axis=0).sum() / max(is_stable.sum(), 1)
+    return float(dated_share - _FALSE_CLEARING_COST * false_share)

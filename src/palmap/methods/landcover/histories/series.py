@@ -8,12 +8,15 @@ import pandas as pd
 from palmap.core.changes import HISTORY_NAMES
 from palmap.core.samples import Samples
 from palmap.models.history.decoding import HistoryDecoder
-from palmap.models.history.events import Events, describe_last_stand, find_events
+from palmap.models.history.events import Events, covers_of, describe_last_stand, find_events
 from palmap.models.history.intervals import date_events
 from palmap.models.history.model import HistoryModel
+from palmap.models.history.phases import Cover
 from palmap.models.sample_tables import look_up_names
 
 _PROBABILITY_DECIMALS = 4
+# A year's median shows only what was cleared by about its middle. The rest shows a year later.
+_LAGS = {"clearing": 0.5}
 
 
 class SampleHistories(NamedTuple):
@@ -64,23 +67,37 @@ def decode_samples(
         "prior_class": look_up_names(stands.prior_class, class_names),
         "conversion_probability": conversion_probability.round(_PROBABILITY_DECIMALS),
     }
-    tables = {
-        "events.csv": _tabulate_events(events, decoder.event_probabilities(), sample_ids, years),
-        "histories.csv": pd.DataFrame(histories),
-    }
+    had_plantation = np.logical_or.accumulate(covers_of(classes, model.covers) == Cover.PLANTATION)
+    events_table = _tabulate_events(
+        events, decoder.event_probabilities(), had_plantation, sample_ids, years
+    )
+    tables = {"events.csv": events_table, "histories.csv": pd.DataFrame(histories)}
     return SampleHistories(classes, class_probabilities, tables)
 
 
 def _tabulate_events(
-    events: Events, probabilities: np.ndarray, sample_ids: np.ndarray, years: np.ndarray
+    events: Events,
+    probabilities: np.ndarray,
+    had_plantation: np.ndarray,
+    sample_ids: np.ndarray,
+    years: np.ndarray,
 ) -> pd.DataFrame:
-    """Return a row for each event, by sample and year, from (year, kind, sample) probabilities."""
+    """Return a row for each event, by sample and year.
+
+    Args:
+        events: Those of the likeliest histories.
+        probabilities: (year, kind, sample) of each kind of event.
+        had_plantation: (year, sample) bool, from a sample's first year as plantation on.
+        sample_ids: (sample,) their names.
+        years: (year, sample) the year of each row.
+    """
     tables = []
     for kind, (name, happens) in enumerate(events._asdict().items()):
-        dated = date_events(happens, probabilities[:, kind])
+        dated = date_events(happens, probabilities[:, kind], _LAGS.get(name, 0.0))
+        is_replanting = (name == "planting") & had_plantation[dated.row - 1, dated.pixel]
         columns = {
             "sample_id": sample_ids[dated.pixel],
-            "event": name,
+            "event": np.where(is_replanting, "replanting", name),
             "year": years[dated.row, dated.pixel],
             "earliest": years[dated.earliest, dated.pixel],
             "latest": years[dated.latest, dated.pixel],

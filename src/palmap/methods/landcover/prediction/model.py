@@ -95,8 +95,9 @@ def tune_and_save_history(
     if tunes_history(model, settings) and len(places):
         from palmap.training.stages.history import tune_history  # it brings Lightning
 
-        observations = history.observe(probabilities[..., places], canopy[:, places])
-        history = tune_history(history, observations, settings.history)
+        history = tune_history(
+            history, probabilities[..., places], canopy[:, places], settings.history
+        )
     write_history_model(folder / HISTORY_FILE, history)
     return history
 

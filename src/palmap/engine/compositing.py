@@ -8,6 +8,7 @@ import numpy as np
 from rasterio.windows import Window
 
 from palmap.core.grid import Grid
+from palmap.data.canopy.index import CanopyIndex
 from palmap.data.imagery.composites import composite, times_by_year
 from palmap.data.imagery.cube import SceneCube
 from palmap.data.imagery.years import DatesReader
@@ -70,6 +71,8 @@ class _BlockRun(NamedTuple):
 class _Composite(Step[_BlockRun, None]):
     groups: Sequence[_YearsReadTogether]
     rule: str
+    band_count: int  # of the readers' first bands, which become layers
+    index: CanopyIndex | None
 
     def __call__(self, run: _BlockRun) -> None:
         reader, stores, date_masks = self.groups[run.group]
@@ -77,7 +80,15 @@ class _Composite(Step[_BlockRun, None]):
             for window in run.windows:
                 values = reader.cube.read(window, reader.times, reader.bands)
                 for store, in_year in zip(stores, date_masks, strict=True):
-                    store.write(window, composite(values[in_year], self.rule))
+                    store.write(window, self._layers(values[in_year], reader.bands))
+
+    def _layers(self, values: np.ndarray, bands: Sequence[str]) -> np.ndarray:
+        """Turn one year's (date, band, y, x) values into its (layer, y, x) composite."""
+        layers = composite(values[:, : self.band_count], self.rule)
+        if self.index is None:
+            return layers
+        canopy = self.index.of_year(values.reshape(*values.shape[:2], -1), bands)
+        return np.concatenate([layers, canopy.reshape(1, *layers.shape[1:])])
 
 
 def plan_years(
@@ -111,6 +122,7 @@ def composite_tiles(
     plan: Mapping[str, DatesByYear],
     bands: Sequence[str],
     rule: str,
+    index: CanopyIndex | None = None,
 ) -> list[YearlyLayers]:
     """Make the yearly composites, and return those of the tiles that could be read.
 
@@ -120,11 +132,17 @@ def composite_tiles(
         plan: The dates of each tile and year, from `plan_years`.
         bands: The band roles, which become the layers.
         rule: "median" or "max", of each pixel's valid observations.
+        index: A canopy index, which becomes one more layer.
     """
-    readers = {cube.name: _open_readers(cube, plan[cube.name], bands) for cube in cubes}
+    readers = {}
+    for cube in cubes:
+        index_bands = index.bands_to_read(cube.available_bands) if index else []
+        bands_to_read = list(dict.fromkeys([*bands, *index_bands]))
+        readers[cube.name] = _open_readers(cube, plan[cube.name], bands_to_read)
+    layer_count = len(bands) + (index is not None)
     inputs = [[reader.identity() for reader in of_tile] for of_tile in readers.values()]
     dates = [{year: times.tolist() for year, times in by_year.items()} for by_year in plan.values()]
-    folder = job.scratch_folder("composites", [rule, inputs, dates])
+    folder = job.scratch_folder("composites", [rule, inputs, dates, list(bands), index])
 
     tiles = []
     groups: list[_YearsReadTogether] = []
@@ -132,7 +150,7 @@ def composite_tiles(
     for cube in cubes:
         years = tuple(plan[cube.name])
         stores = tuple(
-            BlockStore(folder / cube.name / str(year), len(bands), "float32") for year in years
+            BlockStore(folder / cube.name / str(year), layer_count, "float32") for year in years
         )
         tiles.append(YearlyLayers(cube.name, cube.grid, years, stores))
         for reader in readers[cube.name]:
@@ -141,7 +159,8 @@ def composite_tiles(
             runs += [_BlockRun(len(groups), run) for run in group_into_runs(reader, pending)]
             groups.append(group)
 
-    for run, error in job.runner.run_catching_errors("Compositing", _Composite(groups, rule), runs):
+    step = _Composite(groups, rule, len(bands), index)
+    for run, error in job.runner.run_catching_errors("Compositing", step, runs):
         group = groups[run.group]
         if error:
             job.skipped.skip(group.reader.cube.name, error)

@@ -1,6 +1,6 @@
 """The canopy index: one value a year that is high under trees, and falls when they are felled."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from palmap.kernels.medians import NO_BAND, IndexBands, median_index, median_of_
 # About how far NBR lies lower on open land than under trees. Every index is scaled to match.
 OPEN_LAND_CONTRAST = 0.3
 _MAX_CLOSED_DEFICIT = 0.1
+_HAZE_BANDS = "blue", "red"
 
 
 class CanopyIndex(NamedTuple):
@@ -27,6 +28,10 @@ class CanopyIndex(NamedTuple):
     bands: tuple[str, ...]
     gain: float = 1.0
 
+    def bands_to_read(self, available: Collection[str]) -> list[str]:
+        """Return its own bands, and those that reveal unmasked cloud if they are available."""
+        return [*self.bands, *(_HAZE_BANDS if set(_HAZE_BANDS) <= set(available) else ())]
+
     def of_year(
         self, values: np.ndarray, bands: Sequence[str], coding: np.ndarray | None = None
     ) -> np.ndarray:
@@ -41,7 +46,7 @@ class CanopyIndex(NamedTuple):
             (pixel,) float32; NaN where no date is clear.
         """
         first, second = (*self.bands, None)[:2]
-        names = first, second, "blue", "red"
+        names = first, second, *_HAZE_BANDS
         positions = (bands.index(name) if name in bands else NO_BAND for name in names)
         return median_index(values, coding, IndexBands(*positions)) * np.float32(self.gain)
 
@@ -52,30 +57,34 @@ class CanopyIndex(NamedTuple):
 
 
 # The best first: short-wave infrared shows a clearing for years, and weeds hide it from NDVI within
-# months. With each, the least value of a closed canopy, after the gain.
-_KNOWN_INDICES = {
-    CanopyIndex("NBR", ("nir", "swir2")): 0.5,
-    CanopyIndex("NBR", ("nir_narrow", "swir2")): 0.5,
-    CanopyIndex("NBR", ("nbr",)): 0.5,
-    CanopyIndex("NDMI", ("nir", "swir1"), 1.3): 0.25,
-    CanopyIndex("NDMI", ("nir_narrow", "swir1"), 1.3): 0.25,
-    CanopyIndex("NDMI", ("ndmi",), 1.3): 0.25,
-    CanopyIndex("NDMI", ("lswi",), 1.3): 0.25,
-    CanopyIndex("NDVI", ("ndvi",)): 0.7,
-    CanopyIndex("NDVI", ("nir", "red")): 0.7,
-    CanopyIndex("NDVI", ("nir_narrow", "red")): 0.7,
-    CanopyIndex("EVI", ("evi",)): 0.42,
-}
+# months.
+_KNOWN_INDICES = (
+    CanopyIndex("NBR", ("nir", "swir2")),
+    CanopyIndex("NBR", ("nir_narrow", "swir2")),
+    CanopyIndex("NBR", ("nbr",)),
+    CanopyIndex("NDMI", ("nir", "swir1"), 1.3),
+    CanopyIndex("NDMI", ("nir_narrow", "swir1"), 1.3),
+    CanopyIndex("NDMI", ("ndmi",), 1.3),
+    CanopyIndex("NDMI", ("lswi",), 1.3),
+    CanopyIndex("NDVI", ("ndvi",)),
+    CanopyIndex("NDVI", ("nir", "red")),
+    CanopyIndex("NDVI", ("nir_narrow", "red")),
+    CanopyIndex("EVI", ("evi",)),
+)
+# The value above which each shows a closed canopy, after its gain.
+LEAST_CLOSED_CANOPY = {"NBR": 0.5, "NDMI": 0.25, "NDVI": 0.7, "EVI": 0.42}
 
 
-def known_index(bands: Sequence[str]) -> CanopyIndex | None:
+def known_index(bands: Collection[str]) -> CanopyIndex | None:
     """Return the best spectral index that some bands allow, or None if they allow none."""
     return next((index for index in _KNOWN_INDICES if set(index.bands) <= set(bands)), None)
 
 
-def least_closed_canopy(index: CanopyIndex) -> float:
-    """Return the value above which a known index shows trees; infinity for any other index."""
-    return _KNOWN_INDICES.get(index, np.inf)
+def estimate_closed_canopy(index: CanopyIndex, values: np.ndarray) -> float:
+    """Return the usual value of a known index under trees, from values of any land."""
+    least = LEAST_CLOSED_CANOPY[index.name]
+    under_trees = values[values >= least]
+    return float(np.median(under_trees)) if len(under_trees) else least
 
 
 def has_closed_canopy(canopy: np.ndarray) -> np.ndarray:

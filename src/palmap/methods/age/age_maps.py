@@ -23,7 +23,6 @@ from palmap.methods.age.dating import (
     StandAges,
 )
 from palmap.methods.age.imagery import NdviReader
-from palmap.methods.age.ndvi import NdviSeries, mask_out_of_range
 
 RASTERS = "planting_year", "age", "status", "growth", "probability", "interval", "previous_year"
 _AREA_KEYS = ["planting_year", "status", "species"]
@@ -51,7 +50,8 @@ def map_stand_ages(
         The `pixels` and the `area_ha` of stands, by planting year, status and species index.
     """
     rasters = OutputRasters(tiles, _raster_bands(model), job.scratch_folder("ages", folder.name))
-    cells = plan_cells(job.runner, tiles, pixel_bytes=300 + 24 * len(model.years))
+    pixel_year_bytes = 280 if model.canopy_dating else 24
+    cells = plan_cells(job.runner, tiles, pixel_bytes=300 + pixel_year_bytes * len(model.years))
     reader = NdviReader({tile.name: tile for tile in tiles}, plantations)
     step = _DateCell(reader, model, rasters, PixelAreas(tiles))
     areas_by_cell = {}
@@ -89,9 +89,9 @@ class _DateCell(Step[Block, pd.DataFrame]):
     pixel_areas: PixelAreas
 
     def __call__(self, cell: Block) -> pd.DataFrame:
-        layers = self.reader(cell).reshape(len(self.model.years) + 1, -1)
-        species = layers[-1].astype(np.uint8)
-        ages = self.model.date_stands(NdviSeries(mask_out_of_range(layers[:-1]), species))
+        layers = self.reader(cell)
+        series = self.reader.unpack(layers.reshape(len(layers), -1))
+        ages = self.model.date_stands(series)
         self.rasters.write(cell, _raster_layers(ages))
 
         area_ha = self.pixel_areas.hectares(cell).ravel()
@@ -99,7 +99,7 @@ class _DateCell(Step[Block, pd.DataFrame]):
             {
                 "planting_year": ages.planting_year,
                 "status": ages.status,
-                "species": species,
+                "species": series.species,
                 "pixels": 1,
                 "area_ha": area_ha,
             }
@@ -137,7 +137,7 @@ def _raster_bands(model: StandAgeModel) -> dict[str, OutputBands]:
         "status": OutputBands.for_classes([last_year], dict(enumerate(STATUS_NAMES, 1)), 0),
         "growth": float_bands("a", "b", "r2"),
     }
-    if model.uses_likelihood:
+    if model.is_probabilistic:
         bands["probability"] = float_bands("probability")
         bands["interval"] = year_bands("earliest year", "latest year")
         bands["previous_year"] = year_bands("previous planting year")

@@ -8,6 +8,8 @@ import numpy as np
 
 from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
+from palmap.data.canopy.index import CanopyIndex
+from palmap.methods.age.canopy_starts import CanopyDating
 from palmap.methods.age.dating import StandAgeModel
 from palmap.methods.age.growth_curves import fit_curves
 from palmap.methods.age.likelihood import learn_parameters
@@ -49,11 +51,19 @@ def resolve_species(names: tuple[str, ...], growth: GrowthSettings) -> tuple[str
     return names or ("",)
 
 
-def calibrate_growth(calibration_set: CalibrationSet, settings: AgeSettings) -> StandAgeModel:
-    """Set the ranges of a and b from the reference stands, and learn the rest from the sample."""
+def calibrate_growth(
+    calibration_set: CalibrationSet, settings: AgeSettings, index: CanopyIndex | None
+) -> StandAgeModel:
+    """Set the ranges of a and b from the reference stands, and learn the rest from the sample.
+
+    Args:
+        calibration_set: The sample, and any reference stands.
+        settings: Give the method, which must not be "auto".
+        index: The sample's canopy index, if the method takes one.
+    """
     uses_likelihood = settings.method == "likelihood"
     ranges = [settings.growth.ranges(name) for name in calibration_set.species_names]
-    if settings.growth.calibrate:
+    if settings.sets_ranges:
         ranges = _calibrate_ranges(calibration_set, ranges, robust=uses_likelihood)
 
     parameters = []
@@ -64,12 +74,17 @@ def calibrate_growth(calibration_set: CalibrationSet, settings: AgeSettings) -> 
             pixels = np.flatnonzero(usable & (sample.species == species))[:_MAX_LEARNING_PIXELS]
             parameters.append(learn_parameters(sample.ndvi[:, pixels].T, species_ranges))
 
+    canopy_dating = None
+    if index is not None and calibration_set.sample.canopy is not None:
+        canopy_dating = CanopyDating.from_sample(index, calibration_set.sample.canopy)
+
     return StandAgeModel(
         calibration_set.years,
         settings.growth,
         ranges,
         parameters,
         has_plantation_map=bool(settings.plantations.path),
+        canopy_dating=canopy_dating,
     )
 
 

@@ -1,4 +1,4 @@
-"""Dates stands by either method, each species with its own growth model."""
+"""Dates stands by any of the methods, each species with its own growth model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from palmap.methods.age.canopy_starts import CanopyDating
 from palmap.methods.age.forward_filter import LikelihoodTables, likeliest_starts
 from palmap.methods.age.growth_curves import fit_curves, published_starts
 from palmap.methods.age.likelihood import LikelihoodParameters, tabulate_likelihood
@@ -54,10 +55,10 @@ class StandAgeModel:
         years: The years of the record, without a gap.
         growth: The limits that all species share.
         ranges: Each species' ranges of a and b.
-        parameters: Each species' parameters of the likelihood method. Without any, the published
-            rule is used.
+        parameters: Each species' parameters of the likelihood method, if that is used.
         has_plantation_map: A map says that every pixel with a species is a plantation, so one
             without a start is older than the record.
+        canopy_dating: The method "history", if that is used. With neither, the published rule is.
     """
 
     years: Sequence[int]
@@ -65,16 +66,22 @@ class StandAgeModel:
     ranges: Sequence[CoefficientRanges]
     parameters: Sequence[LikelihoodParameters] = ()
     has_plantation_map: bool = False
+    canopy_dating: CanopyDating | None = None
 
     @property
     def uses_likelihood(self) -> bool:
         return bool(self.parameters)
 
+    @property
+    def is_probabilistic(self) -> bool:
+        """Whether stands get a probability, an interval and the year of the stand before."""
+        return self.uses_likelihood or self.canopy_dating is not None
+
     def date_stands(self, series: NdviSeries) -> StandAges:
         """Date each pixel's stand. Pixels outside the plantation map have none."""
         ndvi = np.ascontiguousarray(series.ndvi.T)
         usable = series.has_enough_years()
-        starts, probability = self._find_starts(ndvi, series.species, usable)
+        starts, probability = self._find_starts(ndvi, series, usable)
         start, earliest, latest, previous = starts
         is_plantation = self.has_plantation_map & (series.species < len(self.ranges))
         status = np.select(
@@ -82,7 +89,7 @@ class StandAgeModel:
             [TOO_FEW_YEARS, REPLANTED, PLANTED, OLDER_THAN_RECORD],
             NO_STAND,
         )
-        curves = fit_curves(ndvi, start, robust=self.uses_likelihood)
+        curves = fit_curves(ndvi, start, robust=self.is_probabilistic)
         year_at = np.append(self.years, 0)  # a start of -1 gives the year 0
         return StandAges(
             planting_year=year_at[start],
@@ -98,7 +105,7 @@ class StandAgeModel:
         )
 
     def _find_starts(
-        self, ndvi: np.ndarray, species: np.ndarray, usable: np.ndarray
+        self, ndvi: np.ndarray, series: NdviSeries, usable: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the (4, pixel) likeliest, earliest, latest and previous start, and a probability.
 
@@ -107,8 +114,12 @@ class StandAgeModel:
         starts = np.full((4, len(ndvi)), -1)
         probability = np.full(len(ndvi), np.nan, np.float32)
         for index, ranges in enumerate(self.ranges):
-            pixels = np.flatnonzero(usable & (species == index))
-            if self.uses_likelihood:
+            pixels = np.flatnonzero(usable & (series.species == index))
+            if self.canopy_dating and series.canopy is not None:
+                starts[:, pixels], probability[pixels] = self.canopy_dating.find_starts(
+                    series.canopy[:, pixels], self.growth.min_probability
+                )
+            elif self.uses_likelihood:
                 tables = self._likelihood_tables[index]
                 estimates = likeliest_starts(ndvi[pixels], tables, self.growth.min_probability)
                 rows = [estimates.start, estimates.earliest, estimates.latest, estimates.previous]

@@ -54,6 +54,12 @@ def write_evaluation(
         "errors": _sensitivity_to_errors(settings.seed),
         "false_lows": _sensitivity_to_false_lows(),
     }
+    if dating := model.canopy_dating:
+        evaluation["canopy"] = {
+            "index": dating.model.index and dating.model.index.name,
+            "closed_canopy": round(dating.model.closed_canopy, 4),
+            "shifts": dating.shifts.astype(float).round(4).tolist(),
+        }
     write_json(path, evaluation)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from rasterio.windows import Window
 
 from palmap.core.grid import locate_in_grids
+from palmap.data.canopy.index import CanopyIndex
 from palmap.data.imagery.cube import SceneCube
 from palmap.data.maps.plantation_maps import PlantationMap
 from palmap.engine.cells import random_pixels, read_pixels
@@ -58,7 +59,7 @@ class ImageryInputs(NamedTuple):
 
 @dataclass(frozen=True)
 class NdviReader:
-    """Reads a cell as (year + 1, y, x): the yearly NDVI, and last the index of the species.
+    """Reads a cell as (layer, y, x): the yearly NDVI, any yearly canopy index, and the species.
 
     The species is MISSING outside the plantation map, and 0 everywhere without one.
     """
@@ -68,13 +69,21 @@ class NdviReader:
 
     def __call__(self, cell: Block) -> np.ndarray:
         tile = self.tiles[cell.tile]
-        ndvi = tile.read(cell.window)[:, 0]
+        composites = tile.read(cell.window).swapaxes(0, 1)
         grid = tile.grid.subgrid(cell.window)
         if self.plantations:
             species = self.plantations.read(grid, tile.years[-1])
         else:
             species = np.zeros(grid.shape, np.uint8)
-        return np.concatenate([ndvi, species[None]])
+        return np.concatenate([*composites, species[None]])
+
+    def unpack(self, layers: np.ndarray) -> NdviSeries:
+        """Turn the (layer, pixel) values that were read into series."""
+        year_count = len(next(iter(self.tiles.values())).years)
+        ndvi, canopy, species = np.split(layers, [year_count, -1])
+        return NdviSeries(
+            mask_out_of_range(ndvi), species[0].astype(np.uint8), canopy if len(canopy) else None
+        )
 
 
 def open_inputs(cubes: Sequence[SceneCube], settings: AgeSettings) -> ImageryInputs:
@@ -103,20 +112,24 @@ def _probe_centre(cube: SceneCube, band: str) -> np.ndarray:
     return cube.read(centre, np.arange(len(cube.dates))[-_PROBED_DATES:], [band])
 
 
-def composite_seasons(job: Job, inputs: ImageryInputs, settings: AgeSettings) -> list[YearlyLayers]:
+def composite_seasons(
+    job: Job, inputs: ImageryInputs, settings: AgeSettings, index: CanopyIndex | None
+) -> list[YearlyLayers]:
     """Return one NDVI layer a year for each tile that can be read.
 
     Args:
         job: Runs the blocks.
         inputs: The imagery, and its dates in each year's season.
         settings: Gives the compositing rule, and the seed of the pixels that are checked.
+        index: A canopy index, which becomes a second layer.
     """
     tiles = composite_tiles(
-        job, inputs.cubes, inputs.dates_by_year, [inputs.band], settings.composite
+        job, inputs.cubes, inputs.dates_by_year, [inputs.band], settings.composite, index
     )
     reader = NdviReader({tile.name: tile for tile in tiles})
     pixels = random_pixels(tiles, _SAMPLE_PIXELS, settings.seed)
-    require_datable_ndvi(read_pixels(job.runner, tiles, reader, pixels)[:-1], settings.data.path)
+    ndvi = read_pixels(job.runner, tiles, reader, pixels)[: len(inputs.years)]
+    require_datable_ndvi(ndvi, settings.data.path)
     return tiles
 
 
@@ -134,8 +147,7 @@ def sample_series(
     reader = NdviReader({tile.name: tile for tile in tiles}, inputs.plantations)
 
     def read_series(pixels: np.ndarray) -> NdviSeries:
-        layers = read_pixels(job.runner, tiles, reader, pixels)
-        return NdviSeries(mask_out_of_range(layers[:-1]), species=layers[-1])
+        return reader.unpack(read_pixels(job.runner, tiles, reader, pixels))
 
     references = None
     points = inputs.reference_points

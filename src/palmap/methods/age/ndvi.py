@@ -16,14 +16,17 @@ class NdviSeries(NamedTuple):
     Attributes:
         ndvi: (year, pixel) values, NaN where a year was not observed.
         species: (pixel,) indices of the species, or MISSING outside the plantation map.
+        canopy: (year, pixel) the canopy index, which only the method "history" has.
     """
 
     ndvi: np.ndarray
     species: np.ndarray
+    canopy: np.ndarray | None = None
 
     def take(self, pixels: np.ndarray | slice) -> "NdviSeries":
         """Return the series of some of the pixels."""
-        return NdviSeries(self.ndvi[:, pixels], self.species[pixels])
+        canopy = None if self.canopy is None else self.canopy[:, pixels]
+        return NdviSeries(self.ndvi[:, pixels], self.species[pixels], canopy)
 
     def has_enough_years(self) -> np.ndarray:
         """Tell for each pixel whether it was observed in enough years to be dated."""

@@ -1,9 +1,11 @@
-"""Stand age from yearly NDVI, in the steps of Chen and others (2018), sections 2.3 and 2.4."""
+"""Stand age from yearly composites, in the steps of Chen and others (2018, sections 2.3, 2.4)."""
 
 from pathlib import Path
 
 from palmap.core.errors import format_list
+from palmap.data.canopy.index import CanopyIndex
 from palmap.data.imagery.discovery import DiscoveredImagery, discover_scenes
+from palmap.data.tables.series import SeriesTable, read_series
 from palmap.data.tables.table import write_table
 from palmap.engine.cells import raster_names
 from palmap.engine.job import SkippedTiles, open_job
@@ -14,6 +16,7 @@ from palmap.methods.age.calibration import CalibrationSet, calibrate_growth
 from palmap.methods.age.dating import StandAgeModel
 from palmap.methods.age.evaluation import write_evaluation
 from palmap.methods.age.imagery import composite_seasons, open_inputs, sample_series
+from palmap.methods.age.method_choice import choose_method
 from palmap.methods.age.segmentation import segment_stands
 from palmap.methods.age.series_table import read_yearly_series, tabulate_ages
 from palmap.methods.age.settings import AGE, AgeSettings
@@ -26,12 +29,13 @@ def estimate_stand_age(settings: AgeSettings) -> RunResult:
     """Date the planted stands in imagery or in a table of series, and write the results."""
     source = discover_scenes(settings.data)
     if isinstance(source, Path):
-        return _date_table(source, settings)
+        return _date_table(read_series(source, settings.data), settings)
     return _date_imagery(source, settings)
 
 
 def _date_imagery(imagery: DiscoveredImagery, settings: AgeSettings) -> RunResult:
     skipped = SkippedTiles.from_discovery(imagery, settings.on_error)
+    settings, index = choose_method(skipped.remaining(imagery.cubes), settings)
     products = [*raster_names(imagery.cubes, RASTERS), *_FILES]
     folder_per_tile = len(imagery.cubes) > 1
     with (
@@ -40,12 +44,12 @@ def _date_imagery(imagery: DiscoveredImagery, settings: AgeSettings) -> RunResul
     ):
         inputs = open_inputs(skipped.remaining(imagery.cubes), settings)
         # (a) Build the yearly NDVI time series.
-        ndvi = composite_seasons(job, inputs, settings)
-        if settings.objects:
+        ndvi = composite_seasons(job, inputs, settings, index)
+        if settings.objects and index is None:
             ndvi = segment_stands(job, ndvi, settings.segments)
         # (b) Model the growth of the trees.
         model = _calibrate_and_evaluate(
-            sample_series(job, ndvi, inputs, settings), settings, folder
+            sample_series(job, ndvi, inputs, settings), settings, index, folder
         )
         # (c) Map the age of the stands.
         areas = map_stand_ages(job, ndvi, inputs.plantations, model, folder, folder_per_tile)
@@ -58,10 +62,11 @@ def _date_imagery(imagery: DiscoveredImagery, settings: AgeSettings) -> RunResul
     return RunResult(folder.parent, summary, incomplete=skipped.message())
 
 
-def _date_table(path: Path, settings: AgeSettings) -> RunResult:
+def _date_table(table: SeriesTable, settings: AgeSettings) -> RunResult:
+    settings, index = choose_method([table], settings)
     with run_folder(AGE, settings, _FILES) as folder:
-        sample_ids, series = read_yearly_series(path, settings)
-        model = _calibrate_and_evaluate(series, settings, folder)
+        sample_ids, series = read_yearly_series(table, settings, index)
+        model = _calibrate_and_evaluate(series, settings, index, folder)
         ages = tabulate_ages(sample_ids, model.date_stands(series.sample))
 
         write_table(folder / "ages.csv", ages)
@@ -72,8 +77,8 @@ def _date_table(path: Path, settings: AgeSettings) -> RunResult:
 
 
 def _calibrate_and_evaluate(
-    calibration_set: CalibrationSet, settings: AgeSettings, folder: Path
+    calibration_set: CalibrationSet, settings: AgeSettings, index: CanopyIndex | None, folder: Path
 ) -> StandAgeModel:
-    model = calibrate_growth(calibration_set, settings)
+    model = calibrate_growth(calibration_set, settings, index)
     write_evaluation(folder / "age.json", model, calibration_set, settings)
     return model

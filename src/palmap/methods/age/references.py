@@ -91,9 +91,10 @@ def split_references(
     Args:
         series: The NDVI and the species at the reference points.
         planting_year: (point,) the true year, or 0 where nothing is planted.
-        settings: Gives the seed. With `growth.calibrate=false` every point is held out.
+        settings: Gives the seed. With `growth.calibrate=false`, and for histories, which have no
+            ranges to set, every point is held out.
     """
     draws = pd.Series(np.random.default_rng(settings.seed).random(len(planting_year)))
     ranks = draws.groupby(planting_year > 0).rank(pct=True).to_numpy()
-    calibrates = (ranks <= _CALIBRATION_SHARE + 1e-9) & settings.growth.calibrate
+    calibrates = (ranks <= _CALIBRATION_SHARE + 1e-9) & settings.sets_ranges
     return ReferenceStands(series, planting_year, held_out=~calibrates)

@@ -36,7 +36,6 @@ def describe(run: Path) -> list[PagePart]:
     """Return the whole report on an output folder of `palmap age`."""
     evaluation = read_json(existing_file(run / "age.json", "run"))
     years = evaluation["years"]
-    species = pd.DataFrame(evaluation["species"]).set_index("name").rename_axis("Species")
     trajectories = [
         Picture(_trajectory_caption(example), _trajectory_plot(example, years))
         for example in evaluation["examples"]
@@ -50,9 +49,8 @@ def describe(run: Path) -> list[PagePart]:
         *result_parts(run, years),
         Heading("Trajectories"),
         Gallery(trajectories),
-        Table(species.astype(str), "The ranges of a and b, and the rates learnt"),
         *_validation_section(evaluation["validation"]),
-        *_sensitivity_section(evaluation),
+        *_model_section(evaluation),
     ]
 
 
@@ -150,9 +148,24 @@ def _validation_section(validation: dict[str, Any] | None) -> list[PagePart]:
     ]
 
 
-def _sensitivity_section(evaluation: dict[str, Any]) -> list[PagePart]:
+def _model_section(evaluation: dict[str, Any]) -> list[PagePart]:
+    """Show what was learnt of the canopy index, or else of NDVI's curves and their sensitivity."""
+    if canopy := evaluation.get("canopy"):
+        shifts = pd.DataFrame({"Shift": canopy["shifts"]}, index=evaluation["years"])
+        return [
+            Heading("The canopy index"),
+            Paragraph(
+                f"Stands are dated by {canopy['index']}, which is about "
+                f"{canopy['closed_canopy']:.2f} under a closed canopy here. What drought or a new "
+                "sensor added to it across the region was taken out first."
+            ),
+            Table(shifts.rename_axis("Year").map("{:+.3f}".format), "Shifts by year", folded=True),
+        ]
+    species = pd.DataFrame(evaluation["species"]).set_index("name").rename_axis("Species")
     note = "The paper's mean curve, for a stand of age 10. An age of 0 means that it is missed."
     return [
+        Heading("The growth model"),
+        Table(species.astype(str), "The ranges of a and b, and the rates learnt"),
         Heading("Sensitivity"),
         Paragraph(note, "note"),
         _trials_table(evaluation["errors"], "With an error in every year"),

@@ -1,13 +1,15 @@
 """Yearly NDVI from a table of series, and the table of ages that answers it."""
 
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from palmap.core.errors import InputError
+from palmap.data.canopy.index import CanopyIndex
 from palmap.data.imagery.composites import composite, times_by_year
-from palmap.data.tables.series import SeriesTable, read_series
+from palmap.data.tables.series import SeriesTable
 from palmap.methods.age.calibration import CalibrationSet, resolve_species
 from palmap.methods.age.dating import STATUS_NAMES, StandAges
 from palmap.methods.age.ndvi import (
@@ -24,16 +26,32 @@ from palmap.methods.age.references import (
 from palmap.methods.age.settings import AgeSettings
 
 
-def read_yearly_series(path: Path, settings: AgeSettings) -> tuple[pd.Index, CalibrationSet]:
-    """Return a table's sample ids, and each sample's NDVI composited by year, in that order."""
-    table = read_series(path, settings.data)
+def read_yearly_series(
+    table: SeriesTable, settings: AgeSettings, index: CanopyIndex | None
+) -> tuple[pd.Index, CalibrationSet]:
+    """Return a table's sample ids, and each sample's NDVI composited by year, in that order.
+
+    Args:
+        table: The input.
+        settings: Give the season, the rule of compositing, and any reference stands.
+        index: A canopy index to make too.
+    """
     if settings.plantations.path:
         raise InputError(f"plantations.path needs imagery. Give {table.path} a column species.")
     sample_of_row, sample_ids = pd.factorize(table.rows["sample_id"])
-    years, ndvi = _composite_rows(table, sample_of_row, len(sample_ids), settings)
+    years, ndvi = _composite_rows(
+        table,
+        [find_ndvi_band(table, table.path)],
+        lambda values: composite(values[:, 0], settings.composite),
+        settings,
+    )
+    canopy = None
+    if index is not None:
+        bands = list(dict.fromkeys(index.bands_to_read(table.available_bands)))
+        _, canopy = _composite_rows(table, bands, partial(index.of_year, bands=bands), settings)
     require_datable_ndvi(ndvi, table.path)
     species, names = pd.factorize(table.rows.groupby(sample_of_row)["species"].max())
-    series = NdviSeries(mask_out_of_range(ndvi), species)
+    series = NdviSeries(mask_out_of_range(ndvi), species, canopy)
 
     references = None
     if settings.labels.path:
@@ -48,20 +66,24 @@ def read_yearly_series(path: Path, settings: AgeSettings) -> tuple[pd.Index, Cal
 
 
 def _composite_rows(
-    table: SeriesTable, sample_of_row: np.ndarray, sample_count: int, settings: AgeSettings
+    table: SeriesTable,
+    bands: Sequence[str],
+    reduce_dates: Callable[[np.ndarray], np.ndarray],
+    settings: AgeSettings,
 ) -> tuple[list[int], np.ndarray]:
-    """Return the years, and the (year, sample) composite of each year's season."""
-    row_ndvi = table.read([find_ndvi_band(table, table.path)])[:, 0]
+    """Return the years, and (year, sample) what becomes of each season's (date, band, sample)."""
+    row_values = table.read(bands)
+    sample_of_row, sample_ids = pd.factorize(table.rows["sample_id"])
     dates, date_of_row = np.unique(table.dates, return_inverse=True)
     dates_by_year = times_by_year(dates, settings, settings.data.year_start, table.path)
-    yearly_ndvi = np.full((len(dates_by_year), sample_count), np.nan, np.float32)
-    for year_ndvi, season_dates in zip(yearly_ndvi, dates_by_year.values(), strict=True):
+    composites = []
+    for season_dates in dates_by_year.values():
         in_season = np.isin(date_of_row, season_dates)
         date_in_season = season_dates.searchsorted(date_of_row[in_season])
-        season_ndvi = np.full((len(season_dates), sample_count), np.nan, np.float32)
-        season_ndvi[date_in_season, sample_of_row[in_season]] = row_ndvi[in_season]
-        year_ndvi[:] = composite(season_ndvi, settings.composite)
-    return list(dates_by_year), yearly_ndvi
+        values = np.full((len(season_dates), len(bands), len(sample_ids)), np.nan, np.float32)
+        values[date_in_season, :, sample_of_row[in_season]] = row_values[in_season]
+        composites.append(reduce_dates(values))
+    return list(dates_by_year), np.stack(composites)
 
 
 def tabulate_ages(sample_ids: pd.Index, ages: StandAges) -> pd.DataFrame:

@@ -31,7 +31,7 @@ class GrowthSettings:
         species: By species name, the ranges of `a` or `b` that replace those.
         bare: The NDVI that a planting year must be under, in the published rule.
         spread: The standard deviation of `a` over the time windows that the published rule allows.
-        min_probability: The probability above which the likelihood method reports a stand.
+        min_probability: The probability above which a stand is reported, if the method has one.
         calibrate: Whether reference stands, if there are any, set the ranges.
     """
 
@@ -92,23 +92,29 @@ class AgeSettings(CompositeSettings, JobSettings):
     """All the settings of `palmap age`.
 
     Attributes:
-        method: "likelihood", or "published" for the rule of Chen and others.
-        objects: Whether each pixel takes the mean NDVI of its image object.
+        method: "history" on the canopy index; on NDVI, "likelihood", or "published" for the rule of
+            Chen and others; or "auto" for the best that the bands allow.
+        objects: Whether each pixel takes the mean NDVI of its image object. Histories take none.
     """
 
-    method: str = "likelihood"
+    method: str = "auto"
     objects: bool = True
     growth: GrowthSettings = field(default_factory=GrowthSettings)
     segments: SegmentSettings = field(default_factory=SegmentSettings)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("method", self.method, ("likelihood", "published"))
+        check_choice("method", self.method, ("auto", "history", "likelihood", "published"))
+
+    @property
+    def sets_ranges(self) -> bool:
+        """Whether reference stands set the ranges of the growth curves."""
+        return self.growth.calibrate and self.method != "history"
 
 
 AGE = Command(
     name="age",
-    summary="Date planted stands from their yearly NDVI",
+    summary="Date planted stands from the return of their canopy",
     example="data.path=landsat/ season=[3,4] plantations.path=B out=ages",
     settings=AgeSettings,
     keys=(

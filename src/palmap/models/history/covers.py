@@ -12,7 +12,7 @@ from palmap.core.errors import InputError, format_list
 from palmap.core.legend import Legend
 from palmap.core.samples import Samples
 from palmap.data.bands import MAX_PHYSICAL_VALUE
-from palmap.data.canopy.index import known_index, least_closed_canopy
+from palmap.data.canopy.index import LEAST_CLOSED_CANOPY, known_index
 from palmap.data.labels.legends import find_name
 from palmap.models.history.phases import Cover
 
@@ -69,7 +69,7 @@ def _densest_class(labelled: Samples, candidates: Sequence[str]) -> list[str]:
         return []
     values = pd.Series(index.of_samples(labelled))
     levels = values.groupby(labelled.column("class")).median().reindex(candidates).fillna(-np.inf)
-    if not least_closed_canopy(index) <= levels.max() <= MAX_PHYSICAL_VALUE:
+    if not LEAST_CLOSED_CANOPY[index.name] <= levels.max() <= MAX_PHYSICAL_VALUE:
         return []
     log.warning(
         "No class is called forest, so %s is taken for it, as its canopy is the densest. "

@@ -12,7 +12,7 @@ from palmap.kernels.chain import Chain
 from palmap.kernels.forward_backward import forward_backward
 from palmap.kernels.neighbours import sum_neighbours
 from palmap.kernels.viterbi import viterbi
-from palmap.models.history.events import CLEARS, PLANTS
+from palmap.models.history.events import CLEARS, PLANTS, Events
 from palmap.models.history.model import HistoryModel
 from palmap.models.history.phases import Cover
 
@@ -52,7 +52,7 @@ class HistoryDecoder:
 
     A history runs from a pixel's first observed year to its last, so no event is placed outside
     those. The years before and after repeat the nearest. A pixel that is never observed has MISSING
-    or NaN in every answer.
+    or NaN for its classes.
 
     Args:
         model: On the device that is to do the work.
@@ -161,7 +161,10 @@ class HistoryDecoder:
         return np.where(np.isnan(class_probabilities[0, 0]), np.nan, probability)
 
     def event_probabilities(self) -> np.ndarray:
-        """Return the (year, 3, ...) probability of each kind of `Events`."""
+        """Return the (year, 3, ...) probability of each kind of `Events`.
+
+        It is 0 before a pixel's first observed year, and after its last.
+        """
 
         def decode(batch: _Batch) -> Tensor:
             marginals = self._state_probabilities(batch)
@@ -172,12 +175,13 @@ class HistoryDecoder:
             planting = _sum_states(marginals, self._model.plants).maximum(
                 gains[:, Cover.PLANTATION]
             )
-            events = torch.stack([clearing, planting, gains[:, Cover.FOREST].clamp(min=0)], dim=1)
-            events[0] = 0
-            # The years after the last observed one are to have no event, and not to repeat its.
-            return torch.cat([events, torch.zeros_like(events[:1])])
+            return torch.stack([clearing, planting, gains[:, Cover.FOREST].clamp(min=0)], dim=1)
 
-        return self._gather(decode, (3,), blank=np.nan).cpu().numpy()
+        shape = self._year_count, len(Events._fields), self._probabilities.shape[2]
+        probabilities = torch.zeros(shape, device=self._device)
+        for batch in self._batches:
+            probabilities[batch.years].index_copy_(2, batch.pixels, decode(batch))
+        return probabilities.view(*shape[:2], *self._shape).cpu().numpy()
 
     def _group_pixels(self, is_observed: np.ndarray) -> Iterator[tuple[slice, Tensor]]:
         """Yield the years and the pixels of each batch, from a (year, pixel) mask."""

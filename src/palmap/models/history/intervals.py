@@ -41,7 +41,9 @@ def date_events(happens: np.ndarray, probabilities: np.ndarray, lag: float = 0.0
     total = weights.sum(axis=0)
 
     shares = weights / np.maximum(total, np.finfo(float).tiny)
-    shares = (1 - lag) * shares + lag * np.roll(shares, -1, axis=0)  # the first year has no event
+    lagged = lag * shares[1:]
+    shares[1:] -= lagged
+    shares[:-1] += lagged
     return DatedEvents(pixels, rows, *_interval_around(rows, shares), total.clip(max=1))
 
 

@@ -22,8 +22,8 @@ _TREND_UNITS = 0.1, 0.3, 0.3
 _LEVEL_UNIT = 0.1
 _SPREAD_UNIT = 0.5
 _LOGIT_UNIT = 3.0
-# The offsets have a standard normal prior, which holds the phases to their meaning. Places are far from
-# independent, so however many there are, they count as this many at the most.
+# The offsets have a standard normal prior, which holds the phases to their meaning. Places are
+# far from independent, so however many there are, they count as this many at the most.
 _MAX_EFFECTIVE_PLACES = 300
 # The share of the prior's probabilities that is kept. Labels of stable land alone must not teach
 # that nothing is ever cleared.

@@ -21,6 +21,7 @@ from measuring import measure
 from real_data import run
 
 from palmap.methods.forest_change.network import refine_probabilities
+from palmap.methods.forest_change.patchiness import measure_patchiness
 from palmap.methods.forest_change.settings import CpnSettings
 
 SEEDS = 0, 1, 2
@@ -75,6 +76,7 @@ def score_clearings(_folder):
     networks = {
         "temporal rules alone": CpnSettings(pooling=0, potts=0),
         "experiment=lcca": CpnSettings(pooling=0, potts=0.5, iterations=4),
+        "cpn.history=false": CpnSettings(history=False),
         "default": CpnSettings(),
     }
     scenarios = {
@@ -88,7 +90,10 @@ def score_clearings(_folder):
             scores = []
             for truth, single_date in landscapes:
                 probability = refine_probabilities(
-                    torch.tensor(single_date), simulated_clearings.YEARS, settings
+                    torch.tensor(single_date),
+                    simulated_clearings.YEARS,
+                    settings,
+                    patchiness=measure_patchiness([single_date]),
                 )
                 forest = probability.numpy() > 0.5
                 scores.append(simulated_clearings.score(forest, truth, single_date))

@@ -43,11 +43,13 @@ class ChangeSettings:
         start: The earlier year.
         end: The later year.
         forest: The names or codes that count as forest.
+        plantation: Those that count as plantation. With them, conversion is a stratum of its own.
     """
 
     start: int | None = None
     end: int | None = None
     forest: list[str] = field(default_factory=lambda: ["forest"])
+    plantation: list[str] | None = None
 
     def __post_init__(self) -> None:
         only_one_is_set = (self.start is None) != (self.end is None)
@@ -56,6 +58,8 @@ class ChangeSettings:
             raise InputError(
                 "change.start and change.end must both be set, the earlier year first."
             )
+        if self.plantation and self.start is None:
+            raise InputError("change.plantation needs a period. Set change.start and change.end.")
 
 
 @dataclass

@@ -2,10 +2,14 @@
 
 Each pixel is a hidden Markov chain of non-forest and forest. Its neighbours act in two ways: their
 evidence is pooled with its own, and their classes pull on it through a mean-field Potts term.
+
+The report's chain has those two states, and changes either way at one rate. The default is the
+model of histories: cleared land takes years to be forest again, and the canopy index has a say.
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,18 +17,33 @@ from torch import Tensor
 
 from palmap.kernels.chain import Chain
 from palmap.kernels.forward_backward import forward_backward
+from palmap.kernels.neighbours import sum_neighbours
+from palmap.methods.forest_change.canopy import CanopyStatistics
 from palmap.methods.forest_change.settings import CpnSettings
+from palmap.models.history.decoding import HistoryDecoder
+from palmap.models.history.model import HistoryModel, prior_history_model
+from palmap.models.history.phases import TRANSITIONS, Cover
 
-# Haze misleads neighbours alike. So together they count as no more than two dates, which is
-# too little to show a clearing and a regrowth in successive years.
-_MAX_POOLED_DATES = 2
+# Haze misleads neighbours alike. So together they count as no more than this many dates.
+_MAX_POOLED_DATES = 2  # too few to show a clearing and a regrowth in successive years
+# In histories they count less as their errors are more alike, or a patch of errors in the first or
+# the last year would pass for a change. With a canopy index they need count no more than one date.
+_POOLED_DATES_PER_PATCHINESS = -0.6
+_MAX_POOLED_DATES_WITH_CANOPY = 1
 # Neighbours at the corners count for less, which spares the corners of clearings.
 _DIAGONAL_WEIGHT = 0.25
 _FOREST = 1  # the chain's state; 0 is non-forest
+# In histories, the shares of `cpn.change`. Land is cleared in a day, but turns to forest slowly.
+_CLEARING_SHARES = {"cleared": 2 / 3, "partly cleared": 1 / 3}
+_REGROWTH_SHARE = 1 / 60
 
 
 def refine_probabilities(
-    single_date: Tensor, years: Sequence[int], settings: CpnSettings
+    single_date: Tensor,
+    years: Sequence[int],
+    settings: CpnSettings,
+    canopy: tuple[np.ndarray, CanopyStatistics] | None = None,
+    patchiness: float = 0.0,
 ) -> Tensor:
     """Return the probability of forest given all years, from that of each year alone.
 
@@ -32,6 +51,8 @@ def refine_probabilities(
         single_date: (year, y, x) probabilities, NaN in a gap.
         years: The year of each layer, ascending. Years may be absent.
         settings: The network's probabilities and weights.
+        canopy: For histories, the (year, y, x) canopy index and its statistics, if there is one.
+        patchiness: For histories, what `measure_patchiness` gives for the region.
 
     Returns:
         (year, y, x) probabilities with the gaps filled. A pixel with nothing but gaps stays NaN.
@@ -39,21 +60,81 @@ def refine_probabilities(
     accuracies = [settings.by_year.get(str(year), settings.accuracy) for year in years]
     log_odds = _single_date_log_odds(single_date, accuracies)
     if settings.pooling:
-        log_odds = _pool_neighbours(log_odds, accuracies, settings.pooling)
+        max_dates: float = _MAX_POOLED_DATES
+        if canopy:
+            max_dates = _MAX_POOLED_DATES_WITH_CANOPY
+        elif settings.uses_histories:
+            max_dates += _POOLED_DATES_PER_PATCHINESS * patchiness
+        log_odds = _pool_neighbours(log_odds, accuracies, settings.pooling, max_dates)
     never_observed = single_date.isnan().all(dim=0)
+    if settings.uses_histories:
+        return _decode_histories(
+            log_odds.masked_fill(never_observed, torch.nan), years, settings, canopy
+        )
+    probability = _decode_two_states(log_odds, never_observed, years, settings)
+    return probability.masked_fill(never_observed, torch.nan)
+
+
+def _decode_histories(
+    log_odds: Tensor,
+    years: Sequence[int],
+    settings: CpnSettings,
+    canopy: tuple[np.ndarray, CanopyStatistics] | None,
+) -> Tensor:
+    """Return the (year, y, x) probability of forest, from each date's log-odds of it."""
+    rows = np.subtract(years, years[0])
+    forest = np.full((rows[-1] + 1, *log_odds.shape[1:]), np.nan, np.float32)
+    index = forest.copy()
+    forest[rows] = (1 / (1 + log_odds.neg().exp())).cpu().numpy()
+    statistics = None
+    if canopy:
+        values, statistics = canopy
+        index[rows] = values - statistics.forest_values[:, None, None]
+
+    model = _history_model(settings.change, statistics).to(log_odds.device)
+    decoder = HistoryDecoder(model, np.stack([1 - forest, forest], axis=1), index)
+    neighbour_weights = 4 + 4 * _DIAGONAL_WEIGHT  # so that `potts` pulls as it does on two states
+    decoder.consult_neighbours(settings.potts * neighbour_weights, settings.potts_rounds)
+    return torch.as_tensor(decoder.class_probabilities()[rows, _FOREST], device=log_odds.device)
+
+
+def _history_model(change: float, statistics: CanopyStatistics | None) -> HistoryModel:
+    """Return the model of histories for the classes non-forest and forest."""
+    clearing = {phase: share * change for phase, share in _CLEARING_SHARES.items()}
+    transitions = TRANSITIONS | {
+        Cover.FOREST: TRANSITIONS[Cover.FOREST] | clearing,
+        Cover.OPEN: TRANSITIONS[Cover.OPEN] | {Cover.FOREST: _REGROWTH_SHARE * change},
+    }
+    model = prior_history_model(
+        covers=(Cover.OPEN, Cover.FOREST),
+        class_levels=(statistics.non_forest_level if statistics else 0, 0),
+        index=statistics.index if statistics else None,
+        transitions=transitions,
+    )
+    # The evidence allows for errors already, so every state simply looks like its class.
+    model.parameters.looks.copy_(torch.as_tensor(model.state_classes))
+    return replace(model, ordinary_step=statistics.ordinary_step) if statistics else model
+
+
+def _decode_two_states(
+    log_odds: Tensor, never_observed: Tensor, years: Sequence[int], settings: CpnSettings
+) -> Tensor:
+    """Return the same from the report's chain. `never_observed` (y, x) pixels pull on no other."""
     chain = _forest_chain(years, settings.change)
-    log_evidence = single_date.new_zeros(len(years), 2, *single_date.shape[1:])
+    log_evidence = log_odds.new_zeros(len(years), 2, *log_odds.shape[1:])
 
     def posterior(forest_log_odds: Tensor) -> Tensor:
         log_evidence[:, _FOREST] = forest_log_odds
         marginals = forward_backward(log_evidence.flatten(2), chain).marginals
-        return marginals[:, _FOREST].view_as(single_date)
+        return marginals[:, _FOREST].view_as(log_odds)
 
     probability = posterior(log_odds)
     for _ in range(settings.potts_rounds):
         leaning = probability.sub(0.5).masked_fill_(never_observed, 0)
-        probability = posterior(log_odds + 2 * settings.potts * _neighbour_sum(leaning))
-    return probability.masked_fill(never_observed, torch.nan)
+        probability = posterior(
+            log_odds + 2 * settings.potts * sum_neighbours(leaning, _DIAGONAL_WEIGHT)
+        )
+    return probability
 
 
 def _forest_chain(years: Sequence[int], change_probability: float) -> Chain:
@@ -74,19 +155,10 @@ def _single_date_log_odds(single_date: Tensor, accuracies: Sequence[float]) -> T
     return (if_forest / (1 - if_forest)).log_().nan_to_num_(0)
 
 
-def _pool_neighbours(log_odds: Tensor, accuracies: Sequence[float], weight: float) -> Tensor:
-    limits = [_MAX_POOLED_DATES * math.log(accuracy / (1 - accuracy)) for accuracy in accuracies]
+def _pool_neighbours(
+    log_odds: Tensor, accuracies: Sequence[float], weight: float, max_dates: float
+) -> Tensor:
+    limits = [max_dates * math.log(accuracy / (1 - accuracy)) for accuracy in accuracies]
     limit = log_odds.new_tensor(limits)[:, None, None]
-    pooled = log_odds + weight * _neighbour_sum(log_odds)
+    pooled = log_odds + weight * sum_neighbours(log_odds, _DIAGONAL_WEIGHT)
     return pooled.clamp_(-limit, limit)
-
-
-def _neighbour_sum(layers: Tensor) -> Tensor:
-    """Sum each pixel's eight neighbours, in an order that is the same wherever a block begins."""
-    total = torch.zeros_like(layers)
-    total[:, 1:] = layers[:, :-1]
-    total[:, :-1] += layers[:, 1:]
-    column = total * _DIAGONAL_WEIGHT + layers  # what a pixel adds to those left and right of it
-    total[:, :, 1:] += column[:, :, :-1]
-    total[:, :, :-1] += column[:, :, 1:]
-    return total

@@ -8,6 +8,7 @@ from palmap.engine.job import Job, open_job
 from palmap.engine.result import RunResult
 from palmap.engine.run_folder import run_folder
 from palmap.methods.forest_change.areas import check_coverage, summarise_areas, write_area_tables
+from palmap.methods.forest_change.canopy import CanopyStatistics, measure_canopy
 from palmap.methods.forest_change.inputs import (
     AncillaryMaps,
     InputTiles,
@@ -45,10 +46,12 @@ def monitor_forest(settings: ForestChangeSettings) -> RunResult:
     ):
         protect_edited_rules(folder.parent, settings)
         # 7.1 and 7.2: classify each year alone.
-        single_date, zone_statistics = _classify_each_year(job, source, ancillary, settings, folder)
+        single_date, canopy, zone_statistics = _classify_each_year(
+            job, source, ancillary, settings, folder
+        )
         # 7.3 and 7.4: join the years by the network, and derive the extent, loss and gain.
         rasters, areas = map_forest_change(
-            job, single_date, ancillary, settings.cpn, folder, folder_per_tile
+            job, single_date, canopy, ancillary, settings.cpn, folder, folder_per_tile
         )
         if settings.geographic:
             write_geographic_copies(job.runner, rasters, folder)
@@ -69,10 +72,10 @@ def _classify_each_year(
     ancillary: AncillaryMaps,
     settings: ForestChangeSettings,
     folder: Path,
-) -> tuple[list[YearlyLayers], dict[str, Any]]:
-    """Return each tile's single-date probabilities, and how well each zone's rule fits."""
+) -> tuple[list[YearlyLayers], CanopyStatistics | None, dict[str, Any]]:
+    """Return each tile's single-date probabilities, the canopy's statistics, and the rules' fit."""
     if source.probability_maps:
-        return read_probability_maps(job, source.probability_maps, settings, folder.name), {}
+        return read_probability_maps(job, source.probability_maps, settings, folder.name), None, {}
 
     inputs = open_imagery_inputs(source.skipped.remaining(source.cubes), settings)
     composites = composite_years(job, inputs, ancillary.zones, settings.composite)
@@ -80,4 +83,5 @@ def _classify_each_year(
     write_rules(folder / RULES_FILE, rules)
     # The maps follow the file as it is written, so that feeding it back changes nothing.
     single_date = apply_rules(job, composites, read_rules(folder / RULES_FILE), folder.name)
-    return single_date, zone_statistics
+    canopy = inputs.index and measure_canopy(job.runner, single_date, inputs.index, settings.seed)
+    return single_date, canopy, zone_statistics

@@ -25,6 +25,7 @@ from palmap.methods.forest_change.areas import (
     sum_by_zone,
     tabulate_areas,
 )
+from palmap.methods.forest_change.canopy import CanopyStatistics
 from palmap.methods.forest_change.change import (
     GAIN_TYPES,
     LOSS_TYPES,
@@ -38,6 +39,7 @@ from palmap.methods.forest_change.change import (
 )
 from palmap.methods.forest_change.inputs import AncillaryMaps, zone_names
 from palmap.methods.forest_change.network import refine_probabilities
+from palmap.methods.forest_change.patchiness import measure_patchiness_of_tiles
 from palmap.methods.forest_change.settings import CpnSettings
 
 _RASTERS = (
@@ -56,6 +58,7 @@ def raster_paths(tiles: Sequence[NamedGrid]) -> list[str]:
 def map_forest_change(
     job: Job,
     single_date: Sequence[YearlyLayers],
+    canopy: CanopyStatistics | None,
     ancillary: AncillaryMaps,
     settings: CpnSettings,
     folder: Path,
@@ -66,6 +69,7 @@ def map_forest_change(
     Args:
         job: Runs the cells.
         single_date: Each tile's probability of forest in each year alone.
+        canopy: The statistics of the canopy index, if `single_date` has that as a second layer.
         ancillary: The zones, the plantation map and the masks.
         settings: The network's probabilities and weights.
         folder: Where to write.
@@ -78,8 +82,12 @@ def map_forest_change(
     bands = _raster_bands(years, with_plantations=ancillary.plantations is not None)
     rasters = OutputRasters(single_date, bands, job.scratch_folder("forest", folder.name))
     tiles = {tile.name: tile for tile in single_date}
-    step = _MapCell(tiles, settings, ancillary, rasters, PixelAreas(single_date))
-    cells = plan_cells(job.runner, single_date, pixel_bytes=200 + 100 * len(years))
+    patchiness = measure_patchiness_of_tiles(single_date)
+    step = _MapCell(
+        tiles, canopy, patchiness, settings, ancillary, rasters, PixelAreas(single_date)
+    )
+    history_bytes = 150 * (years[-1] - years[0] + 1) if settings.uses_histories else 0
+    cells = plan_cells(job.runner, single_date, pixel_bytes=200 + 100 * len(years) + history_bytes)
     areas_cm2: dict[str, np.ndarray] = {}
     for cell, cell_areas_cm2 in job.runner.run("Refining", step, cells):
         rasters.mark_written(cell)
@@ -105,6 +113,8 @@ class _MapCell(Step[Block, dict[str, np.ndarray]]):
     """Writes one cell of every raster, and returns its areas as `sum_by_zone` does."""
 
     single_date: Mapping[str, YearlyLayers]
+    canopy: CanopyStatistics | None
+    patchiness: float
     settings: CpnSettings
     ancillary: AncillaryMaps
     rasters: OutputRasters
@@ -141,9 +151,15 @@ class _MapCell(Step[Block, dict[str, np.ndarray]]):
         """Return the cell's (year, y, x) probability of forest before and after the network."""
         tile = self.single_date[cell.tile]
         padded = pad_window(cell.window, self.settings.reach_pixels)
-        single_date = tile.read(padded)[:, 0]
+        layers = tile.read(padded)
+        single_date = layers[:, 0]
+        canopy = (layers[:, 1], self.canopy) if self.canopy else None
         refined = refine_probabilities(
-            torch.as_tensor(single_date, device=self.device), tile.years, self.settings
+            torch.as_tensor(single_date, device=self.device),
+            tile.years,
+            self.settings,
+            canopy,
+            self.patchiness,
         )
         rows, cols = slices_within(padded, cell.window)
         return single_date[:, rows, cols], refined.cpu().numpy()[:, rows, cols]

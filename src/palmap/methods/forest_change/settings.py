@@ -56,6 +56,8 @@ class CpnSettings:
         pooling: The weight of the neighbours' evidence.
         potts: The weight of the neighbours' classes.
         iterations: The rounds in which the neighbours' classes are updated.
+        history: Whether the chain is the model of histories, and not the report's two states. By
+            default it is, unless `pooling` is 0, as it is in the report.
     """
 
     change: float = 0.06
@@ -64,6 +66,7 @@ class CpnSettings:
     pooling: float = 0.7
     potts: float = 0.1
     iterations: int = 2
+    history: bool | None = None
 
     def __post_init__(self) -> None:
         check_range("cpn.change", self.change, 1e-6, 0.5)
@@ -73,6 +76,11 @@ class CpnSettings:
         check_range("cpn.pooling", self.pooling, 0, 1)
         check_range("cpn.potts", self.potts, 0, 2)
         check_range("cpn.iterations", self.iterations, 1, 20)
+
+    @property
+    def uses_histories(self) -> bool:
+        """Whether the chain is the model of histories."""
+        return bool(self.pooling) if self.history is None else self.history
 
     @property
     def potts_rounds(self) -> int:

@@ -16,7 +16,6 @@ from palmap.models.history.events import CLEARS, PLANTS, Events
 from palmap.models.history.model import HistoryModel
 from palmap.models.history.phases import Cover
 
-# The rounds of the mean-field update. Each reaches one pixel further.
 NEIGHBOUR_ROUNDS = 2
 _NEIGHBOUR_COUNT = 8
 # The years times states times pixels that are decoded at once. A CPU's should stay in the cache.
@@ -77,13 +76,13 @@ class HistoryDecoder:
         self._support: Tensor | None = None  # (year, cover, pixel) log-evidence from neighbours
         self._state_covers = torch.as_tensor(model.state_covers, device=self._device)
 
-    def consult_neighbours(self, weight: float) -> None:
+    def consult_neighbours(self, weight: float, rounds: int = NEIGHBOUR_ROUNDS) -> None:
         """Let each cover gain `weight` times its mean probability in the eight pixels around.
 
-        The pixels must be a (y, x) image. Those within `NEIGHBOUR_ROUNDS` of its edge lack part of
-        their neighbours.
+        The pixels must be a (y, x) image. Each round of this mean-field update reaches one pixel
+        further, so the image needs a margin of `rounds`.
         """
-        for _ in range(NEIGHBOUR_ROUNDS):
+        for _ in range(rounds):
             shares = self._gather(self._cover_probabilities, (len(Cover),), blank=0.0)
             self._support = (sum_neighbours(shares) * (weight / _NEIGHBOUR_COUNT)).flatten(2)
 

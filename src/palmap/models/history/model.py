@@ -18,7 +18,7 @@ from torch import Tensor
 from palmap.data.canopy.index import CanopyIndex
 from palmap.data.canopy.record import DEFAULT_ORDINARY_STEP, CanopyRecord, measure_ordinary_step
 from palmap.kernels.chain import Chain
-from palmap.models.history.phases import PHASES, TRANSITIONS, Cover, phases_for
+from palmap.models.history.phases import PHASES, TRANSITIONS, Cover, TransitionWeights, phases_for
 
 _DEGREES_OF_FREEDOM = 7  # the density's power is then 4, which takes no logarithm
 _TREE_PROBABILITY_FLOOR = 0.002
@@ -221,6 +221,7 @@ def prior_history_model(
     class_levels: Sequence[float],
     index: CanopyIndex | None,
     closed_canopy: float = 0.0,
+    transitions: TransitionWeights = TRANSITIONS,
 ) -> HistoryModel:
     """Return the model before any tuning.
 
@@ -229,6 +230,7 @@ def prior_history_model(
         class_levels: The usual index of each class, less `closed_canopy`.
         index: The canopy index, or None.
         closed_canopy: The index of forest.
+        transitions: The weight of each step from one year to the next.
     """
     phase_names = phases_for(covers)
     phases = [PHASES[name] for name in phase_names]
@@ -245,7 +247,7 @@ def prior_history_model(
     initial = np.r_[np.ones(class_count), np.full(len(phases), _PHASE_INITIAL_WEIGHT)]
     arrays = {
         "initial": initial / initial.sum(),
-        "transition": _prior_transitions(covers, phase_names),
+        "transition": _prior_transitions(covers, phase_names, transitions),
         "looks": [*settled_looks, *phase_looks],
         "trend": [*settled_trends, *((phase.step, phase.persistence, 0) for phase in phases)],
         "spread": [
@@ -264,13 +266,15 @@ def prior_history_model(
     return HistoryModel(tuple(covers), phase_names, parameters, index, closed_canopy)
 
 
-def _prior_transitions(covers: Sequence[Cover], phase_names: Sequence[str]) -> np.ndarray:
-    """Return the (from state, to state) probabilities that `TRANSITIONS` gives a legend."""
+def _prior_transitions(
+    covers: Sequence[Cover], phase_names: Sequence[str], transitions: TransitionWeights
+) -> np.ndarray:
+    """Return the (from state, to state) probabilities that the weights give for a legend."""
     states: list[Cover | str] = [*covers, *phase_names]
     weights = np.zeros((len(states), len(states)))
     for origin, state in enumerate(states):
         is_settled = origin < len(covers)
-        for target_state, weight in TRANSITIONS[state].items():
+        for target_state, weight in transitions[state].items():
             targets = [
                 target
                 for target, candidate in enumerate(states)

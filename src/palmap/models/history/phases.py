@@ -62,7 +62,8 @@ PHASES = {
 
 # The weight of each step from one year to the next. A cover stands for its settled classes, which
 # share the weight, and each of those stays as it is with a weight of 1.
-TRANSITIONS: dict[Cover | str, dict[Cover | str, float]] = {
+TransitionWeights = dict[Cover | str, dict[Cover | str, float]]
+TRANSITIONS: TransitionWeights = {
     Cover.FOREST: {
         "cleared": 0.02,
         "partly cleared": 0.01,

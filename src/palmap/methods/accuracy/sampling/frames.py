@@ -11,7 +11,7 @@ from affine import Affine
 from rasterio.windows import Window
 
 from palmap.core.blocks import ChunkLayout, cut_into_blocks, overlap
-from palmap.core.changes import CHANGE_CLASSES
+from palmap.core.changes import CHANGE_CLASSES, CHANGE_CLASSES_WITH_PLANTATIONS
 from palmap.core.errors import InputError, format_list
 from palmap.core.grid import Grid
 from palmap.core.legend import name_key
@@ -196,7 +196,7 @@ class ChangeFrame(SamplingFrame):
         maps: The map's files.
         legend: Names, merges or ignores the map's codes.
         unit_edge: The edge of a unit, in pixels.
-        change: The two years, and the classes that are forest.
+        change: The two years, and the classes that are forest, and perhaps plantation.
     """
 
     def __init__(
@@ -205,7 +205,9 @@ class ChangeFrame(SamplingFrame):
         super().__init__(maps, legend, unit_edge)
         if maps.year is not None:
             raise InputError("change.start and change.end choose the years. Leave maps.year out.")
-        self.stratum_names = list(CHANGE_CLASSES)
+        self.stratum_names = list(
+            CHANGE_CLASSES_WITH_PLANTATIONS if change.plantation else CHANGE_CLASSES
+        )
         self._layer_pairs = [
             (
                 _layer_of_year(tile, change.start, "change.start"),
@@ -215,17 +217,28 @@ class ChangeFrame(SamplingFrame):
         ]
         self._forest_classes = change.forest
         self._forest_reader = self._mask_reader(change.forest)
+        self._plantation_classes = change.plantation or []
+        self._plantation_reader = self._mask_reader(self._plantation_classes)
 
     def check_strata(self, present_strata: Collection[str]) -> None:
         super().check_strata(present_strata)
         self._require_classes(self._forest_reader, "change.forest", self._forest_classes)
+        if self._plantation_classes:
+            self._require_classes(
+                self._plantation_reader, "change.plantation", self._plantation_classes
+            )
 
     def _read_pixel_strata(self, tile: int, window: Window) -> np.ndarray:
         was_forest, is_forest = self._forest_reader.read(self._layer_pairs[tile], window)
         # MISSING has every bit set, so an OR with it blanks a pixel that either year lacks.
         missing_bits = ((was_forest | is_forest) > 1).view(np.uint8) * np.uint8(MISSING)
         # The index in CHANGE_CLASSES is twice the earlier plus the later.
-        return np.asarray((was_forest + was_forest + is_forest) | missing_bits)
+        strata = was_forest + was_forest + is_forest
+        if self._plantation_classes:
+            (is_plantation,) = self._plantation_reader.read(self._layer_pairs[tile][1:], window)
+            # "other plantation" follows "forest to plantation".
+            strata = np.where(is_plantation == 1, len(CHANGE_CLASSES) + 1 - was_forest, strata)
+        return np.asarray(strata | missing_bits)
 
 
 def open_frame(

@@ -11,6 +11,7 @@ import pandas as pd
 from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
 from palmap.data.bands import require_model_bands, select_bands, slug, sort_bands
+from palmap.data.canopy.index import CanopyIndex, known_index
 from palmap.data.imagery.cube import SceneCube
 from palmap.data.labels.labelled_shapes import read_labelled_shapes
 from palmap.data.labels.zones import Zones, read_outline
@@ -36,6 +37,7 @@ class ImageryInputs(NamedTuple):
     Attributes:
         cubes: The imagery of each tile.
         bands: Those that the training and the operator's rules need.
+        index: The canopy index, if the bands allow one and the network reads it.
         dates_by_year: By tile and year, the indices of the dates in the season.
         operator_rules: By zone, the rules of `thresholds.path`.
         site_pixels: If `labels.path` is set, a row for each pixel of a training site. It has `tile`
@@ -47,6 +49,7 @@ class ImageryInputs(NamedTuple):
 
     cubes: Sequence[SceneCube]
     bands: tuple[str, ...]
+    index: CanopyIndex | None
     dates_by_year: dict[str, dict[int, np.ndarray]]
     operator_rules: dict[str, ZoneRule]
     site_pixels: pd.DataFrame | None
@@ -63,12 +66,14 @@ class Composites:
         bands: The names of their bands.
         zones: By tile, the zones in that tile's coordinate system, if there are any.
         subzones: Yearly rasters of codes.
+        index: The canopy index, if the composites have one as a last layer.
     """
 
     tiles: dict[str, YearlyLayers]
     bands: tuple[str, ...]
     zones: Mapping[str, Zones] | None
     subzones: Sequence[TileMaps]
+    index: CanopyIndex | None = None
 
     @property
     def zone_names(self) -> tuple[str, ...]:
@@ -86,7 +91,7 @@ class Composites:
         tile = self.tiles[cell.tile]
         grid = tile.grid.subgrid(cell.window)
         layers = np.full((len(tile.years), len(self.bands) + 2, *grid.shape), -1, np.float32)
-        layers[:, :SUBZONE_LAYER] = tile.read(cell.window)
+        layers[:, :SUBZONE_LAYER] = tile.read(cell.window)[:, : len(self.bands)]
         layers[:, ZONE_LAYER] = self.zones[cell.tile].rasterize(grid) if self.zones else 0
         for year, year_layers in zip(tile.years, layers, strict=True):
             subzones = [maps for maps in self.subzones if year in maps.years]
@@ -107,6 +112,10 @@ def open_imagery_inputs(
             settings.labels.path, "labels.path", "training polygons (or thresholds.path)"
         )
     bands = _required_bands(cubes, operator_rules, settings)
+    index = None
+    if settings.cpn.uses_histories:
+        in_all_tiles = set.intersection(*(set(cube.available_bands) for cube in cubes))
+        index = known_index(bands if settings.data.bands else in_all_tiles)
     dates_by_year = _plan_observed_years(cubes, settings)
     site_pixels = _read_site_pixels(cubes, settings) if settings.labels.path else None
 
@@ -118,7 +127,7 @@ def open_imagery_inputs(
         subzone_maps = find_maps(settings.subzones.path, "subzones.path")
         subzones = group_maps_by_tile(subzone_maps, settings.subzones.path)
     return ImageryInputs(
-        cubes, bands, dates_by_year, operator_rules, site_pixels, regions, subzones
+        cubes, bands, index, dates_by_year, operator_rules, site_pixels, regions, subzones
     )
 
 
@@ -133,8 +142,12 @@ def composite_years(
         zones: By tile, the zones in that tile's coordinate system, if there are any.
         statistic: "median" or "max".
     """
-    tiles = composite_tiles(job, inputs.cubes, inputs.dates_by_year, inputs.bands, statistic)
-    return Composites({tile.name: tile for tile in tiles}, inputs.bands, zones, inputs.subzones)
+    tiles = composite_tiles(
+        job, inputs.cubes, inputs.dates_by_year, inputs.bands, statistic, inputs.index
+    )
+    return Composites(
+        {tile.name: tile for tile in tiles}, inputs.bands, zones, inputs.subzones, inputs.index
+    )
 
 
 def _required_bands(

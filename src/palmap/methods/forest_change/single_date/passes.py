@@ -25,6 +25,8 @@ def apply_rules(
 ) -> list[YearlyLayers]:
     """Return each tile's probability of forest in each year, NaN under cloud and outside the zones.
 
+    If the composites have a canopy index, that is a second layer.
+
     Args:
         job: Runs the cells.
         composites: The yearly composites, and the zones.
@@ -32,7 +34,7 @@ def apply_rules(
         run_id: Names the scratch folder, so that no other run's work is reused.
     """
     tiles = list(composites.tiles.values())
-    targets = _create_stores(job, tiles, composites.years, run_id)
+    targets = _create_stores(job, tiles, composites.years, run_id, 2 if composites.index else 1)
     layer_count = len(composites.years) * (len(composites.bands) + 2)
     cells = plan_cells(job.runner, tiles, pixel_bytes=100 + 12 * layer_count)
     for cell, _ in job.runner.run("Classifying", _ClassifyCell(composites, rules, targets), cells):
@@ -70,13 +72,15 @@ def read_probability_maps(
 
 
 def _create_stores(
-    job: Job, tiles: Sequence[NamedGrid], years: Sequence[int], run_id: str
+    job: Job, tiles: Sequence[NamedGrid], years: Sequence[int], run_id: str, layer_count: int = 1
 ) -> dict[str, YearlyLayers]:
     """Return, by tile, an empty store for each year."""
     folder = job.scratch_folder("single_date", run_id)
     layers = {}
     for tile in tiles:
-        stores = tuple(BlockStore(folder / tile.name / str(year), 1, "float32") for year in years)
+        stores = tuple(
+            BlockStore(folder / tile.name / str(year), layer_count, "float32") for year in years
+        )
         layers[tile.name] = YearlyLayers(tile.name, tile.grid, tuple(years), stores)
     return layers
 
@@ -92,8 +96,14 @@ class _ClassifyCell(Step[Block, None]):
     def __call__(self, cell: Block) -> None:
         target = self.targets[cell.tile]
         layers_by_year = self.composites.read(cell)
-        for year, layers, store in zip(target.years, layers_by_year, target.stores, strict=True):
-            store.write(cell.window, self._classify_year(layers, year))
+        for position, (year, layers) in enumerate(zip(target.years, layers_by_year, strict=True)):
+            probability = self._classify_year(layers, year)
+            results = [probability]
+            if self.composites.index:
+                source = self.composites.tiles[cell.tile].stores[position]
+                canopy = source.read(cell.window, slice(-1, None))[0]
+                results.append(np.where(np.isnan(probability), np.nan, canopy))
+            target.stores[position].write(cell.window, np.stack(results))
 
     def _classify_year(self, layers: np.ndarray, year: int) -> np.ndarray:
         zones = layers[ZONE_LAYER]

@@ -28,7 +28,7 @@ from palmap.models.history.phases import TRANSITIONS, Cover
 _MAX_POOLED_DATES = 2  # too few to show a clearing and a regrowth in successive years
 # In histories they count less as their errors are more alike, or a patch of errors in the first or
 # the last year would pass for a change. With a canopy index they need count no more than one date.
-_POOLED_DATES_PER_PATCHINESS = -0.6
+_POOLED_DATES_PER_PATCHINESS = -0.75
 _MAX_POOLED_DATES_WITH_CANOPY = 1
 # Neighbours at the corners count for less, which spares the corners of clearings.
 _DIAGONAL_WEIGHT = 0.25

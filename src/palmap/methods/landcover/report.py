@@ -13,6 +13,7 @@ from palmap.core.legend import colours_for, name_key
 from palmap.core.maps import MISSING, Maps
 from palmap.data.maps.tile_maps import read_maps
 from palmap.data.tables.table import read_table
+from palmap.methods.landcover.histories.report import describe_histories
 from palmap.report.assessments import read_assessment
 from palmap.report.colours import species_colours
 from palmap.report.figures import area_chart, encode_figure, new_axes
@@ -37,6 +38,8 @@ _SCORE_TITLES = {
     "false_changes": "False changes",
     "conversions_found": "Conversions found",
     "conversions_within_a_year": "Dated within a year",
+    "conversions_real": "Mapped conversions that are real",
+    "first_year_plantation": "First year's plantation, of the truth",
 }
 _NO_PLANTATION_COLOUR = "#eeeeea"  # a pale background, in the view of species
 
@@ -98,7 +101,7 @@ def read_panels(run: Path) -> list[Panel]:
 def describe_panels(
     run: Path, panels: list[Panel], simulation: SimulationResults | None, assessment: Path | None
 ) -> list[PagePart]:
-    """Return the page's parts: the yearly maps, the areas and the sieve's curve.
+    """Return the page's parts: the yearly maps, any histories, the areas and the sieve's curve.
 
     Args:
         run: The output folder of `predict` or `smooth`, which has areas.csv.
@@ -116,6 +119,7 @@ def describe_panels(
         Heading("Yearly maps"),
         YearlyMaps([_draw_panel(panel, palettes) for panel in panels], palettes),
     ]
+    sections += describe_histories(run, sorted(class_areas.index), palettes)
     if simulation:
         sections += _describe_scores(simulation)
     truth = simulation.truth if simulation else None

@@ -1,4 +1,4 @@
-"""`palmap demo`: PALM on simulated MODIS, with each stage scored against the truth."""
+"""`palmap demo`: maps of simulated MODIS, with each stage scored against the truth."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -25,9 +25,16 @@ from palmap.simulation.study import TILE, Study, simulate
 _STAGE_FILES = {
     "Pairwise ensemble": "stages/ensemble.tif",
     "Bare-soil filter": "stages/filtered.tif",
-    "HMM": "stages/smoothed.tif",
-    "Sieve": "classes.tif",
+    "HMM": "stages/hmm.tif",
     "CRF in place of the HMM": "stages/crf.tif",
+    "Histories": "stages/smoothed.tif",
+    "Sieve": "classes.tif",
+}
+# With `experiment=palm`, it is the HMM's maps that go on to the sieve.
+_PALM_STAGE_FILES = {
+    title: _STAGE_FILES["Histories"] if title == "HMM" else name
+    for title, name in _STAGE_FILES.items()
+    if title != "Histories"
 }
 # The stages whose maps the page shows side by side, by their caption.
 _COMPARED_STAGES = {
@@ -41,8 +48,8 @@ _NOTICE = SIMULATION_NOTICE + (
 )
 _SUMMARY_LINE = (
     "{title:<24}overall {overall_accuracy:.3f}, plantation F1 {plantation_f1:.3f}, false changes "
-    "{false_changes:.1%}, conversions found {conversions_found:.0%} and "
-    "{conversion_year_error:.1f} years off (simulated data)"
+    "{false_changes:.1%}, conversions found {conversions_found:.0%} and dated within a year "
+    "{conversions_within_a_year:.0%} (simulated data)"
 )
 
 
@@ -54,7 +61,7 @@ def run_quick_demo(settings: DemoSettings, folder: Path) -> list[str]:
     if trained := train(replace(inputs, crf=crf, out=str(folder / "train"))):
         trained.log_summary()
 
-    # The final maps are PALM's. The CRF's are kept as a stage, to stand beside the HMM's.
+    # The CRF's maps are kept as a stage, to stand beside the others.
     mapping = replace(
         inputs,
         checkpoint=str(folder / "train" / "model"),
@@ -83,7 +90,9 @@ def _write_report(study: Study, masked_share: float, folder: Path) -> dict[str, 
     """Write report.html and accuracy.json, and return the scores of each stage."""
     run = folder / "predict"
     (final,) = read_panels(run)
-    paths = {title: run / TILE / name for title, name in _STAGE_FILES.items()}
+    has_histories = (run / TILE / "history.tif").exists()
+    stage_files = _STAGE_FILES if has_histories else _PALM_STAGE_FILES
+    paths = {title: run / TILE / name for title, name in stage_files.items()}
     stages = {title: read_maps(path) for title, path in paths.items() if path.exists()}
     scores = {
         title: score_maps(maps, study.classes, "plantation") for title, maps in stages.items()
@@ -99,7 +108,7 @@ def _write_report(study: Study, masked_share: float, folder: Path) -> dict[str, 
     ]
     truth = Panel("Simulated truth", study.classes, study.species)
     simulation = SimulationResults(truth, compared, scores, species_accuracy)
-    panels = [replace(final, title="PALM, all stages")]
+    panels = [replace(final, title="Histories, sieved" if has_histories else "PALM, all stages")]
     page_parts = [
         Paragraph(_NOTICE.format(100 * masked_share), "notice"),
         *describe_panels(run, panels, simulation, folder / "assess"),

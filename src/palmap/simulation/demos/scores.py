@@ -29,6 +29,8 @@ def score_maps(maps: Maps, truth: Maps, plantation: str) -> dict[str, float]:
     year_error = np.abs(mapped_year - true_year)
     is_converted = true_year > 0
     is_detected = is_converted & (mapped_year > 0)
+    is_mapped_conversion = has_truth[0] & (mapped_year > 0)
+    is_mapped_at_first = has_truth[0] & (mapped[0] == target)
     return {
         "overall_accuracy": float((mapped == true)[has_truth].mean()),
         "plantation_users_accuracy": float(hits / max(mapped_count, 1)),
@@ -38,6 +40,8 @@ def score_maps(maps: Maps, truth: Maps, plantation: str) -> dict[str, float]:
         "conversions_within_a_year": float((year_error <= 1)[is_converted].mean()),
         "conversions_found": float(is_detected.sum() / is_converted.sum()),
         "conversion_year_error": float(year_error[is_detected].sum() / max(is_detected.sum(), 1)),
+        "conversions_real": float(is_detected.sum() / max(is_mapped_conversion.sum(), 1)),
+        "first_year_plantation": float(is_mapped_at_first.sum() / (true[0] == target).sum()),
     }
 
 

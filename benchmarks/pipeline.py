@@ -1,6 +1,6 @@
 """Times `palmap predict` from files to COGs, beside a stock pipeline and the machine's floor.
 
-    python benchmarks/pipeline.py [geotiff] [hdf4] [options] [--size PIXELS] [--folder DIR]
+    python benchmarks/pipeline.py [geotiff] [hdf4] [histories] [options] [--size N] [--folder DIR]
 
 The data are simulated. The folder keeps them, about 20 GB, for the next run.
 """
@@ -75,6 +75,29 @@ def race(folder, kind, size):
     print(f"  the classes agree on {agreement:.4%} of the pixel-years", flush=True)
 
 
+def histories(folder, size):
+    """Time the default beside `experiment=palm`, with the same networks and on the same tile."""
+    model = generated_tiles.model(folder, "history") / "model"
+    size = size or TILES["geotiff"][0]
+    imagery = generated_tiles.tile(folder, "geotiff", size, size, 14, TILES["geotiff"][1])
+    small = generated_tiles.tile(folder, "geotiff", 256, 256, 3, 1)
+    measure(*prediction(model, small, folder / "palmap"))  # compiles the kernels
+    for file in imagery.iterdir():
+        file.read_bytes()
+    history, palm = in_turns(
+        [
+            (turn, *prediction(model, imagery, folder / f"by_{name}", f"experiment={name}"))
+            for name, turn in (("history", 2.4), ("palm", 2))
+        ]
+    )
+    print(f"\n{size} by {size} pixels, 14 years (simulated)")
+    for name, run in (("history", history), ("palm", palm)):
+        print(f"  {name:<8}{run.work:6.1f} s after imports, peak {run.peak / 1e9:.2f} GB")
+    print(
+        f"  histories take {history.work / palm.work:.2f} times as long, after imports", flush=True
+    )
+
+
 def options(folder):
     """Time the accurate recipe and reduced precision, beside the default on the same small tile."""
     imagery, out = generated_tiles.tile(folder, "geotiff", 256, 256, 2, 2), folder / "palmap"
@@ -94,11 +117,14 @@ def options(folder):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("cases", nargs="*", default=["geotiff", "hdf4", "options"])
+    parser.add_argument("cases", nargs="*", default=["geotiff", "hdf4", "histories", "options"])
     parser.add_argument("--size", type=int)
     parser.add_argument("--folder", type=Path, default=Path("outputs/benchmarks"))
     arguments = parser.parse_args()
     for case in arguments.cases:
-        options(arguments.folder) if case == "options" else race(
-            arguments.folder, case, arguments.size
-        )
+        if case == "options":
+            options(arguments.folder)
+        elif case == "histories":
+            histories(arguments.folder, arguments.size)
+        else:
+            race(arguments.folder, case, arguments.size)

@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 from tests.builders import QUICK, Estate, palmap
+from tests.parcels import Parcels
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -64,3 +65,8 @@ def refused(tmp_path, capsys):
         return message
 
     return run
+
+
+@pytest.fixture(scope="session")
+def parcels(tmp_path_factory):
+    return Parcels(tmp_path_factory.mktemp("parcels"))

@@ -11,6 +11,7 @@ from affine import Affine
 from rasterio.crs import CRS
 from scipy import ndimage
 
+from palmap.methods.landcover.stores import PRODUCTS
 from tests.builders import ORIGIN, palmap, read_tif, write_tif
 
 QUARTERS = {
@@ -27,6 +28,12 @@ QUARTERS = {
 def test_every_file_is_the_same_whatever_the_blocks_and_workers(ragged, tmp_path, settings):
     ragged.assert_as_reference(ragged.run(tmp_path, *settings))
     assert ragged.summary(tmp_path)["blocks"]["votes"]["computed"] >= 20
+
+
+def test_so_is_every_file_of_the_papers_method(ragged, tmp_path):
+    in_one_block = ragged.run(tmp_path / "a", "experiment=palm")
+    in_many_blocks = ragged.run(tmp_path / "b", "experiment=palm", "block.size=11")
+    assert ragged.products(in_one_block) == ragged.products(in_many_blocks)
 
 
 def test_so_are_the_networks_own_probabilities_and_their_votes(ragged, tmp_path):
@@ -46,9 +53,8 @@ def test_so_are_the_networks_own_probabilities_and_their_votes(ragged, tmp_path)
 def test_four_tiles_give_the_mosaic_and_the_areas_of_one(ragged, tmp_path):
     for name, (rows, cols) in QUARTERS.items():
         ragged.write(tmp_path / "tiles" / name, rows=rows, cols=cols)
-    same_hmm = f"hmm.path={ragged.reference}/hmm.json"
-    out = ragged.run(tmp_path / "B", same_hmm, "block.size=16", data=tmp_path / "tiles")
-    for name in ("classes", "species", "probabilities", "conversion_year"):
+    out = ragged.run(tmp_path / "B", "block.size=16", data=tmp_path / "tiles")
+    for name in PRODUCTS:
         with (
             rasterio.open(out / f"{name}.vrt") as mosaic,
             rasterio.open(ragged.reference / f"whole/{name}.tif") as one_tile,
@@ -57,7 +63,8 @@ def test_four_tiles_give_the_mosaic_and_the_areas_of_one(ragged, tmp_path):
             assert mosaic.transform == one_tile.transform
             assert mosaic.crs == one_tile.crs
             assert mosaic.descriptions == one_tile.descriptions
-    assert (out / "areas.csv").read_text() == (ragged.reference / "areas.csv").read_text()
+    for name in ("areas.csv", "conversions.csv"):
+        assert (out / name).read_text() == (ragged.reference / name).read_text()
 
     moved = out.rename(tmp_path / "moved")
     catalogue = pystac.Catalog.from_file(moved / "catalog.json")

@@ -67,3 +67,24 @@ def test_a_pixels_probabilities_depend_on_no_other_pixel(encoders, pairwise):
         decision = Predictor(classifier).decide(series, rows)
         assert torch.equal(decision.probabilities, probabilities[:, rows])
         assert torch.equal(Predictor(classifier).vote(series, rows).best, decision.best)
+
+
+@pytest.mark.parametrize("class_count", [2, 3, 5])
+def test_the_knockouts_probabilities_are_the_winners_odds_in_any_order(class_count):
+    classifier, series = random_classifier(["dbn"], class_count, pairwise=True)
+    classifier.temperature.fill_(1.7)
+    logits = classifier.networks[0](series)
+    log_odds = torch.zeros(class_count, class_count, 900)  # of the second class against the first
+    first, second = classifier.member_classes.T
+    log_odds[first, second] = logits[:, 1] - logits[:, 0]
+    log_odds -= log_odds.transpose(0, 1).clone()
+    decision = Predictor(classifier).vote(series, torch.arange(900))
+    against_winner = log_odds[decision.best, :, torch.arange(900)].T
+    beats_all = (against_winner <= 0).all(dim=0)
+    expected = (against_winner / 1.7).softmax(dim=0)
+    torch.testing.assert_close(
+        decision.probabilities[:, beats_all], expected[:, beats_all], atol=1e-4, rtol=0
+    )
+    rows = torch.randperm(900)[:333]
+    reordered = Predictor(classifier).vote(series, rows, range(class_count)[::-1])
+    assert torch.equal(reordered.probabilities, decision.probabilities[:, rows])

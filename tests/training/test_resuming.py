@@ -59,7 +59,9 @@ def test_a_run_stopped_in_every_kind_of_stage_ends_as_if_it_never_was(estate, st
     assert [palmap(*command, f"out={tmp_path}/cut") for _ in range(5)] == [130] * 4 + [0]
     # Only the epoch in which it was stopped ran twice.
     repeated = {epoch for epoch in trained_epochs if trained_epochs.count(epoch) > 1}
-    assert {(stage, epoch) for stage, epoch in repeated if stage != "hmm"} == set(stops)
+    assert {(stage, epoch) for stage, epoch in repeated if stage not in ("hmm", "history")} == set(
+        stops
+    )
     for name in ("model/weights.safetensors", "logs/metrics.csv", "predictions.csv"):
         assert (tmp_path / "cut" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
     assert not list((tmp_path / "cut").glob(".*"))

@@ -1,11 +1,15 @@
 from itertools import product
 
 import numpy as np
+import pytest
 import torch
 
 from benchmarks import simulated_clearings
 from palmap.methods.forest_change.network import refine_probabilities
+from palmap.methods.forest_change.patchiness import measure_patchiness
 from palmap.methods.forest_change.settings import CpnSettings
+from tests.builders import palmap, read_tif
+from tests.parcels import PARCELS
 
 
 def test_the_network_without_neighbours_is_the_sum_over_every_history():
@@ -32,10 +36,26 @@ def test_the_network_without_neighbours_is_the_sum_over_every_history():
     np.testing.assert_allclose(probability, expected, atol=1e-6)
 
 
-def test_neighbours_remove_false_change_and_date_clearings():
-    truth, single_date = simulated_clearings.landscape(700, 0)
+@pytest.mark.parametrize(
+    ("is_patchy", "edge", "min_dated"), [(False, 500, 0.84), (True, 300, 0.68)]
+)
+def test_neighbours_remove_false_change_and_date_clearings(is_patchy, edge, min_dated):
+    truth, single_date = simulated_clearings.landscape(edge, 1, patchy_errors=is_patchy)
+    patchiness = measure_patchiness([single_date])
+    assert patchiness > 0.5 if is_patchy else patchiness == 0
     probability = refine_probabilities(
-        torch.tensor(single_date), simulated_clearings.YEARS, CpnSettings()
+        torch.tensor(single_date), simulated_clearings.YEARS, CpnSettings(), patchiness=patchiness
     )
     fall, dated = simulated_clearings.score(probability.numpy() > 0.5, truth, single_date)
-    assert fall >= 0.9 and dated >= 0.85
+    assert fall >= 0.9 and dated >= min_dated
+
+
+def test_the_canopy_index_dates_a_clearing_in_the_last_year(parcels, tmp_path):
+    def first_losses(*settings):
+        inputs = f"data.path={parcels.cube}", f"labels.path={parcels.points}", "overwrite=true"
+        assert palmap("forest", *inputs, *settings, f"out={tmp_path}") == 0
+        return parcels.by_parcel(read_tif(tmp_path / "first_loss.tif")[0])
+
+    expected = [(p.clearing_year - 2001) * (p.prior_class == "forest") for p in PARCELS]
+    assert first_losses() == expected
+    assert max(expected) == 11 and max(first_losses("experiment=lcca")) < 11

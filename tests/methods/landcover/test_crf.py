@@ -35,7 +35,7 @@ def test_it_keeps_a_conversion_bridges_a_lost_year_and_stands_beside_the_hmm(
     wrong_pixels = {tuple(pixel) for pixel in np.argwhere(classes != estate.classes)[:, 1:]}
     assert wrong_pixels <= {(0, 0), (20, 2)} and not classes[:, 0, 0].any()
     by_hmm = predict_classes(
-        estate, trained, tmp_path / "B", "keep_stages=true", "crf.enabled=false"
+        estate, trained, tmp_path / "B", "keep_stages=true", "crf.enabled=false", "experiment=palm"
     )
     np.testing.assert_array_equal(read_tif(tmp_path / "A/cube/stages/hmm.tif"), by_hmm)
     np.testing.assert_array_equal(read_tif(tmp_path / "B/cube/stages/crf.tif"), classes)

@@ -17,7 +17,7 @@ def test_a_run_writes_a_model_and_held_out_figures(model):
     files = {str(path.relative_to(run)) for path in run.rglob("*") if path.is_file()}
     assert files == {
         "config.yaml", "metrics.json", "predictions.csv", "logs/metrics.csv",
-        "model/model.json", "model/weights.safetensors", "model/hmm.json",
+        "model/model.json", "model/weights.safetensors", "model/hmm.json", "model/history.json",
     }  # fmt: skip
     held_out = pd.read_csv(run / "predictions.csv")
     metrics = json.loads((run / "metrics.json").read_text())

@@ -45,13 +45,13 @@ class CanopyRecord(NamedTuple):
         canopy = canopy.astype(np.float32, copy=False)
         previous = np.empty_like(canopy)
         recent = np.empty_like(canopy)
-        last_three = np.full((3, canopy.shape[1]), np.nan, np.float32)
+        # From this start, the median of one value is itself, and that of two is the higher.
+        last_three = np.tile(np.float32([[np.nan], [-np.inf], [np.inf]]), canopy.shape[1])
         for year, values in enumerate(canopy):
             oldest, middle, newest = last_three
-            previous[year] = newest
+            previous[year] = np.where(newest < np.inf, newest, np.nan)
             recent[year] = np.clip(newest, np.minimum(oldest, middle), np.maximum(oldest, middle))
-            shifted = np.where(np.isnan(newest), values, [middle, newest, values])
-            np.copyto(last_three, shifted, where=~np.isnan(values))
+            np.copyto(last_three, [middle, newest, values], where=~np.isnan(values))
 
         follows_gap = np.ones(canopy.shape, bool)
         follows_gap[1:] = np.isnan(canopy[:-1])

@@ -73,6 +73,11 @@ class HistoryDecoder:
             _Batch(years, pixels, model.log_evidence(observations.take(years, pixels)))
             for years, pixels in self._group_pixels(~np.isnan(probabilities[:, 0]))
         ]
+        if {"cleared", "cleared and planted"} <= set(model.phases):
+            # Nothing can show yet that land which is cleared in the last year is planted too.
+            state = class_count + model.phases.index("cleared and planted")
+            for batch in self._batches:
+                batch.evidence[-1, state] = -torch.inf
         self._support: Tensor | None = None  # (year, cover, pixel) log-evidence from neighbours
         self._state_covers = torch.as_tensor(model.state_covers, device=self._device)
 

@@ -23,6 +23,8 @@ from palmap.models.history.phases import PHASES, TRANSITIONS, Cover, TransitionW
 _DEGREES_OF_FREEDOM = 7  # the density's power is then 4, which takes no logarithm
 _TREE_PROBABILITY_FLOOR = 0.002
 _MIN_RESEMBLANCE = 1e-6
+_SPOILT_DENSITY = 0.001  # of any value in any state, which caps the harm that cloud can do
+_MAX_SETTLED_STEP = 4  # times the noise, from the recent values
 
 # Before training, of the settled classes:
 _SETTLED_ACCURACY = 0.99
@@ -185,24 +187,37 @@ class HistoryModel:
     def _index_density(self, observations: Observations) -> Tensor:
         """Return the (year, state, pixel) density of the index, but for a constant factor."""
         parameters = self.parameters
-        step, of_previous, of_recent = parameters.trend.T[..., None]
+        class_count = len(self.covers)
+        value = observations.value.nan_to_num(0)
         previous = observations.previous.nan_to_num(0)
-        expected = step + of_previous * previous + of_recent * observations.recent.nan_to_num(0)
+        recent = observations.recent.nan_to_num(0)
+        # Settled land that had one spoilt year is back to normal in the next.
+        limit = _MAX_SETTLED_STEP * observations.noise
+        usual_previous = previous.clamp(recent - limit, recent + limit)
+        is_first = observations.previous.isnan()
+        noise_variance = observations.noise.square()
 
-        # A phase follows from the year just before. Only settled land, and the fall from it, can
-        # be judged across a gap.
-        spans_gaps = self.clears | (np.arange(len(self.clears)) < len(self.covers))
-        needs_last_year = torch.as_tensor(~spans_gaps, device=previous.device)[:, None]
-        is_alone = observations.previous.isnan() | (
-            observations.follows_gap.bool() & needs_last_year
+        def density(states: np.ndarray, previous: Tensor, is_alone: Tensor) -> Tensor:
+            """Judge some states by their trend, or by their level where `is_alone`."""
+            step, of_previous, of_recent = parameters.trend[states].T[..., None]
+            alone = is_alone.float()
+            expected = (step + of_previous * previous + of_recent * recent) * (1 - alone)
+            expected = expected + parameters.level[states, None] * alone
+            variance = parameters.spread[states, None].square() * (1 - alone) + noise_variance
+            variance = variance + parameters.level_spread[states, None].square() * alone
+            tail = 1 + (value - expected).square() / (_DEGREES_OF_FREEDOM * variance)
+            return 1 / (variance.sqrt() * tail.square().square())
+
+        # Settled land, and the fall from it, can be judged across a gap. Other phases cannot.
+        states = np.arange(len(self.clears))
+        later_phases = states[class_count:][~self.clears[class_count:]]
+        groups = (
+            (states[:class_count], usual_previous, is_first),
+            (states[self.clears], previous, is_first),
+            (later_phases, previous, observations.follows_gap.bool()),
         )
-        expected = torch.where(is_alone, parameters.level[:, None], expected)
-        spread = torch.where(is_alone, parameters.level_spread[:, None], parameters.spread[:, None])
-
-        variance = spread.square() + observations.noise.square()
-        squared_error = (observations.value.nan_to_num(0) - expected).square()
-        tail = 1 + squared_error / (_DEGREES_OF_FREEDOM * variance)
-        return 1 / (variance.sqrt() * tail.square().square())
+        order = np.concatenate([group[0] for group in groups]).argsort()
+        return torch.cat([density(*group) for group in groups], dim=1)[:, order] + _SPOILT_DENSITY
 
     def _blend(self, probabilities: np.ndarray, canopy: np.ndarray) -> np.ndarray:
         """Return the index plus its share of the log-odds of trees, which peak at 0."""

@@ -32,7 +32,7 @@ PARCELS = (
     Parcel("gggggggggggg", "other land"),
     Parcel("PPPPPPPPPPPP", "plantation older than the record"),
     Parcel("FFFb123PPPPP", "forest to plantation", 2004, 2005, "forest"),
-    Parcel("ggggg123PPPP", "other land to plantation", 0, 2006, "other"),
+    Parcel("ggggg123PPPP", "other land to plantation", 2006, 2006, "other"),
     Parcel("PPPPP123PPPP", "replanting", 2006, 2006, "plantation"),
     Parcel("FFbggggggggg", "cleared without planting", 2003, 0, "forest"),
     Parcel("FFFFFFFFFFFb", "cleared, sequel not yet known", 2012, 0, "forest"),

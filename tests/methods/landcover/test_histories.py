@@ -92,7 +92,7 @@ def new_sensor(values, years):
 
 
 def gap(values, years):
-    values[np.isin(years, (2009, 2010))] = np.nan
+    values[np.isin(years, (2010, 2011))] = np.nan
 
 
 def cloud(values, years):

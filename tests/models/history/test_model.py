@@ -26,8 +26,8 @@ def test_the_evidence_is_the_looks_times_students_density(history_model):
     noise = observations.noise[0].item()
     first = stats.t.pdf(0.01, 7, level, np.hypot(level_spread, noise))
     last = stats.t.pdf(-0.3, 7, trend @ [1, -0.02, 0.01], np.hypot(spread, noise))
-    densities = np.array([first, last]) / stats.t.pdf(0, 7) + 0.001
-    expected = np.log(looks @ probabilities[0, :, 0] * densities)
+    densities = np.array([first, last]) / stats.t.pdf(0, 7)
+    expected = np.log(looks @ probabilities[0, :, 0] * densities + 5e-4)
     np.testing.assert_allclose(evidence[[0, 2]], expected, atol=1e-3)
 
 

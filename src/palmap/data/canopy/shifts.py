@@ -7,8 +7,8 @@ from palmap.data.canopy.index import has_closed_canopy
 _MIN_PIXELS = 50
 # A pixel whose last value lay further under a closed canopy is regrowing, and does not count.
 _LAST_DEFICIT = 0.2
-# A larger shift that lasts is a clearing of most of a small area.
-_MAX_LASTING_SHIFT = 0.2
+# A larger fall that lasts is a clearing of most of a small area.
+_MAX_LASTING_FALL = 0.2
 
 
 def regional_shifts(canopy: np.ndarray) -> np.ndarray:
@@ -32,12 +32,12 @@ def regional_shifts(canopy: np.ndarray) -> np.ndarray:
         shift = _commonest(values - references)
         if shift is None:
             shift = lasting_shift
-        elif abs(shift - lasting_shift) <= _MAX_LASTING_SHIFT:
+        elif lasting_shift - shift <= _MAX_LASTING_FALL:
             lasting_shift = shift
         else:
             later_shifts = (_commonest(later - references) for later in canopy[year + 1 :])
             next_shift = next((later for later in later_shifts if later is not None), shift)
-            if abs(next_shift - lasting_shift) > abs(shift - lasting_shift) / 2:
+            if next_shift < (shift + lasting_shift) / 2:
                 shift = lasting_shift
         shifts[year] = shift
         np.copyto(last_values, values - shifts[year], where=~np.isnan(values))

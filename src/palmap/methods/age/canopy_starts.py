@@ -21,6 +21,7 @@ from palmap.models.history.phases import Cover
 _LEVELS = {Cover.FOREST: 0.0, Cover.PLANTATION: -0.04, Cover.OPEN: -OPEN_LAND_CONTRAST}
 # The index must be this low before a start. A lesser dip is a clearing in a part of the pixel.
 _BARE_LEVEL = -0.15
+_CLOSED_LEVEL = -0.025
 _PLANTING = Events._fields.index("planting")
 
 
@@ -60,9 +61,11 @@ class CanopyDating:
         probabilities, canopy = self._records(canopy)
         decoder = HistoryDecoder(self.model, probabilities, canopy)
         planting = decoder.event_probabilities()[:, _PLANTING]
-        was_bare = canopy < _BARE_LEVEL
+        is_bare = canopy < _BARE_LEVEL
+        is_bare[:-1] &= ~(canopy[1:] > _CLOSED_LEVEL)  # no stand closes in a year, but haze lifts
+        was_bare = is_bare.copy()
         for years_back in range(1, FALLOW_YEARS):
-            was_bare[years_back:] |= canopy[:-years_back] < _BARE_LEVEL
+            was_bare[years_back:] |= is_bare[:-years_back]
 
         # What happens after this year is too recent to tell from cloud or drought.
         last_row = len(canopy) - MIN_YEARS

@@ -2,9 +2,9 @@
 
 Two things speak for a state in a year: how much the classifier's probabilities resemble what that
 state looks like, and how well the canopy index follows from the years before. The index has
-Student's t distribution, so that one spoilt year does not force a change:
+Student's t distribution, and any year may be spoilt, so that no one year forces a change:
 
-    evidence = (looks . probabilities) * t((index - trend . (1, previous, recent)) / spread)
+    evidence = (looks . probabilities) * t((index - trend . (1, previous, recent)) / spread) + spoilt
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ from palmap.models.history.phases import PHASES, TRANSITIONS, Cover, TransitionW
 _DEGREES_OF_FREEDOM = 7  # the density's power is then 4, which takes no logarithm
 _TREE_PROBABILITY_FLOOR = 0.002
 _MIN_RESEMBLANCE = 1e-6
-_SPOILT_DENSITY = 0.001  # of any value in any state, which caps the harm that cloud can do
+_SPOILT_EVIDENCE = 5e-4  # for every state: cloud misleads the classifier and the index together
 _MAX_SETTLED_STEP = 4  # times the noise, from the recent values
 
 # Before training, of the settled classes:
@@ -182,7 +182,7 @@ class HistoryModel:
         # A year with no clear date is hazy, so its classes count half.
         has_index = ~observations.value.isnan()
         density = self._index_density(observations) * has_index + ~has_index
-        return (evidence * density).log() * ((0.5 + 0.5 * has_index) * ~is_unobserved)
+        return (evidence * density + _SPOILT_EVIDENCE).log() * ((0.5 + 0.5 * has_index) * ~is_unobserved)
 
     def _index_density(self, observations: Observations) -> Tensor:
         """Return the (year, state, pixel) density of the index, but for a constant factor."""
@@ -217,7 +217,7 @@ class HistoryModel:
             (later_phases, previous, observations.follows_gap.bool()),
         )
         order = np.concatenate([group[0] for group in groups]).argsort()
-        return torch.cat([density(*group) for group in groups], dim=1)[:, order] + _SPOILT_DENSITY
+        return torch.cat([density(*group) for group in groups], dim=1)[:, order]
 
     def _blend(self, probabilities: np.ndarray, canopy: np.ndarray) -> np.ndarray:
         """Return the index plus its share of the log-odds of trees, which peak at 0."""

@@ -117,7 +117,7 @@ def choose_index(
         if not (len(under_trees) and len(in_open)):
             continue
         contrast = float(np.median(under_trees) - np.median(in_open))
-        separation = abs(contrast) / max(float(under_trees.std()), np.finfo(np.float32).eps)
+        separation = abs(contrast) / float(under_trees.std() + np.finfo(np.float32).eps)
         if separation > best_separation:
             best_index = CanopyIndex(band, (band,), OPEN_LAND_CONTRAST / contrast)
             best_separation = separation

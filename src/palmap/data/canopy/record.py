@@ -46,7 +46,7 @@ class CanopyRecord(NamedTuple):
         previous = np.empty_like(canopy)
         recent = np.empty_like(canopy)
         # From this start, the median of one value is itself, and that of two is the higher.
-        last_three = np.tile(np.float32([[np.nan], [-np.inf], [np.inf]]), canopy.shape[1])
+        last_three = np.tile(np.array([[np.nan], [-np.inf], [np.inf]], np.float32), canopy.shape[1])
         for year, values in enumerate(canopy):
             oldest, middle, newest = last_three
             previous[year] = np.where(newest < np.inf, newest, np.nan)

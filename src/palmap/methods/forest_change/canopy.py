@@ -21,13 +21,13 @@ class CanopyStatistics(NamedTuple):
     """How the index behaves in the region.
 
     Attributes:
-        index: The index.
+        canopy_index: The index.
         forest_values: (year,) its usual value in forest, which drought or a new sensor shifts.
         non_forest_level: How far from that it lies elsewhere.
         ordinary_step: How far it moves from year to year in forest.
     """
 
-    index: CanopyIndex
+    canopy_index: CanopyIndex
     forest_values: np.ndarray
     non_forest_level: float
     ordinary_step: float

@@ -108,7 +108,7 @@ def _history_model(change: float, statistics: CanopyStatistics | None) -> Histor
     model = prior_history_model(
         covers=(Cover.OPEN, Cover.FOREST),
         class_levels=(statistics.non_forest_level if statistics else 0, 0),
-        index=statistics.index if statistics else None,
+        index=statistics.canopy_index if statistics else None,
         transitions=transitions,
     )
     # The evidence allows for errors already, so every state simply looks like its class.

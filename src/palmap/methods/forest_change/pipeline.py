@@ -83,5 +83,6 @@ def _classify_each_year(
     write_rules(folder / RULES_FILE, rules)
     # The maps follow the file as it is written, so that feeding it back changes nothing.
     single_date = apply_rules(job, composites, read_rules(folder / RULES_FILE), folder.name)
-    canopy = inputs.index and measure_canopy(job.runner, single_date, inputs.index, settings.seed)
+    index = inputs.canopy_index
+    canopy = measure_canopy(job.runner, single_date, index, settings.seed) if index else None
     return single_date, canopy, zone_statistics

@@ -37,7 +37,7 @@ class ImageryInputs(NamedTuple):
     Attributes:
         cubes: The imagery of each tile.
         bands: Those that the training and the operator's rules need.
-        index: The canopy index, if the bands allow one and the network reads it.
+        canopy_index: The index of change, if the bands allow one and the network reads it.
         dates_by_year: By tile and year, the indices of the dates in the season.
         operator_rules: By zone, the rules of `thresholds.path`.
         site_pixels: If `labels.path` is set, a row for each pixel of a training site. It has `tile`
@@ -49,7 +49,7 @@ class ImageryInputs(NamedTuple):
 
     cubes: Sequence[SceneCube]
     bands: tuple[str, ...]
-    index: CanopyIndex | None
+    canopy_index: CanopyIndex | None
     dates_by_year: dict[str, dict[int, np.ndarray]]
     operator_rules: dict[str, ZoneRule]
     site_pixels: pd.DataFrame | None
@@ -143,10 +143,14 @@ def composite_years(
         statistic: "median" or "max".
     """
     tiles = composite_tiles(
-        job, inputs.cubes, inputs.dates_by_year, inputs.bands, statistic, inputs.index
+        job, inputs.cubes, inputs.dates_by_year, inputs.bands, statistic, inputs.canopy_index
     )
     return Composites(
-        {tile.name: tile for tile in tiles}, inputs.bands, zones, inputs.subzones, inputs.index
+        {tile.name: tile for tile in tiles},
+        inputs.bands,
+        zones,
+        inputs.subzones,
+        inputs.canopy_index,
     )
 
 

@@ -50,7 +50,7 @@ def decode_block(
     yearly = {SMOOTHED_STAGE: classes, MARKS: marks, PROBABILITIES: _round_shares(probabilities)}
     if 0 < len(plan.sieved_classes) < plan.class_count:
         # Classes that were chosen year by year could flicker, and so make up events.
-        may_be_sieved = np.isin(classes, plan.sieved_classes).any(axis=0)
+        may_be_sieved = np.logical_or.reduce(np.isin(classes, plan.sieved_classes))
         yearly[REPLACEMENT_CLASSES] = decoder.histories_without(plan.sieved_classes, may_be_sieved)
 
     rows, cols = slices_within(padded_window, window)

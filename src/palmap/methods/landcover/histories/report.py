@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from palmap.core.changes import HISTORY_COLOURS, HISTORY_NAMES, SINGLE_YEAR_NOTICE, History
@@ -140,8 +139,8 @@ def _draw_record(
     }
     for column, (event, style) in _EVENT_STYLES.items():
         if year := record[column].iloc[0]:
-            axes.axvline(year, color="#222222", linestyle=style, linewidth=1.2)
-            handles[f"{event} {year:.0f}"] = Line2D([], [], color="#222222", linestyle=style)
+            line = axes.axvline(year, color="#222222", linestyle=style, linewidth=1.2)
+            handles[f"{event} {year:.0f}"] = line
     axes.set(ylim=limits, xlim=(record["year"].min() - 0.5, record["year"].max() + 0.5))
     axes.set_ylabel(index_name, parse_math=False)
     axes.locator_params("x", integer=True)

@@ -125,7 +125,7 @@ class BlockClassifier(Step[BlockRun, None]):
 
     def _canopy_index(self, reader: YearReader, values: Tensor) -> np.ndarray:
         """Return the (pixel,) index of a block; all NaN if the model of histories has none."""
-        index = self.model.history and self.model.history.index
+        index = self.model.history.index if self.model.history else None
         if index is None:
             return np.full(values.shape[2], np.nan, np.float32)
         return index.of_year(values.numpy(), reader.bands, reader.coding)

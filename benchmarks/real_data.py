@@ -45,7 +45,7 @@ def crops(data, work, seed, *settings):
     rotated = test.join(before.rename("before"), on=["location_id", "year"])
     rotated = (rotated["before"].notna() & (rotated["before"] != rotated["label"])).to_numpy()
     figures = {}
-    for name, file in (("without_hmm", "stages/filtered.tif"), ("accuracy", "classes.tif")):
+    for name, file in (("single_years", "stages/filtered.tif"), ("accuracy", "classes.tif")):
         classes, years = read(work / "B/cube" / file)
         mapped = classes[test["year"] - years[0], test["row"], test["col"]]
         right = np.array([legend[str(code)] for code in mapped]) == test["label"].to_numpy()

@@ -130,7 +130,7 @@ def age(
     plantations: _Location | None = None,
     settings: _Settings = None,
 ) -> Path:
-    """Date planted stands from their yearly NDVI.
+    """Date planted stands from the return of their canopy.
 
     Args:
         data: Imagery or a series table, with ndvi, or with red and nir.

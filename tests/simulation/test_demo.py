@@ -31,6 +31,13 @@ def test_single_years_have_real_errors_that_the_hmm_reduces(demo):
     assert smoothed["false_changes"] < votes["false_changes"] / 3
 
 
+def test_histories_date_far_more_conversions_than_the_hmm(demo):
+    stages = json.loads((demo / "accuracy.json").read_text())["stages"]
+    histories, hmm = stages["Histories"], stages["HMM"]
+    assert histories["conversions_within_a_year"] > max(0.6, hmm["conversions_within_a_year"] + 0.2)
+    assert histories["conversions_real"] > hmm["conversions_real"]
+
+
 def test_the_crf_stands_beside_the_hmm(demo):
     stages = json.loads((demo / "accuracy.json").read_text())["stages"]
     votes, crf = stages["Bare-soil filter"], stages["CRF in place of the HMM"]

@@ -167,12 +167,14 @@ def _records_same_run(config_path: Path, command: Command, settings: RunSettings
         return False
     if not isinstance(earlier, dict):
         return False
-    # A key that did not exist when the earlier run was made stood at its default.
+    # A key that did not exist when the earlier run was made stood at its default. A whole section
+    # that did not is passed over, as an experiment may now set it to keep its old meaning.
+    current = _essential(_record(command, settings))
     for section, default in command.values_read(command.settings()).items():
-        recorded = earlier.setdefault(section, default)
+        unrecorded = current.get(section) if isinstance(default, dict) else default
+        recorded = earlier.setdefault(section, unrecorded)
         if isinstance(default, dict) and isinstance(recorded, dict):
             earlier[section] = {key: recorded.get(key, value) for key, value in default.items()}
-    current = _essential(_record(command, settings))
     return all(earlier.get(key) == value for key, value in current.items())
 
 

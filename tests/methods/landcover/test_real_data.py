@@ -15,7 +15,7 @@ def test_plantations_are_told_from_forest_across_the_folds(shared, tmp_path):
     assert plantations(shared / "series", tmp_path, seed=0)["plantation_f1"] >= 0.68
 
 
-def test_the_hmm_removes_flips_and_keeps_the_clearing_of_2003(shared, tmp_path):
+def test_histories_remove_flips_and_keep_the_clearing_of_2003(shared, tmp_path):
     figures = clearing(shared / "series", tmp_path, seed=0)
     assert figures["years"] == 16
     assert figures["flips_before"] > 100 and figures["flips_removed"] >= 0.95

@@ -4,7 +4,7 @@ Two things speak for a state in a year: how much the classifier's probabilities 
 state looks like, and how well the canopy index follows from the years before. The index has
 Student's t distribution, and any year may be spoilt, so that no one year forces a change:
 
-    evidence = (looks . probabilities) * t((index - trend . (1, previous, recent)) / spread) + spoilt
+    evidence = (looks . probabilities) * t((index - expected index) / spread) + spoilt
 """
 
 from collections.abc import Sequence

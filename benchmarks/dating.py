@@ -67,9 +67,9 @@ def demo(_data, work, seed):
     table = pd.DataFrame(scores).T[list(DEMO_SCORES)].rename(columns=DEMO_SCORES)
     table.loc["history", "interval_holds"] = interval_coverage(study, work, seed)
     ages = {"NBR rule": np.where(troughs > 0, troughs + 1, 0).reshape(cube.grid.shape)}
-    for name, method in (("history", "auto"), ("palm", "likelihood")):
-        run("age", *imagery, f"method={method}", f"out={work}/age_{method}")
-        ages[name] = first_band(work / f"age_{method}/planting_year.tif")
+    for name, settings in (("history", []), ("palm", ["growth.history=false"])):
+        run("age", *imagery, *settings, f"out={work}/age_{name}")
+        ages[name] = first_band(work / f"age_{name}/planting_year.tif")
     return table.join(pd.DataFrame({name: score_ages(ages[name], study) for name in ages}).T)
 
 

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 
 from palmap import api
 from tests.compatibility.released import (
@@ -46,11 +47,14 @@ def test_an_hmm_file_smooths_as_it_did(project):
         np.testing.assert_allclose(hmm[name], stored_hmm[name], atol=1e-6)
 
 
-def test_thresholds_give_the_stored_forest_maps(project):
+@pytest.mark.parametrize("network", ["cpn.history=false", ""])
+def test_thresholds_give_the_stored_forest_maps(project, network):
     inputs = "data.path=cube thresholds.path=monitored/thresholds.yaml plantations.path=mapped"
-    assert run(f"forest {inputs} out=again") == 0
+    assert run(f"forest {inputs} {network} out=again") == 0
     stored_rasters = sorted(PROJECT.glob("monitored/*.tif"))
     assert len(stored_rasters) == 11
+    if not network:  # histories give the same maps here, with other probabilities
+        stored_rasters.remove(PROJECT / "monitored/probability.tif")
     for stored_path in stored_rasters:
         assert_same_raster(f"again/{stored_path.name}", stored_path)
     assert_same_table("again/areas.csv", PROJECT / "monitored/areas.csv")

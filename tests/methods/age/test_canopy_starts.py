@@ -42,6 +42,7 @@ def test_and_those_of_a_table(table, tmp_path):
     check_years(pd.read_csv(tmp_path / "A/ages.csv")["planting_year"])
 
 
-def test_a_key_of_the_ndvi_curves_keeps_their_method(table, tmp_path):
-    assert palmap("age", f"data.path={table}", "growth.a=[0.1,0.4]", f"out={tmp_path}/A") == 0
-    assert json.loads((tmp_path / "A/age.json").read_text())["method"] == "likelihood"
+@pytest.mark.parametrize("key", ["growth.a=[0.1,0.4]", "growth.history=false", "method=published"])
+def test_a_key_of_the_ndvi_curves_keeps_them(table, tmp_path, key):
+    assert palmap("age", f"data.path={table}", key, f"out={tmp_path}/A") == 0
+    assert "canopy" not in json.loads((tmp_path / "A/age.json").read_text())

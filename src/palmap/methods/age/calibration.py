@@ -58,12 +58,12 @@ def calibrate_growth(
 
     Args:
         calibration_set: The sample, and any reference stands.
-        settings: Give the method, which must not be "auto".
-        index: The sample's canopy index, if the method takes one.
+        settings: Give the method.
+        index: The sample's canopy index, if stands are dated by their histories.
     """
-    uses_likelihood = settings.method == "likelihood"
+    uses_likelihood = settings.method == "likelihood" and index is None
     ranges = [settings.growth.ranges(name) for name in calibration_set.species_names]
-    if settings.sets_ranges:
+    if settings.growth.calibrate and index is None:
         ranges = _calibrate_ranges(calibration_set, ranges, robust=uses_likelihood)
 
     parameters = []

@@ -55,10 +55,10 @@ class StandAgeModel:
         years: The years of the record, without a gap.
         growth: The limits that all species share.
         ranges: Each species' ranges of a and b.
-        parameters: Each species' parameters of the likelihood method, if that is used.
+        parameters: Each species' parameters of the likelihood of NDVI's curves, if that is used.
         has_plantation_map: A map says that every pixel with a species is a plantation, so one
             without a start is older than the record.
-        canopy_dating: The method "history", if that is used. With neither, the published rule is.
+        canopy_dating: The histories, if those are. With neither, the published rule is used.
     """
 
     years: Sequence[int]

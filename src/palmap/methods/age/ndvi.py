@@ -16,7 +16,7 @@ class NdviSeries(NamedTuple):
     Attributes:
         ndvi: (year, pixel) values, NaN where a year was not observed.
         species: (pixel,) indices of the species, or MISSING outside the plantation map.
-        canopy: (year, pixel) the canopy index, which only the method "history" has.
+        canopy: (year, pixel) the canopy index, if stands are dated by their histories.
     """
 
     ndvi: np.ndarray

@@ -16,7 +16,7 @@ from palmap.methods.age.calibration import CalibrationSet, calibrate_growth
 from palmap.methods.age.dating import StandAgeModel
 from palmap.methods.age.evaluation import write_evaluation
 from palmap.methods.age.imagery import composite_seasons, open_inputs, sample_series
-from palmap.methods.age.method_choice import choose_method
+from palmap.methods.age.index_choice import choose_canopy_index
 from palmap.methods.age.segmentation import segment_stands
 from palmap.methods.age.series_table import read_yearly_series, tabulate_ages
 from palmap.methods.age.settings import AGE, AgeSettings
@@ -35,7 +35,7 @@ def estimate_stand_age(settings: AgeSettings) -> RunResult:
 
 def _date_imagery(imagery: DiscoveredImagery, settings: AgeSettings) -> RunResult:
     skipped = SkippedTiles.from_discovery(imagery, settings.on_error)
-    settings, index = choose_method(skipped.remaining(imagery.cubes), settings)
+    index = choose_canopy_index(skipped.remaining(imagery.cubes), settings)
     products = [*raster_names(imagery.cubes, RASTERS), *_FILES]
     folder_per_tile = len(imagery.cubes) > 1
     with (
@@ -63,7 +63,7 @@ def _date_imagery(imagery: DiscoveredImagery, settings: AgeSettings) -> RunResul
 
 
 def _date_table(table: SeriesTable, settings: AgeSettings) -> RunResult:
-    settings, index = choose_method([table], settings)
+    index = choose_canopy_index([table], settings)
     with run_folder(AGE, settings, _FILES) as folder:
         sample_ids, series = read_yearly_series(table, settings, index)
         model = _calibrate_and_evaluate(series, settings, index, folder)

@@ -96,5 +96,6 @@ def split_references(
     """
     draws = pd.Series(np.random.default_rng(settings.seed).random(len(planting_year)))
     ranks = draws.groupby(planting_year > 0).rank(pct=True).to_numpy()
-    calibrates = (ranks <= _CALIBRATION_SHARE + 1e-9) & settings.sets_ranges
+    sets_ranges = settings.growth.calibrate and series.canopy is None
+    calibrates = (ranks <= _CALIBRATION_SHARE + 1e-9) & sets_ranges
     return ReferenceStands(series, planting_year, held_out=~calibrates)

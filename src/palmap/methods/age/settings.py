@@ -33,6 +33,8 @@ class GrowthSettings:
         spread: The standard deviation of `a` over the time windows that the published rule allows.
         min_probability: The probability above which a stand is reported, if the method has one.
         calibrate: Whether reference stands, if there are any, set the ranges.
+        history: Whether the likelihood is that of histories on the canopy index, and not of NDVI's
+            curves. By default, the bands decide.
     """
 
     a: list[float] = field(default_factory=lambda: [0.18, 0.34])
@@ -42,6 +44,7 @@ class GrowthSettings:
     spread: float = 0.03
     min_probability: float = 0.3
     calibrate: bool = True
+    history: bool | None = None
 
     def __post_init__(self) -> None:
         check_range("growth.bare", self.bare, -1, 1)
@@ -92,24 +95,20 @@ class AgeSettings(CompositeSettings, JobSettings):
     """All the settings of `palmap age`.
 
     Attributes:
-        method: "history" on the canopy index; on NDVI, "likelihood", or "published" for the rule of
-            Chen and others; or "auto" for the best that the bands allow.
+        method: "likelihood", or "published" for the rule of Chen and others.
         objects: Whether each pixel takes the mean NDVI of its image object. Histories take none.
     """
 
-    method: str = "auto"
+    method: str = "likelihood"
     objects: bool = True
     growth: GrowthSettings = field(default_factory=GrowthSettings)
     segments: SegmentSettings = field(default_factory=SegmentSettings)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("method", self.method, ("auto", "history", "likelihood", "published"))
-
-    @property
-    def sets_ranges(self) -> bool:
-        """Whether reference stands set the ranges of the growth curves."""
-        return self.growth.calibrate and self.method != "history"
+        check_choice("method", self.method, ("likelihood", "published"))
+        if self.method == "published" and self.growth.history:
+            raise InputError("The published rule decodes no histories. Leave out growth.history.")
 
 
 AGE = Command(

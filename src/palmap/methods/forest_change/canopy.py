@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from palmap.data.canopy.index import OPEN_LAND_CONTRAST, CanopyIndex
+from palmap.data.canopy.index import CanopyIndex
 from palmap.data.canopy.record import measure_ordinary_step
 from palmap.data.canopy.shifts import regional_shifts
 from palmap.engine.cells import random_pixels, read_pixels
@@ -23,13 +23,11 @@ class CanopyStatistics(NamedTuple):
     Attributes:
         canopy_index: The index.
         forest_values: (year,) its usual value in forest, which drought or a new sensor shifts.
-        non_forest_level: How far from that it lies elsewhere.
         ordinary_step: How far it moves from year to year in forest.
     """
 
     canopy_index: CanopyIndex
     forest_values: np.ndarray
-    non_forest_level: float
     ordinary_step: float
 
 
@@ -47,16 +45,13 @@ def measure_canopy(
     reader = _ReadCell({tile.name: tile for tile in single_date})
     pixels = random_pixels(single_date, _SAMPLE_PIXELS, seed)
     probability, canopy = read_pixels(runner, single_date, reader, pixels).swapaxes(0, 1)
-    has_index = ~np.isnan(canopy)
-    in_forest = canopy[has_index & (probability > 0.5)]
-    elsewhere = canopy[has_index & (probability <= 0.5)]
+    in_forest = canopy[~np.isnan(canopy) & (probability > 0.5)]
     if not len(in_forest):
         return None
     closed_canopy = np.median(in_forest)
-    level = np.median(elsewhere) - closed_canopy if len(elsewhere) else -OPEN_LAND_CONTRAST
     forest_values = closed_canopy + regional_shifts(canopy - closed_canopy)
     ordinary_step = measure_ordinary_step(canopy - forest_values[:, None])
-    return CanopyStatistics(index, forest_values, float(level), ordinary_step)
+    return CanopyStatistics(index, forest_values, ordinary_step)
 
 
 @dataclass

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from palmap.data.canopy.index import OPEN_LAND_CONTRAST
 from palmap.kernels.chain import Chain
 from palmap.kernels.forward_backward import forward_backward
 from palmap.kernels.neighbours import sum_neighbours
@@ -36,6 +37,8 @@ _FOREST = 1  # the chain's state; 0 is non-forest
 # In histories, the shares of `cpn.change`. Land is cleared in a day, but turns to forest slowly.
 _CLEARING_SHARES = {"cleared": 2 / 3, "partly cleared": 1 / 3}
 _REGROWTH_SHARE = 1 / 60
+# The index falls on other land too. If that were rare, a fall would overrule a year's class.
+_SCRUB_CLEARING_SHARE = 1 / 4
 
 
 def refine_probabilities(
@@ -101,18 +104,24 @@ def _decode_histories(
 def _history_model(change: float, statistics: CanopyStatistics | None) -> HistoryModel:
     """Return the model of histories for the classes non-forest and forest."""
     clearing = {phase: share * change for phase, share in _CLEARING_SHARES.items()}
+    scrub_clearing = {phase: _SCRUB_CLEARING_SHARE * rate for phase, rate in clearing.items()}
+    regrowth = {Cover.FOREST: _REGROWTH_SHARE * change}
     transitions = TRANSITIONS | {
         Cover.FOREST: TRANSITIONS[Cover.FOREST] | clearing,
-        Cover.OPEN: TRANSITIONS[Cover.OPEN] | {Cover.FOREST: _REGROWTH_SHARE * change},
+        Cover.OPEN: TRANSITIONS[Cover.OPEN] | regrowth | (scrub_clearing if statistics else {}),
     }
     model = prior_history_model(
         covers=(Cover.OPEN, Cover.FOREST),
-        class_levels=(statistics.non_forest_level if statistics else 0, 0),
+        class_levels=(0, 0),
         index=statistics.canopy_index if statistics else None,
         transitions=transitions,
     )
     # The evidence allows for errors already, so every state simply looks like its class.
     model.parameters.looks.copy_(torch.as_tensor(model.state_classes))
+    # The rules alone say what is forest, for a plantation's canopy may be as dense. So the index
+    # behaves alike in both classes, and only its changes count.
+    model.parameters.spread[1 - _FOREST] = model.parameters.spread[_FOREST]
+    model.parameters.level_spread[: len(model.covers)] = OPEN_LAND_CONTRAST
     return replace(model, ordinary_step=statistics.ordinary_step) if statistics else model
 
 

@@ -21,3 +21,8 @@ def test_two_events_of_a_pixel_share_out_the_years_and_a_lag_reaches_back():
     assert (events.earliest.tolist(), events.latest.tolist()) == ([2, 6], [2, 7])
     np.testing.assert_allclose(events.probability, [0.8, 0.6])
     assert date_events(happens, probabilities, lag=0.5).earliest.tolist() == [1, 5]
+
+
+def test_a_second_fall_does_not_widen_the_interval_of_a_sure_clearing():
+    events = date_events(np.arange(7)[:, None] == 2, np.array([[0, 0, 1, 0, 0, 0, 0.7]]).T)
+    assert (events.earliest, events.latest, events.probability) == (2, 2, 1)

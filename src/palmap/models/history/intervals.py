@@ -38,13 +38,26 @@ def date_events(happens: np.ndarray, probabilities: np.ndarray, lag: float = 0.0
     weights = probabilities[:, pixels].astype(float)
     weights[:, :-1] *= ~(is_followed & is_past_middle)
     weights[:, 1:] *= ~is_followed | is_past_middle
+    weights = _nearest_whole(rows, weights)
     total = weights.sum(axis=0)
 
     shares = weights / np.maximum(total, np.finfo(float).tiny)
     lagged = lag * shares[1:]
     shares[1:] -= lagged
     shares[:-1] += lagged
-    return DatedEvents(pixels, rows, *_interval_around(rows, shares), total.clip(max=1))
+    return DatedEvents(pixels, rows, *_interval_around(rows, shares), total)
+
+
+def _nearest_whole(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Keep (year, event) probabilities up to a sum of 1, from each event's row outwards.
+
+    What is left over is of another event, such as a second fall in land that is cleared already.
+    """
+    by_distance = np.abs(np.arange(len(weights))[:, None] - rows).argsort(axis=0, kind="stable")
+    cumulative = np.take_along_axis(weights, by_distance, axis=0).cumsum(axis=0).clip(max=1)
+    kept = np.empty_like(weights)
+    np.put_along_axis(kept, by_distance, np.diff(cumulative, axis=0, prepend=0), axis=0)
+    return kept
 
 
 def _interval_around(rows: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

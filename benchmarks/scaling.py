@@ -53,7 +53,7 @@ def smoothings(folder):
                 raster.write(np.pad(layer, (0, edge - len(layer)), "wrap"), band)
 
     for edge in (3472, 10980):
-        maps = generated_tiles.made(folder / f"maps_{edge}", partial(write, edge=edge))
+        maps = generated_tiles.make_once(folder / f"maps_{edge}", partial(write, edge=edge))
         yield 4 * edge**2, f"maps.path={maps}", "maps.first_year=2011", "sieve.classes=[1]"
 
 

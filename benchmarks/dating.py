@@ -5,16 +5,12 @@
 FOLDER holds the real data sets that docs/benchmarks.md describes. CCDC needs `pip install pyxccd`.
 """
 
-import argparse
-import tempfile
-from pathlib import Path
-
 import dating_peers as peers
 import numpy as np
 import pandas as pd
 import rasterio
 from affine import Affine
-from real_data import run
+from real_data import run, run_cases
 
 from palmap.core.grid import Grid
 from palmap.core.maps import Maps
@@ -273,17 +269,7 @@ def para(data, work, seed):
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (demo, quebec, uganda, para)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("cases", nargs="*", default=list(cases))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[11, 12, 13])
-    options = parser.parse_args()
-    for name in options.cases:
-        tables = {}
-        for seed in options.seeds:
-            with tempfile.TemporaryDirectory() as work:
-                tables[seed] = cases[name](options.folder, Path(work), seed)
+    for name, tables in run_cases(__doc__, (demo, quebec, uganda, para), [11, 12, 13]):
         by_seed = pd.concat(tables, names=["seed", "method"])
         means = by_seed.groupby("method", sort=False).mean()
         print(f"\n{name} ({'simulated' if name == 'demo' else 'real'} data)")

@@ -107,18 +107,24 @@ def clearing(data, work, seed):
     }
 
 
-if __name__ == "__main__":
-    all_cases = crops, plantations, clearing, accurate_plantations, accurate_crops
+def run_cases(description, all_cases, default_seeds):
+    """Run the cases that the command line names, and yield each name with its results by seed."""
     cases = {case.__name__: case for case in all_cases}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("cases", nargs="*", default=list(cases))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--seeds", nargs="+", type=int, default=default_seeds)
     options = parser.parse_args()
     for name in options.cases:
-        rows = {}
+        results = {}
         for seed in options.seeds:
             with tempfile.TemporaryDirectory() as work:
-                rows[seed] = cases[name](options.folder, Path(work), seed)
+                results[seed] = cases[name](options.folder, Path(work), seed)
+        yield name, results
+
+
+if __name__ == "__main__":
+    all_cases = crops, plantations, clearing, accurate_plantations, accurate_crops
+    for name, rows in run_cases(__doc__, all_cases, [0, 1, 2]):
         table = pd.DataFrame(rows).T.rename_axis("seed").round(4).to_string()
         print(f"\n{name} (real data)\n{table}\n", flush=True)

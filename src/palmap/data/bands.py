@@ -93,6 +93,11 @@ def sort_bands(bands: Iterable[str]) -> tuple[str, ...]:
     return (*(role for role in ROLES if role in distinct), *without_role)
 
 
+def bands_in_all(sources: Sequence[HasBands]) -> set[str]:
+    """Return the bands that every one of some cubes or tables can read or derive."""
+    return set.intersection(*(set(source.available_bands) for source in sources))
+
+
 def select_bands(
     sources: Sequence[HasBands], requested: Sequence[str] | None, location: object
 ) -> tuple[str, ...]:

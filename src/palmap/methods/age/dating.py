@@ -58,7 +58,8 @@ class StandAgeModel:
         parameters: Each species' parameters of the likelihood of NDVI's curves, if that is used.
         has_plantation_map: A map says that every pixel with a species is a plantation, so one
             without a start is older than the record.
-        canopy_dating: The histories, if those are. With neither, the published rule is used.
+        canopy_dating: The model of histories, if that is used. Without it, and without
+            `parameters`, the published rule is.
     """
 
     years: Sequence[int]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from palmap.data.bands import HasBands
+from palmap.data.bands import HasBands, bands_in_all
 from palmap.data.canopy.index import CanopyIndex, known_index
 from palmap.methods.age.ndvi import find_ndvi_band
 from palmap.methods.age.settings import AgeSettings, GrowthSettings, SegmentSettings
@@ -23,7 +23,7 @@ def choose_canopy_index(sources: Sequence[HasBands], settings: AgeSettings) -> C
     growth = settings.growth
     if settings.method == "published" or growth.history is False:
         return None
-    index = known_index(set.intersection(*(set(source.available_bands) for source in sources)))
+    index = known_index(bands_in_all(sources))
     if growth.history:
         return index or CanopyIndex("NDVI", (find_ndvi_band(sources[0], settings.data.path),))
     usual = GrowthSettings(min_probability=growth.min_probability, calibrate=growth.calibrate)

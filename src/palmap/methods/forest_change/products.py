@@ -82,7 +82,8 @@ def map_forest_change(
     bands = _raster_bands(years, with_plantations=ancillary.plantations is not None)
     rasters = OutputRasters(single_date, bands, job.scratch_folder("forest", folder.name))
     tiles = {tile.name: tile for tile in single_date}
-    patchiness = measure_patchiness_of_tiles(single_date)
+    needs_patchiness = settings.uses_histories and canopy is None
+    patchiness = measure_patchiness_of_tiles(single_date) if needs_patchiness else 0.0
     step = _MapCell(
         tiles, canopy, patchiness, settings, ancillary, rasters, PixelAreas(single_date)
     )

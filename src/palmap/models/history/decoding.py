@@ -191,10 +191,12 @@ class HistoryDecoder:
         """Yield the years and the pixels of each batch, from a (year, pixel) mask."""
         first_years = is_observed.argmax(axis=0)
         stop_years = self._year_count - is_observed[::-1].argmax(axis=0)
-        spans = np.where(is_observed.any(axis=0), first_years * MISSING + stop_years, 0)
+        # One number stands for both years, and 0 for a pixel that is never observed.
+        radix = self._year_count + 1
+        spans = np.where(is_observed.any(axis=0), first_years * radix + stop_years, 0)
         batch_values = _GPU_BATCH_VALUES if self._device.type == "cuda" else _CPU_BATCH_VALUES
         for span in np.flatnonzero(np.bincount(spans)[1:]) + 1:
-            first_year, stop_year = divmod(int(span), MISSING)
+            first_year, stop_year = divmod(int(span), radix)
             pixels = torch.as_tensor(np.flatnonzero(spans == span), device=self._device)
             pixel_values = (stop_year - first_year) * len(self._chain.initial)
             for batch_pixels in pixels.split(batch_values // pixel_values):

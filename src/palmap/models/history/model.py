@@ -182,9 +182,8 @@ class HistoryModel:
         # A year with no clear date is hazy, so its classes count half.
         has_index = ~observations.value.isnan()
         density = self._index_density(observations) * has_index + ~has_index
-        return (evidence * density + _SPOILT_EVIDENCE).log() * (
-            (0.5 + 0.5 * has_index) * ~is_unobserved
-        )
+        year_weight = (0.5 + 0.5 * has_index) * ~is_unobserved
+        return (evidence * density + _SPOILT_EVIDENCE).log() * year_weight
 
     def _index_density(self, observations: Observations) -> Tensor:
         """Return the (year, state, pixel) density of the index, but for a constant factor."""

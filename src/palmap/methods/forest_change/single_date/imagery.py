@@ -10,7 +10,7 @@ import pandas as pd
 
 from palmap.core.errors import InputError, format_list
 from palmap.core.legend import name_key
-from palmap.data.bands import require_model_bands, select_bands, slug, sort_bands
+from palmap.data.bands import bands_in_all, require_model_bands, select_bands, slug, sort_bands
 from palmap.data.canopy.index import CanopyIndex, known_index
 from palmap.data.imagery.cube import SceneCube
 from palmap.data.labels.labelled_shapes import read_labelled_shapes
@@ -114,8 +114,7 @@ def open_imagery_inputs(
     bands = _required_bands(cubes, operator_rules, settings)
     index = None
     if settings.cpn.uses_histories:
-        in_all_tiles = set.intersection(*(set(cube.available_bands) for cube in cubes))
-        index = known_index(bands if settings.data.bands else in_all_tiles)
+        index = known_index(bands if settings.data.bands else bands_in_all(cubes))
     dates_by_year = _plan_observed_years(cubes, settings)
     site_pixels = _read_site_pixels(cubes, settings) if settings.labels.path else None
 

@@ -25,14 +25,11 @@ class RegionSample(NamedTuple):
     """The observed pixels of a mosaic's lattice, in every year from its first to its last.
 
     Attributes:
-        rows, cols: (pixel,) where they lie on the mosaic's grid.
         probabilities: (year, class, pixel) float32 of the classifier; NaN where unobserved.
         canopy: (year, pixel) the index, less the model's closed canopy and the shifts.
         shifts: What drought or a new sensor adds to the index, by year.
     """
 
-    rows: np.ndarray
-    cols: np.ndarray
     probabilities: np.ndarray
     canopy: np.ndarray
     shifts: dict[int, float]
@@ -55,15 +52,13 @@ def sample_region(runner: Runner, mosaic: Mosaic, model: HistoryModel) -> Region
     pieces = [piece for _, piece in runner.run(None, _ReadLattice(mosaic, years, spacing), windows)]
     rows, cols, inputs = (np.concatenate(arrays, axis=-1) for arrays in zip(*pieces, strict=True))
 
-    order = np.lexsort((cols, rows))
+    order = np.lexsort((cols, rows))  # the blocks end in any order
     order = order[~np.isnan(inputs[:, 0, order]).all(axis=0)]
     inputs = inputs.take(order, axis=2).astype(np.float32)
     canopy = inputs[:, -1] - np.float32(model.closed_canopy)
     shifts = regional_shifts(canopy)
     shift_by_year = dict(zip(years, shifts.tolist(), strict=True))
-    return RegionSample(
-        rows[order], cols[order], inputs[:, :-1], canopy - shifts[:, None], shift_by_year
-    )
+    return RegionSample(inputs[:, :-1], canopy - shifts[:, None], shift_by_year)
 
 
 def join_records(samples: Sequence[RegionSample]) -> tuple[np.ndarray, np.ndarray]:

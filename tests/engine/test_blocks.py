@@ -76,6 +76,18 @@ def test_four_tiles_give_the_mosaic_and_the_areas_of_one(ragged, tmp_path):
     assert items["se"].properties["end_datetime"] == "2004-12-31T23:59:59Z"
 
 
+def test_and_so_they_do_with_one_hmm(ragged, tmp_path):
+    for name, (rows, cols) in QUARTERS.items():
+        ragged.write(tmp_path / "tiles" / name, rows=rows, cols=cols)
+    same_hmm = f"hmm.path={ragged.reference}/hmm.json"
+    whole = ragged.run(tmp_path / "A", same_hmm)
+    out = ragged.run(tmp_path / "B", same_hmm, "block.size=16", data=tmp_path / "tiles")
+    for name in ("classes", "species", "probabilities", "conversion_year"):
+        expected = read_tif(whole / f"whole/{name}.tif")
+        np.testing.assert_array_equal(read_tif(out / f"{name}.vrt"), expected)
+    assert (out / "areas.csv").read_text() == (whole / "areas.csv").read_text()
+
+
 @pytest.mark.parametrize("growing", [False, True])
 @pytest.mark.parametrize("connectivity", [4, 8])
 def test_smooth_sieves_across_tiles_and_blocks_as_scipy_does_the_whole(

@@ -37,10 +37,10 @@ def test_the_network_without_neighbours_is_the_sum_over_every_history():
 
 
 @pytest.mark.parametrize(
-    ("is_patchy", "edge", "min_dated"), [(False, 500, 0.84), (True, 300, 0.68)]
+    ("is_patchy", "edge", "min_dated"), [(False, 700, 0.85), (True, 300, 0.68)]
 )
 def test_neighbours_remove_false_change_and_date_clearings(is_patchy, edge, min_dated):
-    truth, single_date = simulated_clearings.landscape(edge, 1, patchy_errors=is_patchy)
+    truth, single_date = simulated_clearings.landscape(edge, 0, patchy_errors=is_patchy)
     patchiness = measure_patchiness([single_date])
     assert patchiness > 0.5 if is_patchy else patchiness == 0
     probability = refine_probabilities(

@@ -191,6 +191,26 @@ def test_crops_rotate_beside_forest_in_a_record_of_forty_years(tmp_path):
     assert events["sample_id"].tolist() == [*range(25, 30)] and (events["year"] == 2007).all()
 
 
+def test_dated_labels_find_clearings_that_only_the_classifier_sees(tmp_path):
+    sample_ids, years = (indices.ravel() for indices in np.indices((200, 6)))
+    is_open = (sample_ids >= 160) | ((sample_ids >= 100) & (years > sample_ids % 5))
+    # Open land has the NBR of forest here, and differs in its brightness alone.
+    values = FOREST * np.where(is_open, 1.6, 1)[:, None]
+    values = values * np.random.default_rng(0).normal(1, 0.03, values.shape)
+    table = pd.DataFrame(values, columns=["blue", "red", "nir", "swir2"]).assign(
+        sample_id=sample_ids,
+        date=[f"{2001 + year}-07-01" for year in years],
+        label=np.where(is_open, "other", "forest"),
+    )
+    table.to_csv(tmp_path / "t.csv", index=False)
+    training = f"data.path={tmp_path}/t.csv", *QUICK, "trainer.max_epochs=10"
+    assert palmap("train", *training, f"out={tmp_path}/A") == 0
+    assert "weight_0.03/history/log_likelihood" in pd.read_csv(tmp_path / "A/logs/metrics.csv")
+    out = predict(tmp_path / "A", tmp_path / "t.csv", tmp_path / "B")
+    expected = [2002 + n % 5 if 100 <= n < 160 else 0 for n in range(200)]
+    assert pd.read_csv(out / "histories.csv")["clearing_year"].tolist() == expected
+
+
 def test_a_model_from_single_years_is_tuned_on_what_it_maps(parcels, tmp_path):
     inputs = f"data.path={parcels.write(tmp_path / 'one', years=[2012])}"
     training = inputs, f"labels.path={parcels.points}", *QUICK, "trainer.max_epochs=10"

@@ -48,11 +48,16 @@ def predict_with_palmap(experiment, labelled_set, size, seed):
             training = f"experiment={experiment}", f"seed={seed}", "cache.enabled=false"
             run("train", f"data.path={work}/train.csv", *training, *keys, f"out={work}/A")
             columns = {}
-            for name, model in ((experiment, work / "A/model"), ("distilled", work / "A/distilled")):
+            for name, model in (
+                (experiment, work / "A/model"),
+                ("distilled", work / "A/distilled"),
+            ):
                 if model.exists():
                     inputs = f"data.path={work}/test.csv", f"checkpoint={model}"
                     run("predict", *inputs, *keys, f"out={work}/{name}")
-                    predictions = pd.read_csv(work / name / "predictions.csv", index_col="sample_id")
+                    predictions = pd.read_csv(
+                        work / name / "predictions.csv", index_col="sample_id"
+                    )
                     columns[name] = predictions["predicted"]
             tables.append(pd.DataFrame(columns))
     return pd.concat(tables)

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from palmap.training.stages.fine_tuning import LabelledSeries, fine_tune
 from torch.nn.functional import cross_entropy
 
 from palmap.core.calendar import Calendar
@@ -26,7 +27,6 @@ from palmap.models.settings import TrainerSettings, TrainingConfig
 from palmap.models.voting import class_pairs
 from palmap.training.series_store import SeriesStore
 from palmap.training.stage_trainer import StageTrainer
-from palmap.training.stages.fine_tuning import LabelledSeries, fine_tune
 
 SAMPLE_COUNT = 20_000
 CLASS_COUNT = 3

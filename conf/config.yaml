@@ -7,6 +7,7 @@ defaults:
   - legend: labels
   - model: dbn
   - trainer: null
+  - callbacks: null
   - logger: csv
   - launcher: null
   - sweeper: null

@@ -70,6 +70,8 @@ def test_choices_keep_their_meaning(command_line):
     filled_mappings = {key.rpartition(".")[0] for key in changes}
     released = {key: value for key, value in defaults.items() if key not in filled_mappings}
     released |= changes
+    # `accurate` stands for the best recipe that we know. The released one has a name of its own.
+    command_line = command_line.replace("experiment=accurate", "experiment=committee")
     assert cut_to(surface.settings_of(command_line), released) == released
 
 

@@ -1,12 +1,15 @@
 import pickle
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import torch
 from affine import Affine
+from geopandas import GeoDataFrame
 from torch.utils.data import DataLoader
-from torchgeo.datasets import RasterDataset, stack_samples
+from torchgeo.datasets import RasterDataset, VectorDataset, stack_samples
 from torchgeo.samplers import GridGeoSampler, RandomGeoSampler
 
 from palmap.core.errors import InputError
@@ -79,3 +82,43 @@ def test_a_union_keeps_the_dates_of_both(downloads):
     patch = union[x, y, union.bounds[2]]
     assert patch["image"].shape == (3, 1, 4, 4) and len(patch["dates"].unique()) == 3
     np.testing.assert_allclose(patch["image"][2, 0, 0, 0], LAND["red"][:3, :3].mean(), atol=1e-6)
+
+
+def test_several_workers_read_what_one_does(downloads):
+    dataset = Landsat(downloads, bands=["red", "nir"])
+    sampler = GridGeoSampler(dataset, 4)
+
+    def read(**options):
+        loader = DataLoader(dataset, 2, sampler=sampler, collate_fn=stack_samples, **options)
+        return torch.cat([batch["image"] for batch in loader])
+
+    torch.testing.assert_close(read(num_workers=2), read(), equal_nan=True)
+
+
+def test_it_joins_polygons_and_draws_the_patch(downloads, tmp_path):
+    imagery = Landsat(downloads)
+    x, y, _ = imagery.bounds
+    west_half = shapely.box(x.start, y.start, (x.start + x.stop) / 2, y.stop)
+    east_half = shapely.box((x.start + x.stop) / 2, y.start, x.stop, y.stop)
+    stands = GeoDataFrame({"code": [1, 4]}, geometry=[west_half, east_half], crs=imagery.crs)
+    stands.to_crs(4326).to_file(tmp_path / "stands.geojson")
+    patch = (imagery & VectorDataset(tmp_path, label_name="code"))[x, y]
+    assert patch["mask"][0].tolist() == [1] * 6 + [4] * 6
+
+    figure = imagery.plot(patch | {"prediction": patch["mask"].T}, suptitle="$1 a $2")
+    titles = [axes.get_title() for axes in figure.axes]
+    assert titles == [
+        "Median of red, green, blue",
+        "Mean of the valid pixels",
+        "Mask",
+        "Prediction",
+    ]
+    red = figure.axes[1].lines[imagery.bands.index("red")].get_ydata()
+    assert red[1] == pytest.approx(LAND["red"].mean(), abs=1e-4)
+    assert figure.axes[2].images[0].get_array()[0].tolist() == [0] * 6 + [1] * 6
+    figure.savefig(tmp_path / "patch.png")
+
+    one_band = Landsat(downloads, bands=["ndvi"])
+    unseen = one_band[:] | {"image": torch.full((2, 1, 12, 12), torch.nan)}
+    assert [axes.get_title() for axes in one_band.plot(unseen, show_titles=False).axes] == ["", ""]
+    plt.close("all")

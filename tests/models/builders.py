@@ -2,7 +2,12 @@
 
 import numpy as np
 import torch
+from pytorch_lightning import Trainer
 
+from palmap.core.calendar import Calendar
+from palmap.core.legend import Legend
+from palmap.models.encoders import EncoderSpec
+from palmap.models.palm import Palm
 from palmap.models.series import Series
 
 DAYS = tuple(range(0, 365, 30))
@@ -33,3 +38,14 @@ def simulate_votes(pixels, years=12):
         classes.append(draw(TRANSITION[classes[-1]]))
     classes = np.array(classes)
     return classes, draw(EMISSION[classes])
+
+
+def blank_model(encoder="dbn", days=DAYS, bands="ab", classes="xyz", pairwise=False, **options):
+    """Return an untrained model whose normalisation changes nothing."""
+    specs = [EncoderSpec(encoder, options)]
+    return Palm(bands, Calendar(1, tuple(days)), Legend(tuple(classes)), specs, pairwise)
+
+
+def plain_trainer(epochs, **arguments):
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    return Trainer(max_epochs=epochs, enable_model_summary=False, **quiet | arguments)

@@ -16,7 +16,7 @@ def test_augmentation_moves_dates_within_a_series_and_spares_sparse_calendars():
 
     def augment(step_days, noise=0):
         calendar = Calendar(1, tuple(range(0, 10 * step_days, step_days)))
-        return Augmentation(ModelSettings(noise=noise), calendar, 2, 200)(series, rows)
+        return Augmentation(ModelSettings(noise=noise), calendar, 2, 150)(series[rows])
 
     augmented = augment(step_days=8)
     source_samples = augmented.values[..., 0] // 1000

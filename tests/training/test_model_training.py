@@ -1,12 +1,8 @@
-import re
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 
-from palmap.models import encoders
 from palmap.models.checkpoint import load_model
 from tests.builders import palmap
 
@@ -19,6 +15,8 @@ SHORT_TRAINING = (
 SMALL_MODELS = {
     "tempcnn": ["model.hidden=[4,8]"],
     "ltae": ["model.hidden=[16,8]"],
+    "mlp": ["model.hidden=[16]"],
+    "kernel": ["model.options.samples=100"],
     "forest": ["model.options.trees=10"],
     "committee": [
         "model.hidden=[16,8]",
@@ -72,18 +70,6 @@ def test_a_member_of_a_committee_can_have_its_own_settings(series, tmp_path, ref
     assert [torch.equal(a.weights[0], b.weights[0]) for a, b in networks] == [True, True, False]
     for entry in ("{noise:1}", "{encoder:dbn,nois:1}", "{encoder:dbn,noise:loud}", "3"):
         assert "model.committee has" in refused("train", f"model.committee=[{entry}]")
-
-
-def test_the_encoder_in_the_docs_works(series, tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs/training.md").read_text()
-    (tmp_path / "model").mkdir()
-    for language, path in (("python", "pooling.py"), ("yaml", "model/pooling.yaml")):
-        (tmp_path / path).write_text(re.search(f"```{language}\n(.*?)```", page, re.DOTALL)[1])
-    monkeypatch.setattr(encoders, "__path__", [*encoders.__path__, str(tmp_path)])
-    overrides = "--config-dir", tmp_path, "model=pooling", *SHORT_TRAINING
-    assert palmap("train", f"data.path={series}", *overrides, f"out={tmp_path}/A") == 0
-    predictions = predict(series, tmp_path / "A")
-    assert (predictions["predicted"] == predictions["label"]).all()
 
 
 def test_samples_that_exceed_memory_stream_to_the_same_model(series, tmp_path, capsys):

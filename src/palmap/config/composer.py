@@ -68,9 +68,12 @@ def compose_from_values(command: Command, values: Mapping[str, object]) -> Confi
         if key in ("launcher", "sweeper"):
             raise InputError(f"{key} belongs to sweeps, which run from the command line.")
         if key in group_names() and isinstance(value, str):
+            check_choice(key, value, group_choices(key))
             groups[key] = value
-    for group, choice in groups.items():
-        check_choice(group, choice, group_choices(group))
+        elif key == "callbacks" and isinstance(value, list | tuple):
+            for choice in value:
+                check_choice(key, choice, group_choices(key))
+            groups[key] = f"[{','.join(value)}]"
 
     with config_errors_as_input_errors():
         with _apart_from_other_hydra_programs():

@@ -25,7 +25,7 @@ def keys_of(command: Command) -> list[str]:
     """Return every dotted key that a command reads."""
     keys = []
     for section, content in command.values_read(command.settings()).items():
-        if isinstance(content, dict):
+        if isinstance(content, dict) and not is_mapping_key(section):
             keys += [f"{section}.{key}" for key in content]
         else:
             keys.append(section)

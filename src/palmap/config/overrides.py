@@ -9,6 +9,7 @@ from hydra.errors import HydraException
 
 from palmap.config.keys import (
     check_key,
+    group_names,
     is_list_key,
     is_mapping_key,
     is_path_key,
@@ -34,7 +35,7 @@ def to_override(command: Command, argument: str, in_sweep: bool) -> str:
     if not equals:
         raise InputError(f'"{argument}" is not a setting. Write settings as key=value.')
     check_key(command, key)
-    if is_mapping_key(key):
+    if is_mapping_key(key) and key not in group_names():
         if not re.fullmatch(r"[\w.-]+", key, re.ASCII):
             raise InputError(
                 f'"{key}": a key cannot hold accents or spaces. Put this class in a file, and '

@@ -8,6 +8,7 @@ from palmap.core.errors import check_choice, check_range
 from palmap.core.sizes import parse_size
 
 IS_PATH = "is_path"
+ADDED_DEFAULT = "added_default"
 
 
 def path_field() -> Any:
@@ -16,6 +17,17 @@ def path_field() -> Any:
     A key that is called `path` needs no such mark.
     """
     return field(default=None, metadata={IS_PATH: True})
+
+
+def added_field(default: Any) -> Any:
+    """Return a field that the first release lacked, and whose default means what that one did.
+
+    At its default it is no part of a run's identity, so that a run of that release still resumes.
+    """
+    metadata = {ADDED_DEFAULT: default}
+    if isinstance(default, list | dict):
+        return field(default_factory=default.copy, metadata=metadata)
+    return field(default=default, metadata=metadata)
 
 
 @dataclass

@@ -3,8 +3,9 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import shapely
@@ -12,6 +13,7 @@ import torch
 import torchgeo
 from affine import Affine
 from geopandas import GeoDataFrame
+from matplotlib.figure import Figure
 from packaging.version import Version
 from rasterio.crs import CRS
 from rasterio.windows import Window
@@ -19,9 +21,12 @@ from torchgeo.datasets import GeoDataset, UnionDataset, concat_samples
 from torchgeo.datasets.utils import GeoSlice
 
 from palmap.core.cube import Cube
+from palmap.core.errors import InputError
 from palmap.core.grid import Grid
 from palmap.data.bands import select_bands
 from palmap.data.imagery.area import read_area
+from palmap.data.imagery.cube import SceneCube
+from palmap.data.patch_figure import draw_patch
 from palmap.data.settings import DataSettings
 from palmap.data.sources import open_imagery
 
@@ -59,6 +64,11 @@ class ImageryDataset(GeoDataset):
         paths: What `data.path` takes.
         transforms: Applied to each patch.
         settings: The other `data.*` keys, such as bands, crs and resolution.
+
+    Attributes:
+        bands: The names along a patch's band axis.
+        dates: All dates of the imagery, as datetime64[D].
+        step_days: The `data.step_days` that a model of this imagery is to have, if any.
     """
 
     _families: ClassVar[tuple[str, ...]] = ()
@@ -72,11 +82,25 @@ class ImageryDataset(GeoDataset):
     ) -> None:
         data = replace(DataSettings(os.fspath(paths), **settings), mosaic=True)
         (cube,) = open_imagery(data, self._families)
-        self._cube = cube
+        self._hold(cube, select_bands([cube], data.bands, data.path))
         self._area = read_area(data)
         self.paths = paths
         self.transforms = transforms
-        self.bands = select_bands([cube], data.bands, data.path)
+        self.step_days = data.step_days
+
+    @classmethod
+    def of_cube(cls, cube: SceneCube, bands: Sequence[str]) -> Self:
+        """Return the dataset of one tile that is open already."""
+        dataset = cls.__new__(cls)
+        dataset._hold(cube, tuple(bands))
+        return dataset
+
+    def _hold(self, cube: SceneCube, bands: tuple[str, ...]) -> None:
+        self._cube = cube
+        self._area = cube.area
+        self.transforms = None
+        self.bands = bands
+        self.dates = cube.dates
         self._res = abs(cube.grid.transform.a), abs(cube.grid.transform.e)
         self.index = _spatiotemporal_index(cube, cube.footprints())
 
@@ -98,6 +122,43 @@ class ImageryDataset(GeoDataset):
             patch |= {"crs": self.crs, "bounds": query}
         return self.transforms(patch) if self.transforms else patch
 
+    def read_window(self, window: Window, first: np.datetime64, last: np.datetime64) -> Patch:
+        """Return the patch of a window on the imagery's own grid, which may reach off that."""
+        grid = self._cube.grid.subgrid(window)
+        cube = replace(self._cube, grid=grid, area=self._area)
+        return _read_patch(cube, grid.window, np.array([first, last]), self.bands)
+
+    def plot(self, sample: Patch, show_titles: bool = True, suptitle: str | None = None) -> Figure:
+        """Draw a patch's median image and its mean series, with its `mask` and `prediction` if any.
+
+        Args:
+            sample: A patch of this dataset, or of one that it is joined to.
+            show_titles: Whether each panel gets a title.
+            suptitle: A title for the whole figure.
+        """
+        figure = plt.figure(layout="constrained")
+        draw_patch(figure, sample, self.bands, show_titles)
+        if suptitle is not None:
+            figure.suptitle(suptitle, parse_math=False)
+        return figure
+
     def __or__(self, other: GeoDataset) -> UnionDataset:
         """Put the dates of both end to end. torchgeo would take their maximum, date by date."""
         return UnionDataset(self, other, collate_fn=concat_samples)
+
+
+def find_imagery(dataset: object) -> ImageryDataset:
+    """Return the one dataset of palmap's that a torchgeo dataset is, or was joined from."""
+
+    def all_imagery(part: object) -> list[ImageryDataset]:
+        if isinstance(part, ImageryDataset):
+            return [part]
+        return [found for inner in getattr(part, "datasets", ()) for found in all_imagery(inner)]
+
+    imagery = all_imagery(dataset)
+    if len(imagery) != 1:
+        raise InputError(
+            f"The dataset holds {len(imagery)} of palmap's datasets, and must hold one. "
+            "RasterStack reads any mix of sensors as one."
+        )
+    return imagery[0]

@@ -40,6 +40,8 @@ class Command(NamedTuple):
         keys: The sections and the single keys of `settings` that it reads, separated by spaces.
             Any other key is refused. `--help` and config.yaml list the sections in this order,
             which also goes into the name of an unfinished run, so do not change it.
+        lenient_sections: Those that may hold anything when a run from before them is replaced,
+            because an experiment now sets them to keep its old meaning.
     """
 
     name: str
@@ -48,6 +50,7 @@ class Command(NamedTuple):
     settings: type[RunSettings]
     keys: str
     page: ReportPage | None = None
+    lenient_sections: tuple[str, ...] = ("history",)
 
     def reads(self, key: str) -> bool:
         """Tell whether the command reads a dotted key, or any key under it."""

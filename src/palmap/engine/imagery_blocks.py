@@ -1,5 +1,6 @@
 """Plans the blocks in which imagery is read, and the order in which workers take them."""
 
+import math
 from collections.abc import Sequence
 
 from rasterio.windows import Window
@@ -11,7 +12,7 @@ LARGEST_EDGE = 1024  # every block opens each file again, so large ones are fast
 
 
 def plan_year_blocks(
-    runner: Runner, reader: YearReader, fixed_bytes: int, pixel_bytes: int
+    runner: Runner, reader: YearReader, fixed_bytes: int, pixel_bytes: int, halo: int = 0
 ) -> list[Window]:
     """Cut one year of a tile into blocks that a worker can both read and work on.
 
@@ -20,10 +21,18 @@ def plan_year_blocks(
         reader: Reads the year. What reading takes is added to the two amounts below.
         fixed_bytes: What the work takes, whatever the size of the block.
         pixel_bytes: What it takes for each pixel of the block.
+        halo: The pixels that are read on each side of a block.
     """
     reading_fixed_bytes, reading_pixel_bytes = reader.memory_needs()
     if runner.pinned:
         reading_pixel_bytes *= 2  # torch rounds pinned memory up to a power of two
+    if halo:  # the block is copied out of what was read, and may be a strip of the whole width
+        halo_pixels = 4 * halo * (max(reader.cube.grid.width, LARGEST_EDGE) + halo)
+        halo_pixels = min(
+            halo_pixels, math.prod(edge + 2 * halo for edge in reader.cube.grid.shape)
+        )
+        fixed_bytes += halo_pixels * (reading_pixel_bytes + pixel_bytes)
+        reading_pixel_bytes *= 2
     return runner.plan_blocks(
         reader.cube.grid.shape,
         reading_pixel_bytes + pixel_bytes,

@@ -7,6 +7,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import MISSING, fields, is_dataclass
 from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -15,6 +16,7 @@ from typing import Any
 import yaml
 
 from palmap.core.errors import InputError, format_list
+from palmap.core.settings import ADDED_DEFAULT
 from palmap.data.fingerprint import digest_of
 from palmap.engine.command import Command
 from palmap.engine.settings import RunSettings
@@ -93,7 +95,8 @@ def run_identity(command: Command, settings: RunSettings, ignored: Sequence[str]
         ignored: Further sections of the settings that are not to count.
     """
     record = _essential(_record(command, settings))
-    return digest_of({key: value for key, value in record.items() if key not in ignored})
+    counted = {key: value for key, value in record.items() if key not in ignored}
+    return digest_of(_without_added_defaults(counted, settings))
 
 
 def config_text(command: Command, settings: RunSettings) -> str:
@@ -109,6 +112,19 @@ def _record(command: Command, settings: RunSettings) -> dict[str, Any]:
         "palmap_version": version("palmap"),
     }
     return header | command.values_read(settings)
+
+
+def _without_added_defaults(record: dict[str, Any], settings: Any) -> dict[str, Any]:
+    """Leave out each `added_field` that stands at its default, and a section of only those."""
+    kept = dict(record)
+    for key in fields(settings):
+        value = getattr(settings, key.name)
+        if key.name in kept and is_dataclass(value):
+            kept[key.name] = _without_added_defaults(record[key.name], value)
+        is_added_default = key.metadata.get(ADDED_DEFAULT, MISSING) == value
+        if is_added_default or kept.get(key.name) == {} != record[key.name]:
+            kept.pop(key.name, None)
+    return kept
 
 
 def _essential(record: dict[str, Any]) -> dict[str, Any]:
@@ -167,14 +183,13 @@ def _records_same_run(config_path: Path, command: Command, settings: RunSettings
         return False
     if not isinstance(earlier, dict):
         return False
-    # A key that did not exist when the earlier run was made stood at its default. A whole section
-    # that did not is passed over, as an experiment may now set it to keep its old meaning.
+    # A key that did not exist when the earlier run was made stood at its default.
     current = _essential(_record(command, settings))
     for section, default in command.values_read(command.settings()).items():
-        unrecorded = current.get(section) if isinstance(default, dict) else default
+        unrecorded = current.get(section) if section in command.lenient_sections else default
         recorded = earlier.setdefault(section, unrecorded)
         if isinstance(default, dict) and isinstance(recorded, dict):
-            earlier[section] = {key: recorded.get(key, value) for key, value in default.items()}
+            earlier[section] = default | recorded
     return all(earlier.get(key) == value for key, value in current.items())
 
 

@@ -26,7 +26,7 @@ class Augmentation(nn.Module):
         settings: Gives `noise`, `date_dropout` and `shift_days`.
         calendar: The days of the series' slots.
         band_count: The number of bands.
-        max_batch_size: The most series in one call, over all members.
+        batch_size: The series that are changed at once, over all members. More go in pieces.
 
     Attributes:
         source_slots: (pattern, slot) the slot from which each slot takes its values.
@@ -39,10 +39,11 @@ class Augmentation(nn.Module):
     noise: Tensor
 
     def __init__(
-        self, settings: ModelSettings, calendar: Calendar, band_count: int, max_batch_size: int
+        self, settings: ModelSettings, calendar: Calendar, band_count: int, batch_size: int = 4096
     ) -> None:
         super().__init__()
-        pattern_count = _PATTERN_OFFSETS + max_batch_size
+        self.batch_size = batch_size
+        pattern_count = _PATTERN_OFFSETS + batch_size
         slot_count = len(calendar.days)
 
         dropout = settings.date_dropout if calendar.step <= _MAX_DROPOUT_STEP_DAYS else 0
@@ -55,22 +56,29 @@ class Augmentation(nn.Module):
         shifts = torch.randint(-max_shift, max_shift + 1, (pattern_count, 1))
         source_slots = (source_slots + shifts).clamp(0, slot_count - 1)
 
-        noise_count = _NOISE_OFFSETS + max_batch_size * slot_count * band_count
+        noise_count = _NOISE_OFFSETS + batch_size * slot_count * band_count
         self.register_buffer("source_slots", source_slots, persistent=False)
         self.register_buffer("is_visible", ~is_hidden, persistent=False)
         self.register_buffer("noise", settings.noise * torch.randn(noise_count), persistent=False)
 
-    def forward(self, series: Series, rows: Tensor) -> Series:
-        """Return changed copies of the series at `rows`, with the axes of `rows` in front."""
-        _, slot_count, band_count = series.values.shape
+    def forward(self, series: Series) -> Series:
+        """Return changed copies of the series, which may have a leading axis of members."""
+        flat = Series(series.values.flatten(0, -3), series.valid.flatten(0, -2))
+        starts = range(0, max(len(flat), 1), self.batch_size)
+        pieces = [self._change(flat[start : start + self.batch_size]) for start in starts]
+        values, valid = pieces[0] if len(pieces) == 1 else map(torch.cat, zip(*pieces, strict=True))
+        return Series(values.view_as(series.values), valid.view_as(series.valid))
+
+    def _change(self, series: Series) -> tuple[Tensor, Tensor]:
+        """Return the changed values and their mask, both flat."""
+        sample_count, slot_count, band_count = series.values.shape
         noise_start = int(torch.randint(_NOISE_OFFSETS, ()))
         pattern_start = noise_start % _PATTERN_OFFSETS
-        patterns = slice(pattern_start, pattern_start + rows.numel())
-        # One look-up in the flattened (sample, slot) axes picks the samples and moves their dates.
-        sources = self.source_slots[patterns].add(rows.reshape(-1, 1), alpha=slot_count).view(-1)
-        values = series.values.view(-1, band_count).index_select(0, sources).view(-1)
+        patterns = slice(pattern_start, pattern_start + sample_count)
+        # One look-up in the flattened (sample, slot) axes moves the dates of all samples.
+        rows = torch.arange(sample_count, device=series.values.device)
+        sources = self.source_slots[patterns].add(rows[:, None], alpha=slot_count).view(-1)
+        values = series.values.reshape(-1, band_count).index_select(0, sources).view(-1)
         values += self.noise[noise_start : noise_start + len(values)]
-        valid = series.valid.view(-1).index_select(0, sources) & self.is_visible[patterns].view(-1)
-        return Series(
-            values.view(*rows.shape, slot_count, band_count), valid.view(*rows.shape, slot_count)
-        )
+        valid = series.valid.reshape(-1).index_select(0, sources)
+        return values, valid & self.is_visible[patterns].view(-1)

@@ -28,7 +28,7 @@ MODEL_FILES = _DESCRIPTION_FILE, _WEIGHTS_FILE, _HMM_FILE, HISTORY_FILE
 
 def save_model(model: Palm, folder: Path) -> None:
     """Write the model's weights, its models across years and its description into a new folder."""
-    folder.mkdir(parents=True)
+    folder.mkdir(parents=True, exist_ok=True)
     tensors = {name: tensor.cpu().contiguous() for name, tensor in model.state_dict().items()}
     weights = safetensors.torch.save(tensors)
     (folder / _WEIGHTS_FILE).write_bytes(weights)
@@ -43,6 +43,7 @@ def save_model(model: Palm, folder: Path) -> None:
         "legend": asdict(model.legend),
         "networks": [spec._asdict() for spec in model.specs],
         "pairwise": model.ensemble.pairwise,
+        "spatial": model.spatial and model.spatial.options,
         "crf": model.crf is not None,
         "hmm": None if model.hmm is None else {"tuned": model.hmm_tuned},
         "history": model.history is not None,
@@ -118,6 +119,8 @@ def _build_model(description: dict[str, Any]) -> Palm:
         specs=[EncoderSpec(**network) for network in description["networks"]],
         pairwise=description["pairwise"],
     )
+    if description.get("spatial"):
+        model.add_spatial_decoder(**description["spatial"])
     if description["crf"]:
         model.crf = Crf(len(model.legend.classes))
     return model

@@ -1,6 +1,6 @@
 """`Network`, the interface of every encoder, and the class that gives a plain encoder its heads."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import torch
@@ -27,6 +27,12 @@ def pad_to_multiple(values: Tensor, size: int) -> Tensor:
     return torch.cat([values, padding], dim=-1)
 
 
+def _equal_batches(series: Series, rows: Tensor) -> Iterator[Series]:
+    """Yield some rows in batches of one size, as a matrix product rounds differently for each."""
+    batch_size = _GPU_BATCH_SIZE if rows.is_cuda else CPU_BATCH_SIZE
+    return map(series.take, pad_to_multiple(rows, batch_size).split(batch_size))
+
+
 class Network(nn.Module):
     """Independent classifiers of one shape, its members, which run and train side by side."""
 
@@ -48,14 +54,29 @@ class Network(nn.Module):
         raise NotImplementedError
 
     def _predict_rows(self, member: slice, series: Series, rows: Tensor) -> Tensor:
-        # A matrix product rounds differently for each shape, so all batches have one size.
-        batch_size = _GPU_BATCH_SIZE if rows.is_cuda else CPU_BATCH_SIZE
-        logits = []
-        for batch_rows in pad_to_multiple(rows, batch_size).split(batch_size):
-            values = series.values.index_select(0, batch_rows)
-            valid = series.valid.index_select(0, batch_rows)
-            logits.append(self(Series(values, valid), member)[0].float())
+        logits = [self(batch, member)[0].float() for batch in _equal_batches(series, rows)]
         return torch.cat(logits, dim=1)[:, : len(rows)]
+
+
+class GrownNetwork(Network):
+    """A classifier that is fitted in one go to all its samples, and has no gradient.
+
+    Attributes:
+        max_samples: The most that it can learn from, or None for as many as fit in memory.
+    """
+
+    max_samples: int | None = None
+
+    def grow(self, series: Series, targets: Tensor, balance: float, seed: int) -> None:
+        """Fit every member anew.
+
+        Args:
+            series: The training samples.
+            targets: (member, sample) the right output of each member; -1 leaves a sample out.
+            balance: From 0, classes weigh as often as they occur, to 1, they weigh the same.
+            seed: Of any random draws.
+        """
+        raise NotImplementedError
 
 
 class EncoderNetwork(Network):
@@ -98,6 +119,14 @@ class EncoderNetwork(Network):
             features = self.encoders[member](batch.values, batch.valid)
             logits.append(self.heads[member](features).T)
         return torch.stack(logits)
+
+    def encode(self, series: Series, rows: Tensor) -> Tensor:
+        """Return the first member's (row, feature) features at some rows. None affects another."""
+        if not len(rows):
+            return series.values.new_empty(0, self.feature_count)
+        batches = _equal_batches(series, rows)
+        features = [self.encoders[0](batch.values, batch.valid) for batch in batches]
+        return torch.cat(features)[: len(rows)]
 
     def tensors_of(self, member: int) -> list[Tensor]:
         encoder_state = self.encoders[member].state_dict()

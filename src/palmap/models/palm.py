@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from palmap.core.calendar import Calendar
+from palmap.core.errors import InputError
 from palmap.core.legend import Legend
 from palmap.core.maps import MISSING
 from palmap.core.samples import Samples
@@ -19,9 +20,11 @@ from palmap.models.crf import Crf
 from palmap.models.encoders import EncoderSpec
 from palmap.models.history.model import HistoryModel
 from palmap.models.hmm import Hmm
+from palmap.models.networks import EncoderNetwork, Network
 from palmap.models.prediction import Predictor
-from palmap.models.preprocessor import Preprocessor
+from palmap.models.preprocessor import Preprocessor, Unwhitening
 from palmap.models.series import Series
+from palmap.models.spatial import SpatialDecoder
 from palmap.models.voting import Decision, reassign_bare_soil
 
 # The series that are prepared at a time.
@@ -65,6 +68,7 @@ class Palm(nn.Module):
     Attributes:
         features: Turns observations into series.
         ensemble: Gives each pixel-year its class (PALM, section 3.1.1).
+        spatial: On imagery, stands in for the ensemble's head and sees the neighbours too; or None.
         filter: Tells bare soil from plantation (section 3.1.4), or None.
         species: Tells the species of plantation apart (section 3.1.6), or None.
         hmm: Decodes a pixel's votes across the years (section 3.1.5), or None.
@@ -89,6 +93,7 @@ class Palm(nn.Module):
         self.ensemble = classifier(len(legend.classes), pairwise)
         self.filter = classifier(2, pairwise=False) if legend.bare_soil else None
         self.species = classifier(len(legend.species), pairwise=False) if legend.species else None
+        self.spatial: SpatialDecoder | None = None
         self.hmm: Hmm | None = None
         self.hmm_tuned = False
         self.crf: Crf | None = None
@@ -99,10 +104,51 @@ class Palm(nn.Module):
         """The device that holds the networks."""
         return self.features.device
 
+    @property
+    def halo(self) -> int:
+        """The pixels on each side of a pixel on which its class depends."""
+        return self.spatial.halo if self.spatial else 0
+
+    def fit_normalisation(self, samples: Samples, whiten: bool = True) -> None:
+        """Measure the normalisation on training samples that are all observed. Call it once."""
+        self.features.fit(samples, whiten)
+        self._share_whitening()
+
+    def copy_normalisation(self, source: "Palm") -> None:
+        """Take the normalisation of a model that has the same bands."""
+        self.features.load_state_dict(source.features.state_dict())
+        self._share_whitening()
+
+    def _share_whitening(self) -> None:
+        for module in self.modules():
+            if isinstance(module, Unwhitening):
+                module.matrix.copy_(self.features.whitening.inverse())
+
+    def temporal_network(self) -> EncoderNetwork:
+        """Return the ensemble's network, or refuse one that cannot feed a spatial decoder."""
+        network, *others = self.ensemble.networks
+        if others or self.ensemble.pairwise or not isinstance(network, EncoderNetwork):
+            raise InputError(
+                "A spatial model needs one temporal encoder under a softmax, such as ltae or "
+                "tempcnn. Choose experiment=spatial, or such a model without a committee."
+            )
+        return network
+
+    def add_spatial_decoder(self, width: int, dilations: Sequence[int]) -> None:
+        """Give the model a `SpatialDecoder`, which at first classifies as the ensemble does."""
+        network = self.temporal_network()
+        decoder = SpatialDecoder(network.feature_count, len(self.legend.classes), width, dilations)
+        decoder.pixel_head.load_state_dict(network.heads[0].state_dict())
+        self.spatial = decoder.to(self.device).eval()
+
     def memory_needs(self) -> tuple[int, int]:
         """Return the bytes that classifying a block takes: at any size, and for each pixel."""
         fixed_bytes = _CPU_CHUNK_BYTES + _NETWORK_BYTES
         pixel_bytes = 40 + 12 * len(self.legend.classes)
+        if self.spatial:  # the features, two masks, and the probabilities twice more
+            pixel_bytes += (
+                4 * self.temporal_network().feature_count + 16 + 8 * len(self.legend.classes)
+            )
         return fixed_bytes, pixel_bytes
 
     def classifiers(self) -> dict[str, Classifier]:
@@ -110,11 +156,22 @@ class Palm(nn.Module):
         by_stage = {"ensemble": self.ensemble, "filter": self.filter, "species": self.species}
         return {stage: module for stage, module in by_stage.items() if module is not None}
 
+    def networks_like(self, spec: EncoderSpec) -> list[Network]:
+        """Return the networks of all classifiers that have this encoder, with these options."""
+        return [
+            network
+            for classifier in self.classifiers().values()
+            for network, network_spec in zip(classifier.committee(), self.specs, strict=True)
+            if network_spec == spec
+        ]
+
     def fingerprint(self) -> str:
         """Return a digest of all on which the votes depend, without the models across years."""
         features = self.features
         design = features.bands, features.calendar, features.checks_scale, self.legend, self.specs
         digest = hashlib.blake2b(repr(design).encode(), digest_size=16)
+        if self.spatial:
+            digest.update(repr(self.spatial.options).encode())
         for name, tensor in self.state_dict().items():
             if not name.startswith("crf."):
                 digest.update(name.encode() + tensor.cpu().numpy().tobytes())
@@ -129,6 +186,7 @@ class Palm(nn.Module):
         coding: Tensor | None = None,
         all_members: bool = True,
         likely_classes: Tensor | None = None,
+        in_context: Tensor | None = None,
     ) -> Votes:
         """Classify the observations of one mapping year.
 
@@ -140,6 +198,8 @@ class Palm(nn.Module):
             all_members: Whether the probabilities come from every pair of classes. If not, they
                 come from the winner's pairs alone, which is quicker. The votes are the same.
             likely_classes: (pixel,) a guess at each class, or MISSING. It changes only the speed.
+            in_context: (class, pixel) the spatial decoder's probabilities, to take in place of the
+                ensemble's.
 
         Returns:
             The votes, on the model's device.
@@ -147,7 +207,9 @@ class Palm(nn.Module):
         stored = stored.to(self.device, non_blocking=True)
         pixel_count = stored.shape[2]
         preprocessing = self.features.preprocessing(days, coding)
-        voter = _ChunkVoter(self, pixel_count, all_members, needs_species, likely_classes)
+        voter = _ChunkVoter(
+            self, pixel_count, all_members, needs_species, likely_classes, in_context
+        )
         chunk_bytes = _GPU_CHUNK_BYTES if stored.is_cuda else _CPU_CHUNK_BYTES
         chunk_pixels = chunk_bytes // self.features.sample_bytes
         buffer = None  # each chunk's series are written over those of the last
@@ -160,18 +222,25 @@ class Palm(nn.Module):
             voter.vote_on_species(series, chunk)
         return voter.votes
 
-    def classify(self, samples: Samples, needs_species: Tensor | None = None) -> Votes:
+    def classify(
+        self,
+        samples: Samples,
+        needs_species: Tensor | None = None,
+        in_context: Tensor | None = None,
+    ) -> Votes:
         """Classify samples, and return their votes on the CPU.
 
         Args:
             samples: Pixel-years with the model's bands.
-            needs_species: (sample,) bool, where to name a species whatever the vote.
+            needs_species, in_context: As for `forward`.
         """
         days = torch.tensor(samples.days)
         chunk_votes = []
         for chunk in samples.chunks():
             species_mask = None if needs_species is None else needs_species[chunk]
-            chunk_votes.append(self(torch.as_tensor(samples.read(chunk)), days, species_mask))
+            probabilities = None if in_context is None else in_context[:, chunk]
+            values = torch.as_tensor(samples.read(chunk))
+            chunk_votes.append(self(values, days, species_mask, in_context=probabilities))
         return Votes(*(torch.cat(layer, dim=-1).cpu() for layer in zip(*chunk_votes, strict=True)))
 
     def filter_bare_soil(
@@ -202,11 +271,13 @@ class _ChunkVoter:
         all_members: bool,
         needs_species: Tensor | None,
         likely_classes: Tensor | None,
+        in_context: Tensor | None,
     ) -> None:
         self.model = model
         self.all_members = all_members
         self.needs_species = needs_species
         self.likely_classes = likely_classes
+        self.in_context = in_context
         self.predictors = {
             classifier: Predictor(classifier) for classifier in model.classifiers().values()
         }
@@ -217,7 +288,7 @@ class _ChunkVoter:
 
     def vote_on_classes(self, series: Series, chunk: slice) -> None:
         """Run the ensemble and the bare-soil filter on the observed pixels of a chunk."""
-        rows = torch.nonzero(~series.values[:, 0, 0].isnan())[:, 0]
+        rows = torch.nonzero(series.is_observed)[:, 0]
 
         def run_classifier(classifier: Classifier, positions: Tensor) -> Decision:
             predictor = self.predictors[classifier]
@@ -245,6 +316,10 @@ class _ChunkVoter:
         self.votes.species[chunk].scatter_(0, rows, decision.best.byte())
 
     def _run_ensemble(self, series: Series, rows: Tensor, chunk: slice) -> Decision:
+        if self.in_context is not None:
+            probabilities = self.in_context[:, chunk].to(rows.device).index_select(1, rows)
+            best = probabilities.max(dim=0).indices
+            return Decision(best, best, probabilities)
         predictor = self.predictors[self.model.ensemble]
         if self.all_members:
             return predictor.decide(series, rows)

@@ -156,6 +156,27 @@ class Preprocessor(nn.Module):
         )
 
 
+class Unwhitening(nn.Module):
+    """Takes whitened series back to their scaled bands, but for an offset.
+
+    Whitening brings out the small contrasts between bands that tell plantation from forest, and
+    hides the large ones that tell crops apart. So a committee does best with both views.
+
+    Attributes:
+        matrix: (band, band) the inverse of the model's whitening, which `Palm` sets.
+    """
+
+    matrix: Tensor
+
+    def __init__(self, band_count: int) -> None:
+        super().__init__()
+        self.register_buffer("matrix", torch.eye(band_count))
+
+    def forward(self, values: Tensor) -> Tensor:
+        """Turn (..., band) values."""
+        return values @ self.matrix.T
+
+
 def _band_magnitudes(values: np.ndarray) -> np.ndarray:
     """Return the (2, band) median and 99th percentile of absolute values."""
     return np.asarray(np.nanpercentile(np.abs(values), [50, 99], axis=(0, 2)))

@@ -7,8 +7,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from palmap.core.errors import InputError, check_choice, check_range
-from palmap.core.settings import RuntimeSettings
+from palmap.core.settings import RuntimeSettings, added_field
+from palmap.models.trainer_settings import TrainerSettings
 
+_MAX_HALO = 32  # pixels
 # The keys that an entry of `model.committee` may set for itself, and their types.
 _COMMITTEE_KEY_TYPES: dict[str, type | tuple[type, ...]] = {
     "encoder": str,
@@ -52,7 +54,7 @@ class ModelSettings:
     """The `model` keys: the networks, and how training presents samples to them.
 
     Attributes:
-        encoder: The name of a file in `models/encoders`.
+        encoder: The name of a file in `models/encoders`, or of a plugin's entry point.
         ensemble: "pairwise" for a member for each pair of classes, or "softmax" for one over all.
         hidden: The sizes of the hidden layers, or None for the encoder's default.
         options: The encoder's other keyword arguments.
@@ -90,6 +92,18 @@ class ModelSettings:
         for entry in self.committee:
             self._entry_settings(entry)
 
+    @classmethod
+    def of_encoder(
+        cls, encoder: str, ensemble: str | None, options: dict[str, Any]
+    ) -> "ModelSettings":
+        """Return the settings of one encoder. By default, only the dbn's ensemble is pairwise."""
+        ensemble = ensemble or ("pairwise" if encoder == "dbn" else "softmax")
+        as_in_config = {
+            name: list(value) if isinstance(value, tuple) else value
+            for name, value in options.items()
+        }
+        return cls(encoder, ensemble, options=as_in_config)
+
     def committee_settings(self) -> list["ModelSettings"]:
         """Return the settings of each network: those of `encoder`, then of each further one."""
         return [self, *map(self._entry_settings, self.committee)]
@@ -112,45 +126,57 @@ class ModelSettings:
 
 
 @dataclass
-class TrainerSettings:
-    """The `trainer` keys: supervised training, and its validation split.
+class SpatialSettings:
+    """The `spatial` keys: the decoder that classifies a pixel together with its neighbours.
 
     Attributes:
-        max_epochs: For each classifier.
-        patience: The epochs without improvement after which training ends; None for never.
-        refit_epochs: Further epochs on all samples, after the held-out figures are taken.
-        batch_size: For each member, shared among the processes.
-        learning_rate, weight_decay: For AdamW.
-        validation_share: The share of each class that is held out.
-        split: Whether to hold out square cells ("block") or single places ("group").
-        calibrate: Whether to fit a temperature on the validation split.
-        devices: The processes for DDP, or -1 for all GPUs.
-        mixed_precision: Whether to train in 16 bits on a GPU.
+        enabled: Whether to train one. In prediction, None uses the model's if it has one.
+        end_to_end: Whether to train the temporal encoder through it too.
+        width: The channels of each convolution.
+        dilations: The spacing of each convolution, in pixels. Their sum is the halo.
+        epochs, learning_rate: Of its training with AdamW.
     """
 
-    max_epochs: int = 60
-    patience: int | None = 10
-    refit_epochs: int = 0
-    batch_size: int = 128
-    learning_rate: float = 0.003
-    weight_decay: float = 0.01
-    validation_share: float = 0.15
-    split: str = "block"
-    calibrate: bool = True
-    devices: int = 1
-    mixed_precision: bool = False
+    enabled: bool | None = added_field(None)
+    end_to_end: bool = added_field(False)
+    width: int = added_field(32)
+    dilations: list[int] = added_field([1, 2, 4])
+    epochs: int = added_field(15)
+    learning_rate: float = added_field(0.003)
 
     def __post_init__(self) -> None:
-        check_range("trainer.max_epochs", self.max_epochs, 1)
-        check_range("trainer.patience", self.patience, 1)
-        check_range("trainer.batch_size", self.batch_size, 2)
-        check_range("trainer.refit_epochs", self.refit_epochs, 0)
-        check_range("trainer.learning_rate", self.learning_rate, 1e-9)
-        check_range("trainer.weight_decay", self.weight_decay, 0)
-        check_range("trainer.validation_share", self.validation_share, 0.01, 0.5)
-        check_choice("trainer.split", self.split, ("block", "group"))
-        if self.devices != -1:
-            check_range("trainer.devices", self.devices, 1, 64)
+        check_range("spatial.width", self.width, 1, 1024)
+        check_range("spatial.epochs", self.epochs, 1)
+        check_range("spatial.learning_rate", self.learning_rate, 1e-9)
+        if min(self.dilations, default=0) < 1 or sum(self.dilations) > _MAX_HALO:
+            raise InputError(
+                f"spatial.dilations={self.dilations} must list numbers of at least 1, which add up "
+                f"to at most {_MAX_HALO}."
+            )
+
+
+@dataclass
+class DistilSettings:
+    """The `distil` keys: a second, fast model that imitates the first.
+
+    Attributes:
+        enabled: Whether to train one.
+        encoder, options: Its network.
+        samples: The most series on which each classifier is imitated.
+        epochs, learning_rate: The passes over those, with AdamW.
+    """
+
+    enabled: bool = added_field(False)
+    encoder: str = added_field("mlp")
+    options: dict[str, Any] = added_field({})
+    samples: int = added_field(50_000)
+    epochs: int = added_field(12)
+    learning_rate: float = added_field(0.005)
+
+    def __post_init__(self) -> None:
+        check_range("distil.samples", self.samples, 100)
+        check_range("distil.epochs", self.epochs, 1)
+        check_range("distil.learning_rate", self.learning_rate, 1e-9)
 
 
 @dataclass
@@ -270,8 +296,24 @@ class TrainingConfig(RuntimeSettings):
     model: ModelSettings = field(default_factory=ModelSettings)
     pretrain: PretrainSettings = field(default_factory=PretrainSettings)
     trainer: TrainerSettings = field(default_factory=TrainerSettings)
+    spatial: SpatialSettings = field(default_factory=SpatialSettings)
     filter: StageSwitch = field(default_factory=StageSwitch)
     hmm: HmmSettings = field(default_factory=HmmSettings)
     crf: CrfSettings = field(default_factory=CrfSettings)
     history: HistorySettings = field(default_factory=HistorySettings)
     species: StageSwitch = field(default_factory=StageSwitch)
+    distil: DistilSettings = field(default_factory=DistilSettings)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.device = self.trainer.agree_on_device(self.device)
+        if self.spatial.enabled and self.distil.enabled:
+            raise InputError(
+                "distil.enabled imitates single pixels, which spatial.enabled rules out. Leave one "
+                "of them out."
+            )
+        if self.spatial.enabled and self.crf.in_use and self.crf.end_to_end:
+            raise InputError(
+                "crf.end_to_end trains the ensemble on single pixels, which spatial.enabled rules "
+                "out. Leave one of them out."
+            )

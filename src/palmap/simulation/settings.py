@@ -44,6 +44,6 @@ DEMO = Command(
     settings=DemoSettings,
     keys=(
         "device memory seed model pretrain trainer filter hmm crf species block out overwrite "
-        "full sieve logger demo history"
+        "full sieve logger demo history callbacks spatial distil"
     ),
 )

@@ -36,6 +36,10 @@ class ProcessGroup(NamedTuple):
     local_rank: int = 0
     local_size: int = 1
 
+    def share_of_batch(self, batch_size: int) -> int:
+        """Return this process's part of a batch, which is at least two samples."""
+        return max(2, batch_size // self.size)
+
     def local_device(self, requested: torch.device) -> torch.device:
         """Return this process's own GPU if several train on GPUs, or else the requested device."""
         if requested.type == "cuda" and self.size > 1:
@@ -76,8 +80,10 @@ def torchrun_group() -> ProcessGroup | None:
     )
 
 
-def process_count(devices: int, device: torch.device) -> int:
+def process_count(devices: int | str, device: torch.device) -> int:
     """Return the processes that `trainer.devices` asks for: -1 is every GPU, or two on a CPU."""
+    if isinstance(devices, str):  # "auto"
+        devices = -1 if device.type == "cuda" else 1
     if device.type != "cuda":
         return devices if devices > 0 else _DEFAULT_CPU_PROCESSES
     gpu_count = torch.cuda.device_count()

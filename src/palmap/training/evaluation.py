@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,23 @@ from palmap.models.calibration import calibration_error
 from palmap.models.palm import Palm, Votes
 from palmap.models.sample_tables import prediction_table
 from palmap.models.settings import HistorySettings, HmmSettings, StageSwitch, TrainingConfig
+from palmap.training.data_modules.series import SeriesDataModule
 from palmap.training.model_training import train_model
 from palmap.training.stage_trainer import StageTrainer
+
+
+class FoldPredictions(NamedTuple):
+    """Tables as from `held_out_table`, with a row for each labelled sample, in their order.
+
+    A class that a fold's model did not know has the probability 0.
+
+    Attributes:
+        model: From each fold's model.
+        distilled: From what was distilled from that, or None.
+    """
+
+    model: pd.DataFrame
+    distilled: pd.DataFrame | None
 
 
 def held_out_table(model: Palm, samples: Samples, votes: Votes) -> pd.DataFrame:
@@ -35,40 +50,41 @@ def held_out_table(model: Palm, samples: Samples, votes: Votes) -> pd.DataFrame:
 
 
 def cross_validate(
-    training_set: TrainingSet,
+    data: SeriesDataModule,
     legend_settings: LegendSettings,
-    settings: TrainingConfig,
     trainer: StageTrainer,
     checkpoint: Palm | None,
-) -> pd.DataFrame:
+) -> FoldPredictions:
     """Predict each fold with a model that saw nothing of it, not even without its labels.
 
     Args:
-        training_set: Its labelled samples have a `fold` column.
+        data: Has the settings, and labelled samples with a `fold` column.
         legend_settings: Say which classes are plantation and bare soil.
-        settings: Those of the model and of each stage.
         trainer: Runs each fold's stages, under the prefix "fold_NAME".
         checkpoint: A saved model from which each fold's starts, or None.
-
-    Returns:
-        The table of `held_out_table`, with a row for each labelled sample, in their order. A class
-        that a fold's model did not know has the probability 0.
     """
+    training_set = data.training_set
     labelled = training_set.labelled
     folds = labelled.column("fold")
     class_names = build_legend(labelled.column("class"), legend_settings).classes
-    settings = _without_later_stages(settings)
-    tables = []
+    settings = _without_later_stages(data.settings)
+    tables: list[pd.DataFrame] = []
+    distilled_tables: list[pd.DataFrame] = []
     for fold in sorted(set(folds)):
         test = labelled.take(folds == fold)
         fold_set = _without_fold(training_set, fold, test)
         fold_legend = _restrict_legend(legend_settings, fold_set.labelled)
         fold_trainer = trainer.with_prefix(f"fold_{fold}")
-        model = train_model(fold_set, fold_legend, settings, fold_trainer, checkpoint).model
-        table = held_out_table(model, test, model.classify(test))
-        table = table.set_axis(np.flatnonzero(folds == fold))
-        tables.append(_with_all_probabilities(table, class_names))
-    return pd.concat(tables).sort_index()
+        trained = train_model(
+            fold_set, fold_legend, settings, fold_trainer, checkpoint, data.surroundings
+        )
+        for model, fold_tables in ((trained.model, tables), (trained.distilled, distilled_tables)):
+            if model is not None:
+                table = held_out_table(model, test, data.classify(model, test))
+                table = table.set_axis(np.flatnonzero(folds == fold))
+                fold_tables.append(_with_all_probabilities(table, class_names))
+    distilled = pd.concat(distilled_tables).sort_index() if distilled_tables else None
+    return FoldPredictions(pd.concat(tables).sort_index(), distilled)
 
 
 def score_predictions(table: pd.DataFrame, class_names: Sequence[str]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Trains a PALM model, one stage after another. docs/method.md explains each."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from palmap.core.legend import Legend
 from palmap.core.samples import Samples
@@ -10,15 +10,20 @@ from palmap.models.encoders import encoder_specs
 from palmap.models.history.covers import require_forest_classes
 from palmap.models.palm import Palm, Votes
 from palmap.models.settings import TrainingConfig
+from palmap.training.data_modules.series import SeriesDataModule
 from palmap.training.stage_trainer import StageTrainer
 from palmap.training.stages.calibration import calibrate_classifiers
-from palmap.training.stages.classifiers import fit_classifiers, refit_classifiers
-from palmap.training.stages.crf import add_crf, train_crf, train_crf_end_to_end
+from palmap.training.stages.classifiers import fit_classifiers
+from palmap.training.stages.crf import add_crf, train_crf
+from palmap.training.stages.distillation import distil
 from palmap.training.stages.history import train_history
 from palmap.training.stages.hmm import train_hmm
-from palmap.training.stages.pretraining import draw_pretraining_samples, pretrain
+from palmap.training.stages.pretraining import pretrain
 from palmap.training.tasks import plan_tasks
 from palmap.training.warm_start import warm_start
+
+if TYPE_CHECKING:
+    from palmap.training.data_modules.surroundings import Surroundings
 
 
 class TrainedModel(NamedTuple):
@@ -26,13 +31,17 @@ class TrainedModel(NamedTuple):
 
     Attributes:
         model: In evaluation mode.
+        data: What it was trained on.
         validation: The ensemble's validation split.
         votes: The model's votes on that split, from before any refitting on it.
+        distilled: The fast model that imitates it, if the settings ask for one.
     """
 
     model: Palm
+    data: SeriesDataModule
     validation: Samples
     votes: Votes
+    distilled: Palm | None = None
 
 
 def train_model(
@@ -41,6 +50,7 @@ def train_model(
     settings: TrainingConfig,
     trainer: StageTrainer,
     checkpoint: Palm | None = None,
+    surroundings: "Surroundings | None" = None,
 ) -> TrainedModel:
     """Train every stage that the settings enable (PALM, sections 3.1.1 to 3.1.6).
 
@@ -50,39 +60,60 @@ def train_model(
         settings: Those of the model and of each stage.
         trainer: Runs the stages, and gathers their curves.
         checkpoint: A saved model whose normalisation and encoders take the place of pretraining.
+        surroundings: The imagery around the samples, which `spatial.enabled` needs.
     """
     legend, tasks = plan_tasks(training_set, legend_settings, settings)
-    training = tasks["ensemble"].training_samples()
-    validation = tasks["ensemble"].validation_samples()
+    data = SeriesDataModule.of_tasks(training_set, legend, tasks, settings, surroundings)
     require_forest_classes(settings.history.forest or (), legend)
 
     trainer.reseed("start")
     model = _build_model(training_set, legend, settings, checkpoint)
-    histories = add_crf(model, training_set, settings) if settings.crf.in_use else None
+    if surroundings:
+        model.temporal_network()  # refuses any other kind, before the work
+    if settings.crf.in_use:
+        add_crf(model, data)
     model.to(trainer.device)
 
     if checkpoint is None:
-        _normalise_and_pretrain(model, training, training_set.unlabelled, settings, trainer)
+        model.fit_normalisation(data.unlabelled_samples(model.features), settings.model.whiten)
+        if settings.pretrain.enabled:
+            pretrain(model, data, trainer)
     else:
         warm_start(model, checkpoint)
-    fit_classifiers(model, tasks, settings, trainer)  # the ensemble, the filter and the species
-    if histories is not None and settings.crf.end_to_end:
-        train_crf_end_to_end(model, histories, validation, settings, trainer)
+    # The ensemble, the filter and the species:
+    fit_classifiers(model, data, settings.trainer.max_epochs, trainer)
+    _fit_spatial(model, data, settings.spatial.epochs, trainer)
+    if settings.crf.in_use and settings.crf.end_to_end:
+        train_crf(model, data, trainer, end_to_end=True)
     if settings.trainer.calibrate:
-        calibrate_classifiers(model, tasks, trainer)
+        calibrate_classifiers(model, data, trainer)
 
     # These stages measure the networks' errors, so they come before the networks see all samples.
-    votes = model.classify(validation)
+    validation = tasks["ensemble"].validation_samples()
+    votes = data.classify(model, validation)
     if settings.hmm.enabled:
-        train_hmm(model, training_set.unlabelled, validation, votes, settings.hmm, trainer)
+        train_hmm(model, data, votes, trainer)
     if settings.hmm.enabled and settings.history.enabled:
-        train_history(model, training_set, settings.history, trainer)
-    if histories is not None:
-        train_crf(model, histories, training, settings, trainer)
+        train_history(model, data, trainer)
+    if settings.crf.in_use:
+        train_crf(model, data, trainer)
 
-    if settings.trainer.refit_epochs:
-        refit_classifiers(model, tasks, settings, trainer)
-    return TrainedModel(model.eval(), validation, votes)
+    if refit_epochs := settings.trainer.refit_epochs:
+        all_data = data.without_validation()
+        fit_classifiers(model, all_data, refit_epochs, trainer.with_prefix("refit"))
+        _fit_spatial(model, all_data, refit_epochs, trainer.with_prefix("refit"))
+    model.eval()
+    distilled = None
+    if settings.distil.enabled:
+        distilled = distil(model, data, trainer.with_prefix("distil"))
+    return TrainedModel(model, data, validation, votes, distilled)
+
+
+def _fit_spatial(model: Palm, data: SeriesDataModule, epochs: int, trainer: StageTrainer) -> None:
+    if data.surroundings:
+        from palmap.training.stages.spatial import train_spatial  # it brings torchgeo
+
+        train_spatial(model, data, epochs, trainer)
 
 
 def _build_model(
@@ -97,17 +128,3 @@ def _build_model(
         calendar = checkpoint.features.calendar
     pairwise = settings.model.ensemble == "pairwise"
     return Palm(training_set.labelled.bands, calendar, legend, specs, pairwise)
-
-
-def _normalise_and_pretrain(
-    model: Palm,
-    training: Samples,
-    unlabelled: Samples,
-    settings: TrainingConfig,
-    trainer: StageTrainer,
-) -> None:
-    """Run the stages that need no labels, both on the same draw of pixel-years."""
-    samples = draw_pretraining_samples(model.features, training, unlabelled, settings)
-    model.features.fit(samples, settings.model.whiten)
-    if settings.pretrain.enabled:
-        pretrain(model, model.features.prepare_series(samples), settings.pretrain, trainer)

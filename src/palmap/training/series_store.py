@@ -30,15 +30,16 @@ class SeriesStore:
 
     Attributes:
         is_streamed: Whether they do.
+        series: All of them, on the model's device unless they stream.
     """
 
     def __init__(self, preprocessor: Preprocessor, samples: Samples, memory_bytes: int) -> None:
         self.preprocessor = preprocessor
         self.is_streamed = len(samples) * preprocessor.sample_bytes > memory_bytes
         if self.is_streamed:
-            self._series = _map_from_disk(preprocessor, samples)
+            self.series = _map_from_disk(preprocessor, samples)
         else:
-            self._series = preprocessor.prepare_series(samples)
+            self.series = preprocessor.prepare_series(samples)
 
     def fetch(self, rows: Tensor) -> tuple[Series, Tensor]:
         """Return series on the model's device that include `rows`, and where those are in them.
@@ -46,14 +47,14 @@ class SeriesStore:
         Nothing is copied if the whole store is on that device.
         """
         device = self.preprocessor.device
-        if self._series.values.device == device:
-            return self._series, rows
+        if self.series.values.device == device:
+            return self.series, rows
         distinct_rows, positions = rows.cpu().unique(return_inverse=True)
-        return self._series[distinct_rows].to(device), positions
+        return self.series[distinct_rows].to(device), positions
 
     def __getitem__(self, rows: Tensor) -> Series:
         series, positions = self.fetch(rows)
-        return series[positions]
+        return series.take(positions)
 
 
 def max_unstreamed_samples(preprocessor: Preprocessor, memory_bytes: int) -> int:

@@ -1,8 +1,10 @@
 """The keys of a training run, beside those of its model."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from palmap.core.errors import check_choice
+from palmap.core.settings import added_field
 from palmap.data.settings import CacheSettings
 from palmap.engine.settings import RunSettings
 from palmap.models.settings import TrainingConfig
@@ -37,11 +39,13 @@ class TrainingRunSettings(TrainingConfig, RunSettings):
     Attributes:
         objective: The figure on the validation split that a sweeper maximises.
         logger: Where the curves and the results are sent.
+        callbacks: The config of each Lightning callback, by a name of the user's choice.
         cache: Where extracted samples are kept between runs.
     """
 
     objective: str = "macro_f1"
     logger: LoggerSettings = field(default_factory=LoggerSettings)
+    callbacks: dict[str, Any] = added_field({})
     cache: CacheSettings = field(default_factory=CacheSettings)
 
     def __post_init__(self) -> None:

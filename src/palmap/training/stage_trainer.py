@@ -7,47 +7,34 @@ import threading
 import time
 import warnings
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.strategies import DDPStrategy
+from pytorch_lightning.callbacks import Checkpoint
 
 from palmap.core.errors import InputError
 from palmap.core.progress import progress
-from palmap.models.lightning_modules.stage import StageModule
-from palmap.training.distributed import ProcessGroup, ProcessGroupEnvironment
+from palmap.kernels.devices import choose_precision
+from palmap.models.lightning_modules.stage import PartModule, StageModule
+from palmap.models.settings import TrainingConfig
+from palmap.models.trainer_settings import TrainerSettings
+from palmap.training.distributed import ProcessGroup
+from palmap.training.lightning_trainer import (
+    CallbackConfigs,
+    callbacks_for,
+    lightning_errors_as_input_errors,
+    new_trainer,
+    trainer_arguments,
+)
 from palmap.training.saved_stages import StageState, load_stage, save_stage
 
 log = logging.getLogger(__name__)
 
-# Otherwise every stage's trainer would announce the hardware again.
-logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
-logging.getLogger("lightning_fabric").setLevel(logging.WARNING)
-
 _MAX_SAVING_SHARE = 0.02  # of the time, spent on saving the state
-
-
-@dataclass(frozen=True)
-class Batches:
-    """An epoch of batches that are made on demand, which Lightning takes as a data loader.
-
-    Attributes:
-        make_batch: Returns the next batch, usually a random one.
-        count: The batches in an epoch.
-    """
-
-    make_batch: Callable[[], Any]
-    count: int
-
-    def __len__(self) -> int:
-        return self.count
-
-    def __iter__(self) -> Iterator[Any]:
-        return (self.make_batch() for _ in range(self.count))
 
 
 @dataclass(frozen=True)
@@ -58,6 +45,9 @@ class StageTrainer:
         device: The device of this process.
         seed: The run's, from which that of each stage and epoch follows.
         precision: Lightning's name for the precision of the stages that allow a mixed one.
+        keys: The `trainer` keys, of which Lightning's go to each stage's Trainer.
+        callbacks: The config of each callback. Every stage gets new ones.
+        out: The folder in which callbacks and the profiler get one for each stage.
         processes: This process's place among those that train together.
         state_folder: The folder that keeps the stages' states, if the run is to be resumable.
         curves: The metrics of every epoch as STAGE/NAME, also from before a resumption. Trainers
@@ -70,12 +60,24 @@ class StageTrainer:
     device: torch.device
     seed: int = 0
     precision: Any = "32-true"
+    keys: TrainerSettings = field(default_factory=TrainerSettings)
+    callbacks: CallbackConfigs = field(default_factory=dict)
+    out: Path | None = None
     processes: ProcessGroup = field(default_factory=ProcessGroup)
     state_folder: Path | None = None
     curves: list[dict[str, float]] = field(default_factory=list)
     on_epoch_end: Callable[[dict[str, float]], object] = lambda metrics: None
     prefix: str = ""
     shows_progress: bool = True
+
+    @classmethod
+    def from_settings(
+        cls, settings: TrainingConfig, device: torch.device, **attributes: Any
+    ) -> "StageTrainer":
+        """Return the trainer that the settings describe, with any further attributes."""
+        keys = settings.trainer
+        precision = keys.precision or choose_precision(keys.mixed_precision, device)
+        return cls(device, settings.seed, precision, keys, **attributes)
 
     def with_prefix(self, prefix: str) -> "StageTrainer":
         """Return a trainer whose stages have names, seeds and saved states of their own."""
@@ -84,10 +86,6 @@ class StageTrainer:
     def single_process(self) -> "StageTrainer":
         """Return a trainer for a short stage that every process does whole, and none saves."""
         return replace(self, processes=ProcessGroup(), state_folder=None)
-
-    def local_batch_size(self, batch_size: int) -> int:
-        """Return this process's part of a batch, which is at least two samples."""
-        return max(2, batch_size // self.processes.size)
 
     def reseed(self, *keys: object) -> int:
         """Seed torch by the run's seed, the prefix and `keys` alone, and return the new seed.
@@ -109,8 +107,8 @@ class StageTrainer:
         stage: str,
         module: StageModule,
         epochs: int,
-        training: Iterable[Any],
-        validation: Iterable[Any] | None = None,
+        data: pl.LightningDataModule | Iterable[Any],
+        validates: bool = False,
     ) -> None:
         """Train a module, or what is left of its training if the stage has a saved state.
 
@@ -118,22 +116,26 @@ class StageTrainer:
             stage: The name under which the training is seeded, logged and saved.
             module: It is trained in place, and left on the trainer's device.
             epochs: The most to train for. The module may stop earlier.
-            training: The batches of one epoch.
-            validation: The batches that are scored after each epoch.
+            data: A data module, or the batches of one epoch.
+            validates: Whether callbacks can monitor the metrics of a classifier's validation.
         """
         state = self._resume(stage, module)
         if not state.finished:
             epochs_left = epochs - len(state.curves)
-            title = f"Training {self.prefix}{stage}" if self.shows_progress else None
+            shows_progress = self.shows_progress and not self.keys.enable_progress_bar
+            title = f"Training {self.prefix}{stage}" if shows_progress else None
             with progress(title, epochs_left) as advance, warnings.catch_warnings():
                 # Lightning's hints are about options that palmap's users do not set.
-                warnings.filterwarnings("ignore", module="pytorch_lightning")
-                callback = _EpochCallback(self, stage, state, advance)
-                trainer = self._lightning_trainer(module, epochs_left, callback)
+                warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+                callbacks = callbacks_for(self.callbacks, module, validates)
+                callbacks.append(_EpochCallback(self, stage, state, advance))
                 try:
-                    trainer.fit(module, training, validation)
+                    with lightning_errors_as_input_errors():
+                        self._new_trainer(stage, module, epochs, state, callbacks).fit(module, data)
                 except SystemExit:  # how Lightning answers Ctrl-C
                     raise KeyboardInterrupt from None
+        elif isinstance(module, PartModule):
+            module.on_fit_end()
         module.to(self.device)  # Lightning leaves it on the CPU
 
     def _curve_row(self, stage: str, metrics: dict[str, float]) -> dict[str, float]:
@@ -144,39 +146,45 @@ class StageTrainer:
         name = self.prefix + stage
         state = load_stage(self.state_folder, name) if self.state_folder else StageState()
         if state.curves:
-            module.load_state_dict(state.module)
+            # A state of the first release also holds tables that the modules now work out.
+            module.load_state_dict({name: state.module[name] for name in module.state_dict()})
             # `on_epoch_end` was given these by the earlier attempt.
             self.curves.extend(self._curve_row(stage, metrics) for metrics in state.curves)
             status = "done" if state.finished else f"at epoch {len(state.curves)}"
             log.info("Resuming %s: %s", name, status)
         return state
 
-    def _lightning_trainer(
-        self, module: StageModule, epochs: int, callback: pl.Callback
+    def _new_trainer(
+        self,
+        stage: str,
+        module: StageModule,
+        epochs: int,
+        state: StageState,
+        callbacks: list[pl.Callback],
     ) -> pl.Trainer:
-        processes = self.processes
-        is_single_gpu = self.device.type == "cuda" and processes.size == 1
-        return pl.Trainer(
-            accelerator=self.device.type,
-            devices=[self.device.index] if is_single_gpu else processes.local_size,
-            num_nodes=processes.size // processes.local_size,
-            strategy=DDPStrategy(broadcast_buffers=False) if processes.size > 1 else "auto",
-            plugins=[ProcessGroupEnvironment(processes)],
+        arguments = trainer_arguments(self.keys, module) | {"max_epochs": epochs}
+        # Lightning counts from zero again when a stage resumes.
+        steps_done = int(state.module.get("updates", 0))
+        for unit, done in (("epochs", len(state.curves)), ("steps", steps_done)):
+            for limit in (f"min_{unit}", f"max_{unit}"):
+                if (arguments.get(limit) or 0) > 0:
+                    arguments[limit] = max(arguments[limit] - done, 0)
+        return new_trainer(
+            self.device,
+            self.processes,
+            self.out and self.out / "lightning" / self.prefix / stage,
+            self.keys.profiler,
             precision=self.precision if module.allows_mixed_precision else "32-true",
-            max_epochs=epochs,
-            callbacks=[callback],
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            num_sanity_val_steps=0,
-            use_distributed_sampler=False,
-            inference_mode=False,
+            callbacks=callbacks,
+            **arguments,
         )
 
 
-class _EpochCallback(pl.Callback):
-    """Seeds, checks, logs and saves each epoch of one stage."""
+class _EpochCallback(Checkpoint):
+    """Seeds, checks, logs and saves each epoch of one stage.
+
+    As a `Checkpoint`, it ends an epoch after the module and the other callbacks have.
+    """
 
     def __init__(
         self,
@@ -190,7 +198,6 @@ class _EpochCallback(pl.Callback):
         self.full_name = stage_trainer.prefix + stage
         self.state = state
         self.advance_progress = advance_progress
-        self.step_metrics: list[dict[str, torch.Tensor]] = []
         self.sigterm_handler = signal.getsignal(signal.SIGTERM)
         self.next_save_time = 0.0
 
@@ -209,17 +216,15 @@ class _EpochCallback(pl.Callback):
 
     def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self.stage_trainer.reseed(self.stage, self.epoch, self.stage_trainer.processes.rank)
-
-    def on_train_batch_end(
-        self, trainer: pl.Trainer, pl_module: pl.LightningModule, outputs: Any, *_: Any
-    ) -> None:
-        self.step_metrics.append({name: value for name, value in outputs.items() if name != "loss"})
+        trainer.callback_metrics.clear()  # an epoch without validation must not repeat the last
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         assert isinstance(pl_module, StageModule)
         metrics: dict[str, float] = {"epoch": self.epoch}
-        metrics |= self._collect_step_metrics(trainer)
-        metrics |= pl_module.end_epoch()
+        logged = trainer.callback_metrics
+        # The released columns of logs/metrics.csv keep their order, with training's first.
+        for name in (*pl_module.epoch_means, *logged):
+            metrics[name] = float(logged[name])
         if not all(map(math.isfinite, metrics.values())):
             raise InputError(
                 f"Training diverged: the loss of {self.full_name} turned NaN or "
@@ -227,27 +232,20 @@ class _EpochCallback(pl.Callback):
             )
         self.state.curves.append(metrics)
         self.stage_trainer.record(self.stage, metrics)
-        self._save_if_due(trainer, pl_module)
+        is_last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
+        if not is_last and time.monotonic() >= self.next_save_time:
+            self._save(trainer, pl_module, finished=False)
         self.advance_progress()
 
-    def _collect_step_metrics(self, trainer: pl.Trainer) -> dict[str, float]:
-        """Return the mean of each metric over the epoch's steps and all processes."""
-        means = {}
-        for name in self.step_metrics[0]:
-            local_mean = torch.stack([step[name].detach() for step in self.step_metrics]).mean()
-            means[name] = float(trainer.strategy.reduce(local_mean))
-        self.step_metrics.clear()
-        return means
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._save(trainer, pl_module, finished=True)
 
-    def _save_if_due(self, trainer: pl.Trainer, module: StageModule) -> None:
-        """Save the last epoch, and earlier ones as often as the share of time for saving allows."""
+    def _save(self, trainer: pl.Trainer, module: pl.LightningModule, finished: bool) -> None:
+        """Save the stage, and put off the next saving as far as the share of time for it asks."""
         folder = self.stage_trainer.state_folder
         if folder is None or self.stage_trainer.processes.rank != 0:
             return
         start_time = time.monotonic()
-        finished = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
-        if not finished and start_time < self.next_save_time:
-            return
         optimizer_state = {} if finished else trainer.optimizers[0].state_dict()["state"]
         state = StageState(self.state.curves, finished, module.state_dict(), optimizer_state)
         save_stage(folder, self.full_name, state)

@@ -42,6 +42,10 @@ class TrainingTask(NamedTuple):
         """Return the samples that are held out."""
         return self.samples.take(self.held_out)
 
+    def can_validate(self) -> bool:
+        """Tell whether two classes or more are held out, without which no loss means anything."""
+        return len(self.classes[torch.tensor(self.held_out)].unique()) >= 2
+
 
 def plan_tasks(
     training_set: TrainingSet, legend_settings: LegendSettings, settings: TrainingConfig

@@ -1,8 +1,7 @@
 """Starts a new model from the weights of a trained one, whose classes may be others."""
 
 from palmap.core.legend import name_key
-from palmap.models.encoders.forest import Forest
-from palmap.models.networks import HEAD_TENSOR_COUNT, Network
+from palmap.models.networks import HEAD_TENSOR_COUNT, GrownNetwork, Network
 from palmap.models.palm import Palm
 
 
@@ -13,7 +12,7 @@ def warm_start(model: Palm, source: Palm) -> None:
     shares the most classes, and a classifier that the source lacks starts from its ensemble. A
     forest has nothing to carry over, and is grown anew.
     """
-    model.features.load_state_dict(source.features.state_dict())
+    model.copy_normalisation(source)
     source_classifiers = source.classifiers()
     for stage, classifier in model.classifiers().items():
         source_stage = stage if stage in source_classifiers else "ensemble"
@@ -23,7 +22,7 @@ def warm_start(model: Palm, source: Palm) -> None:
             source_member, source_outputs = _match_member(names, source_names)
             networks = zip(classifier.committee(), source_classifier.committee(), strict=True)
             for network, source_network in networks:
-                if not isinstance(network, Forest):
+                if not isinstance(network, GrownNetwork):
                     _copy_member(network, member, source_network, source_member, source_outputs)
 
 

@@ -1,12 +1,12 @@
 import pytest
 import torch
 
-from palmap.models.encoders import EncoderSpec
 from palmap.models.lightning_modules.masked_dates import MaskedDates, hide_dates
 from palmap.models.series import Series
 from palmap.models.settings import PretrainSettings
-from palmap.training.stage_trainer import Batches, StageTrainer
-from tests.models.builders import DAYS, wave_series
+from palmap.training.data_modules.batches import Batches
+from palmap.training.stage_trainer import StageTrainer
+from tests.models.builders import DAYS, blank_model, wave_series
 
 
 def test_nothing_of_a_hidden_date_shows():
@@ -23,9 +23,8 @@ def test_nothing_of_a_hidden_date_shows():
 @pytest.mark.parametrize("name", ["tempcnn", "ltae"])
 def test_pretraining_learns_to_fill_hidden_dates(name, precision):
     series = wave_series()
-    spec = EncoderSpec(name, {"hidden": [16, 16], "dropout": 0})
-    (encoder,) = spec.build(DAYS, bands=2, members=1, outputs=2).encoders
-    module = MaskedDates(encoder, 16, 2 * len(DAYS), PretrainSettings(learning_rate=0.02))
+    model = blank_model(name, classes="xy", hidden=[16, 16], dropout=0)
+    module = MaskedDates(model, 0, PretrainSettings(learning_rate=0.02))
     trainer = StageTrainer(torch.device("cpu"), precision=precision)
     trainer.fit("masked", module, 4, Batches(lambda: series[:64], 20))
     # Guessing the mean would give 0.25.

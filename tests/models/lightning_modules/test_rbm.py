@@ -3,9 +3,9 @@ import itertools
 import pytest
 import torch
 
-from palmap.models.lightning_modules.rbm import RBM
-from palmap.models.settings import PretrainSettings
-from palmap.training.stage_trainer import Batches, StageTrainer
+from palmap.models import RBM
+from palmap.models.series import Series
+from tests.models.builders import blank_model, plain_trainer
 
 
 def all_states(unit_count):
@@ -15,7 +15,7 @@ def all_states(unit_count):
 @pytest.mark.parametrize("gaussian", [True, False])
 @torch.no_grad()
 def test_free_energy_and_conditionals_equal_the_sum_over_hidden_states(gaussian):
-    rbm = RBM(4, 3, gaussian, PretrainSettings())
+    rbm = RBM(blank_model(days=[0, 9], hidden=[3] if gaussian else [4, 3]), 1 if gaussian else 2)
     for parameter in rbm.parameters():
         parameter.normal_()
     hidden = all_states(3)
@@ -34,8 +34,11 @@ def test_free_energy_and_conditionals_equal_the_sum_over_hidden_states(gaussian)
 
 def test_contrastive_divergence_raises_the_exact_likelihood():
     modes = torch.tensor([[1.0, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 1]])
-    rbm = RBM(6, 4, gaussian=False, settings=PretrainSettings(learning_rate=0.05))
-    StageTrainer(torch.device("cpu")).fit("rbm", rbm, 1, Batches(lambda: modes.repeat(32, 1), 150))
+    model = blank_model(days=[0, 9, 18], hidden=[6, 4])
+    model.ensemble.networks[0].weights[0].data[0] = 50 * torch.eye(6)  # passes signs on as bits
+    series = Series((2 * modes - 1).repeat(32, 1).view(64, 3, 2), torch.ones(64, 3).bool())
+    rbm = RBM(model, layer=2, learning_rate=0.05)
+    plain_trainer(1).fit(rbm, iter([series] * 150))
     log_partition = (-rbm.free_energy(all_states(6))).logsumexp(dim=0)
     log_likelihood = -rbm.free_energy(modes) - log_partition
     assert log_likelihood.exp().sum() > 0.7  # it starts at 2 in 64

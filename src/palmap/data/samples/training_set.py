@@ -80,6 +80,12 @@ class TrainingSet:
     between: Samples
     preview: Samples
 
+    @classmethod
+    def of_labelled(cls, calendar: Calendar, labelled: Samples) -> "TrainingSet":
+        """Return a set of labelled samples alone."""
+        empty = labelled.take(np.arange(0))
+        return cls(calendar, labelled, empty, empty, empty, empty)
+
     def with_classes(self, request: SampleRequest) -> "TrainingSet":
         """Apply the folds and the legend, and keep the observed samples that have a class."""
         labelled = _assign_classes(self.labelled, request)

@@ -12,17 +12,19 @@ from palmap.core.limits import MAX_CLASSES
 from palmap.core.samples import Samples
 from palmap.data.labels.legends import build_legend, find_name, natural_sort_key
 from palmap.data.samples.training_set import TrainingSet
-from palmap.kernels.devices import choose_device, choose_precision
+from palmap.kernels.devices import choose_device
 from palmap.methods.active_learning.settings import ActiveLearningSettings
 from palmap.models.encoders import EncoderSpec
-from palmap.models.encoders.forest import Forest
 from palmap.models.hmm import prior_hmm
+from palmap.models.networks import GrownNetwork
 from palmap.models.palm import Palm
 from palmap.models.sample_tables import class_indices
-from palmap.models.settings import CrfSettings, HmmSettings, StageSwitch
+from palmap.models.settings import CrfSettings, DistilSettings, HmmSettings, StageSwitch
+from palmap.training.data_modules.series import SeriesDataModule
+from palmap.training.lightning_trainer import check_lightning_keys
 from palmap.training.model_training import train_model
 from palmap.training.stage_trainer import StageTrainer
-from palmap.training.stages.classifiers import fit_classifier
+from palmap.training.stages.classifiers import fit_classifiers
 from palmap.training.tasks import TrainingTask
 from palmap.training.warm_start import warm_start
 
@@ -40,8 +42,8 @@ class Learner:
     def from_settings(cls, settings: ActiveLearningSettings) -> "Learner":
         """Return a learner on the settings' device, which shows no progress of its own."""
         device = choose_device(settings.device)
-        precision = choose_precision(settings.trainer.mixed_precision, device)
-        return cls(settings, StageTrainer(device, settings.seed, precision, shows_progress=False))
+        check_lightning_keys(settings.trainer, {})
+        return cls(settings, StageTrainer.from_settings(settings, device, shows_progress=False))
 
     def train_on_source(
         self, samples: Samples, calendar: Calendar, specs: list[EncoderSpec]
@@ -60,17 +62,17 @@ class Learner:
         legend_settings = replace(settings.legend, plantation=plantation, sieve=None, bare_soil=[])
         legend = build_legend(classes, legend_settings)
         model = Palm(samples.bands, calendar, legend, specs, settings.model.ensemble == "pairwise")
-        if all(isinstance(network, Forest) for network in model.ensemble.committee()):
-            model.features.fit(samples, settings.model.whiten)  # a forest needs no validation
+        if all(isinstance(network, GrownNetwork) for network in model.ensemble.committee()):
+            model.fit_normalisation(samples, settings.model.whiten)  # a forest needs no validation
             return self.retrain(model.to(self.trainer.device), samples)
         classifier_only = replace(
             settings,
             species=StageSwitch(enabled=False),
             hmm=HmmSettings(enabled=False),
             crf=CrfSettings(),
+            distil=DistilSettings(),
         )
-        empty = samples.take(np.arange(0))
-        training_set = TrainingSet(calendar, samples, empty, empty, empty, empty)
+        training_set = TrainingSet.of_labelled(calendar, samples)
         return train_model(training_set, legend_settings, classifier_only, self.trainer).model
 
     def retrain(self, previous: Palm, samples: Samples) -> Palm:
@@ -93,9 +95,10 @@ class Learner:
 
         classes = class_indices(samples, "class", legend.classes).long()
         none_held_out = np.zeros(len(samples), dtype=bool)
-        task = TrainingTask(samples, classes, none_held_out)
-        epochs = self.settings.round_epochs
-        fit_classifier(model, "ensemble", task, epochs, self.settings, self.trainer)
+        tasks = {"ensemble": TrainingTask(samples, classes, none_held_out)}
+        training_set = TrainingSet.of_labelled(preprocessor.calendar, samples)
+        data = SeriesDataModule.of_tasks(training_set, legend, tasks, self.settings)
+        fit_classifiers(model, data, self.settings.round_epochs, self.trainer)
         # The errors and changes of the source say little about the target's.
         hmm = self.settings.hmm
         model.hmm = prior_hmm(len(legend.classes), hmm.stay, hmm.accuracy, model.ensemble.pairwise)

@@ -8,7 +8,7 @@ from palmap.core.errors import InputError, check_choice, check_range
 from palmap.core.settings import path_field
 from palmap.engine.command import READING_KEYS, Command, ReportPage
 from palmap.engine.settings import JobSettings
-from palmap.models.settings import TrainerSettings
+from palmap.models.trainer_settings import TrainerSettings
 from palmap.training.settings import TrainingRunSettings
 
 UNCERTAINTIES = "least_confident", "margin", "entropy"
@@ -113,7 +113,9 @@ class ActiveLearningSettings(TrainingRunSettings, JobSettings):
 
 _LABEL_KEYS = "labels.path labels.column labels.layer labels.crs labels.purity labels.per_type"
 _RETRAINING_KEYS = " ".join(
-    f"trainer.{key}" for key in asdict(TrainerSettings()) if key != "devices"
+    f"trainer.{key}"
+    for key in asdict(TrainerSettings())
+    if key not in ("devices", "strategy", "num_nodes", "sync_batchnorm", "profiler")
 )
 
 ADAPT = Command(

@@ -60,7 +60,7 @@ def train(settings: LandCoverSettings) -> TrainResult | None:
 
     check(settings)
     device = choose_device(settings.device)
-    with processes.join_torchrun(device) as torchrun:
+    with processes.join_torchrun(device, settings.trainer.num_nodes) as torchrun:
         if torchrun and torchrun.rank > 0:
             processes.assist_first_process(torchrun)
             return None
@@ -72,8 +72,10 @@ def train(settings: LandCoverSettings) -> TrainResult | None:
                 trained, fold_predictions = job.train(training_set, initial_model, stage_trainer)
                 results.write_learning_curves(run, stage_trainer)
                 scores = results.score_model(trained, fold_predictions, training_set, run.settings)
-                results.save_results(run, trained.model, scores, training_set)
-    return TrainResult(run.out, [scores.summary_line()], objective=scores.objective)
+                results.save_results(run, trained, scores, training_set)
+    return TrainResult(
+        run.out, results.summary_lines(run, trained, scores), objective=scores.objective
+    )
 
 
 def predict(settings: LandCoverSettings) -> RunResult:

@@ -97,7 +97,7 @@ TRAIN = Command(
         "hmm.iterations hmm.stay hmm.accuracy hmm.anchor crf.enabled crf.end_to_end "
         "crf.epochs crf.learning_rate crf.label_error crf.forbidden species block out "
         "overwrite checkpoint objective data labels legend logger cache sweeper history.enabled "
-        "history.forest history.epochs"
+        "history.forest history.epochs callbacks spatial distil"
     ),
 )
 
@@ -112,7 +112,7 @@ PREDICT = Command(
         "hmm.anchor crf.enabled crf.forbidden crf.neighbourhood crf.iterations species "
         f"{JOB_KEYS} out overwrite checkpoint keep_stages verify precision {READING_KEYS} "
         f"data.min_coverage data.check_scale {_CURVE_KEYS} evidence sieve history.enabled "
-        "history.epochs history.neighbourhood"
+        "history.epochs history.neighbourhood spatial.enabled"
     ),
     page=LAND_COVER_PAGE,
 )

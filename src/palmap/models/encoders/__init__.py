@@ -1,4 +1,4 @@
-"""The encoders. Each file here is one, known by its name; docs/training.md says how to add one.
+"""The encoders. Each file here is one, and other packages add more; docs/lightning.md says how.
 
 A file's `Encoder` is either a plain module that turns series into features, or a whole `Network`.
 Its keyword-only arguments are its `model.options`.
@@ -9,18 +9,23 @@ import pkgutil
 from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
+from importlib.metadata import entry_points
 from typing import Any, NamedTuple
 
-from palmap.core.errors import InputError, check_choice, format_list
+from torch import nn
+
+from palmap.core.errors import InputError, format_list
 from palmap.models.networks import EncoderNetwork, Network
 from palmap.models.settings import ModelSettings
+
+PLUGIN_GROUP = "palmap.encoders"
 
 
 class EncoderSpec(NamedTuple):
     """An encoder with all its options, so that a saved model does not depend on their defaults.
 
     Attributes:
-        encoder: The name of its file in this package.
+        encoder: The name of its file in this package, or of a plugin's entry point.
         options: The value of each of its keyword-only arguments.
     """
 
@@ -43,11 +48,13 @@ class EncoderSpec(NamedTuple):
         return EncoderNetwork(make_encoder, days, bands, members, outputs)
 
 
-def encoder_specs(settings: ModelSettings) -> list[EncoderSpec]:
+def encoder_specs(settings: ModelSettings, section: str = "model") -> list[EncoderSpec]:
     """Return the specs of `model.encoder` and its committee, or refuse a name or an option."""
     specs = []
     for position, network_settings in enumerate(settings.committee_settings()):
-        spec = _resolve_spec(network_settings, "model.committee" if position else "model.encoder")
+        spec = _resolve_spec(
+            network_settings, f"{section}.{'committee' if position else 'encoder'}"
+        )
         # An encoder checks the ranges of its options as it is built, so a tiny one is built here.
         spec.build(days=(0, 100, 200), bands=2, members=1, outputs=2)
         specs.append(spec)
@@ -55,10 +62,39 @@ def encoder_specs(settings: ModelSettings) -> list[EncoderSpec]:
 
 
 def _import_encoder(name: str, key: str) -> type:
-    """Return the `Encoder` class of a file. If there is no such file, the message names `key`."""
-    # Only this package is searched, so that a name in a model's file cannot run other code.
-    check_choice(key, name, sorted(module.name for module in pkgutil.iter_modules(__path__)))
-    return import_module(f"{__name__}.{name}").Encoder
+    """Return the class of palmap's or a plugin's encoder. If there is none, the error names `key`.
+
+    Only this package and the installed entry points are searched, so that a name in a model's file
+    cannot run any other code.
+    """
+    own_names = sorted(module.name for module in pkgutil.iter_modules(__path__))
+    if name in own_names:
+        return import_module(f"{__name__}.{name}").Encoder
+    plugins = entry_points(group=PLUGIN_GROUP)
+    if name not in plugins.names:
+        raise InputError(
+            f"{key}={name} is not known. Choose from: "
+            f"{', '.join([*own_names, *sorted(plugins.names)])}. If it is a plugin, install its "
+            f"package, whose entry point in the group {PLUGIN_GROUP} has that name."
+        )
+    targets = sorted({plugin.value for plugin in plugins.select(name=name)})
+    if len(targets) > 1:
+        raise InputError(
+            f"Several packages add the encoder {name}: {format_list(targets)}. Keep only one."
+        )
+    try:
+        encoder_class = plugins[name].load()
+    except Exception as error:
+        raise InputError(
+            f"The plugin of the encoder {name}, {targets[0]}, cannot be imported ({error!r}). "
+            "Install its package again, with what that needs."
+        ) from error
+    if not (isinstance(encoder_class, type) and issubclass(encoder_class, nn.Module)):
+        raise InputError(
+            f"The entry point of the encoder {name}, {targets[0]}, must name a subclass of "
+            "torch.nn.Module, as package.module:Class."
+        )
+    return encoder_class
 
 
 def _resolve_spec(settings: ModelSettings, key: str) -> EncoderSpec:
@@ -76,8 +112,8 @@ def _resolve_spec(settings: ModelSettings, key: str) -> EncoderSpec:
             )
         if not _has_type_of_default(value, defaults[option]):
             raise InputError(
-                f"model.options.{option}={value} is of the wrong kind. Its default is "
-                f"{defaults[option]}."
+                f"{key.partition('.')[0]}.options.{option}={value} is of the wrong kind. "
+                f"Its default is {defaults[option]}."
             )
     return EncoderSpec(name, defaults | overrides)
 

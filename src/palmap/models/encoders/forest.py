@@ -10,8 +10,9 @@ from torch import Tensor
 
 from palmap.core.errors import InputError, check_range
 from palmap.kernels.threads import run_in_parallel
-from palmap.models.networks import ALL, Network
+from palmap.models.networks import ALL, GrownNetwork
 from palmap.models.series import Series
+from palmap.models.statistics import with_interval_statistics
 
 _QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 _CHUNK_SAMPLES = 256  # they pass through a tree while it is in the cache
@@ -23,7 +24,7 @@ _LEAF_INDEX = _LEFT_CHILD
 _LEAF_NODE = (-1, 0, 0)
 
 
-class Forest(Network):
+class Forest(GrownNetwork):
     """A forest for each member, over the series and each band's quantiles in time.
 
     Args:
@@ -34,6 +35,7 @@ class Forest(Network):
         trees: The number of trees of each member.
         depth: The greatest depth of a tree, or None for no limit.
         features: The inputs tried at each split, or None for the square root of their number.
+        intervals: Whether the quantiles are also taken in parts of the year.
 
     Attributes:
         estimator: The name of the class in `sklearn.ensemble` that grows the trees.
@@ -62,6 +64,7 @@ class Forest(Network):
         trees: int = 200,
         depth: int | None = None,
         features: int | None = None,
+        intervals: bool = False,
     ) -> None:
         super().__init__()
         check_range("model.options.trees", trees, 1, 10_000)
@@ -69,7 +72,9 @@ class Forest(Network):
             if limit is not None and not (isinstance(limit, int) and limit > 0):
                 raise InputError(f"model.options.{name}={limit} must be a whole number above 0.")
         self.tree_limits = {"max_depth": depth, "max_features": features or "sqrt"}
-        self.input_count = (len(days) + len(_QUANTILES)) * bands
+        self.intervals = intervals
+        blank = Series(torch.zeros(1, len(days), bands), torch.ones(1, len(days)).bool())
+        self.input_count = forest_inputs(blank, intervals).shape[1]
         # Until it is grown, every tree is one leaf with equal shares.
         self.register_buffer("roots", torch.zeros(members, trees, dtype=torch.int32))
         self.register_buffer("nodes", torch.tensor([_LEAF_NODE], dtype=torch.int32))
@@ -78,18 +83,10 @@ class Forest(Network):
         self.register_buffer("bias", torch.zeros(members, outputs))
 
     def grow(self, series: Series, targets: Tensor, balance: float, seed: int) -> None:
-        """Fit the trees of every member.
-
-        Args:
-            series: The training samples.
-            targets: (member, sample) the right output of each member; -1 leaves a sample out.
-            balance: From 0, classes weigh as often as they occur, to 1, they weigh the same.
-            seed: scikit-learn's `random_state`.
-        """
         from sklearn import ensemble
 
         estimator_class = getattr(ensemble, self.estimator)
-        inputs = forest_inputs(series)
+        inputs = forest_inputs(series, self.intervals)
         output_count = self.leaves.shape[1]
         tables = _TreeTables(output_count)
         for member, member_targets in enumerate(targets.cpu().numpy()):
@@ -118,7 +115,7 @@ class Forest(Network):
             _sum_leaf_shares,
             len(series),
             _CHUNK_SAMPLES,
-            forest_inputs(series),
+            forest_inputs(series, self.intervals),
             roots.cpu().numpy(),
             self.nodes.cpu().numpy(),
             self.thresholds.cpu().numpy(),
@@ -142,8 +139,10 @@ class Forest(Network):
 Encoder = Forest
 
 
-def forest_inputs(series: Series) -> np.ndarray:
+def forest_inputs(series: Series, intervals: bool = False) -> np.ndarray:
     """Return a forest's (sample, input) values: the series, then each band's quantiles in time."""
+    if intervals:
+        return with_interval_statistics(series.values.detach().cpu()).numpy()
     values = series.values.detach().cpu().numpy()
     ranks = np.round(np.array(_QUANTILES) * (values.shape[1] - 1)).astype(int)
     inputs = np.concatenate([values, np.sort(values, axis=1)[:, ranks]], axis=1)

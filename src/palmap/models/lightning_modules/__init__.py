@@ -1,4 +1,5 @@
-"""The Lightning modules: the loss and the optimiser of each stage of training.
+"""The Lightning modules: the loss, the optimiser and the metrics of each stage of training.
 
-`palmap.training.stages` makes their batches and runs them. Prediction imports nothing from here.
+Each module's file also defines its batches, which `palmap.training.data_modules` makes. Prediction
+imports nothing from here.
 """

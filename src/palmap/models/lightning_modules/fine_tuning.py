@@ -1,169 +1,181 @@
-"""Supervised training of a network, in which each member stops early on its own."""
+"""Supervised training of a model's classifiers (PALM, sections 3.1.1, 3.1.3 and 3.1.4)."""
 
-from copy import deepcopy
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
+from torchmetrics import MeanMetric
+from torchmetrics.classification import BinaryRecall, BinarySpecificity
 
+from palmap.core.errors import InputError, check_choice, check_range
 from palmap.models.augmentation import Augmentation
 from palmap.models.classifier import outputs_by_class
-from palmap.models.lightning_modules.stage import StageModule
+from palmap.models.lightning_modules.weight_averaging import NO_TARGET, AveragingModule
 from palmap.models.networks import Network
+from palmap.models.palm import Palm
 from palmap.models.series import Series
-from palmap.models.settings import TrainingConfig
-
-_STEPS_BETWEEN_AVERAGING = 5
-_MIN_AVERAGING_SHARE = 0.1  # of the newest weights, in their running average
-_MIN_IMPROVEMENT = 1e-3  # the least fall in validation loss that counts
+from palmap.models.settings import ModelSettings
+from palmap.models.trainer_settings import TrainerSettings
+from palmap.models.voting import Decision
 
 
-class FineTuning(StageModule):
-    """Trains a copy of a network, and gives each member the weights of its own best epoch.
-
-    Args:
-        network: It gets the result, and is kept as `best`.
-        member_classes: (member, output) the class that each output of each member stands for.
-        validation_weights: (member, class) the weight of a validation sample in a member's loss.
-            A row is all zeros if validation has too few of the member's classes to judge it.
-        augment: Changes each batch at random.
-        settings: Gives the optimiser's settings, the patience and the label smoothing.
+class LabelledBatch(NamedTuple):
+    """Series with their labels. A member passes over the samples of classes that it does not know.
 
     Attributes:
-        network: The copy that the optimiser trains.
-        averaged: The running average of that copy's weights, which is what validation scores.
-        best: For each member, the running average at its best epoch so far.
-        weights: The `validation_weights`.
-        outputs: (member, class) the output that stands for each class; 0 if there is none, where
-            the weight is zero too.
-        lowest: (member,) the lowest validation loss so far.
-        waited: (member,) the epochs since that loss.
-        updates: The optimiser steps so far.
+        series: Shared by the members. In training, a leading axis may give each its own.
+        classes: (sample,) or (member, sample) int64 indices among the classifier's classes.
+        weights: In validation, the (member, sample) weight of each in the loss.
     """
 
-    allows_mixed_precision = True
-    weights: Tensor
-    outputs: Tensor
-    lowest: Tensor
-    waited: Tensor
-    updates: Tensor
+    series: Series
+    classes: Tensor
+    weights: Tensor | float = 1.0
+
+
+class FineTuning(AveragingModule):
+    """Trains one network of a model's classifier on labelled series.
+
+    A batch is a `LabelledBatch`. The metrics are `train_loss`, `validation_loss`,
+    `validation_accuracy` and `validation_macro_f1`.
+
+    Args:
+        model: Its network gets the running average of the trained weights.
+        classifier: "ensemble", "filter" or "species".
+        network: The position of the network in the classifier's committee.
+        learning_rate, weight_decay: For AdamW.
+        label_smoothing: The share of each label that is spread over all classes.
+        patience: If given, each member keeps the weights of its own best validation, and training
+            ends once none has improved for so many.
+        augmentation: Changes each batch at random. By default it is that of `palmap train`.
+
+    Attributes:
+        targets: (member, class) the output that stands for each class, or NO_TARGET.
+    """
+
+    targets: Tensor
 
     def __init__(
         self,
-        network: Network,
-        member_classes: Tensor,
-        validation_weights: Tensor,
-        augment: Augmentation,
-        settings: TrainingConfig,
+        model: Palm,
+        classifier: str = "ensemble",
+        *,
+        network: int = 0,
+        learning_rate: float = TrainerSettings.learning_rate,
+        weight_decay: float = TrainerSettings.weight_decay,
+        label_smoothing: float = ModelSettings.label_smoothing,
+        patience: int | None = None,
+        augmentation: Callable[[Series], Series] | None = None,
     ) -> None:
-        super().__init__()
-        self.automatic_optimization = False
-        self.settings = settings
-        self.best = network.requires_grad_(False).eval()
-        self.averaged = deepcopy(self.best)
-        self.network = deepcopy(self.best).requires_grad_().train()
-        self.augment = augment
-        member_count, class_count = validation_weights.shape
-        self.register_buffer("weights", validation_weights)
-        self.register_buffer("outputs", outputs_by_class(member_classes, class_count).clamp(min=0))
-        self.register_buffer("lowest", torch.full((member_count,), torch.inf))
-        self.register_buffer("waited", torch.zeros(member_count))
-        self.register_buffer("updates", torch.zeros(()))
-        # For each validation batch of the epoch: each member's loss, and last the sample count.
-        self._validation_sums: list[Tensor] = []
+        check_choice("classifier", classifier, model.classifiers())
+        check_range("network", network, 0, len(model.specs) - 1)
+        committee = model.classifiers()[classifier]
+        part = committee.networks[network]
+        if not list(part.parameters()):
+            raise InputError(
+                f"The encoder {model.specs[network].encoder} has no gradient to follow. "
+                "`palmap train` fits it."
+            )
+        counts = committee.member_count, committee.class_count
+        super().__init__(model, part, *counts, learning_rate, weight_decay, patience)
+        self.classifier_name = classifier
+        self.decide = committee.decide
+        self.label_smoothing = label_smoothing
+        features = model.features
+        if augmentation is None:
+            augmentation = Augmentation(ModelSettings(), features.calendar, len(features.bands))
+        self.augmentation = augmentation
+        targets = outputs_by_class(committee.member_classes, committee.class_count)
+        self.register_buffer("targets", targets, persistent=False)
 
-    def on_train_start(self) -> None:
-        # Only now are the tensors on the device on which they stay.
-        self._averaged_tensors = _floating_point_state(self.averaged)
-        self._trained_tensors = _floating_point_state(self.network)
+    def forward(self, series: Series) -> Tensor:
+        """Return the (sample, class) probabilities of the model's network."""
+        return self.decide(self.best.eval()(series).float()).probabilities.T
 
-    def training_step(self, batch: tuple[Series, Tensor, Tensor]) -> dict[str, Tensor]:
-        """Take a burst of steps, given series and their (step, member, sample) rows and targets."""
-        series, rows, targets = batch
-        optimizer: Any = self.optimizers()
-        step_count = int(self.updates)
-        losses = []
-        for step_rows, step_targets in zip(rows, targets, strict=True):
-            losses.append(self.step(self.augment(series, step_rows), step_targets, optimizer))
-            step_count += 1
-            if step_count % _STEPS_BETWEEN_AVERAGING == 0:
-                self._update_average(step_count)
-        self.updates.fill_(step_count)
-        if self.trainer.world_size > 1:
-            self._share_batch_statistics()
-        return {"train_loss": torch.stack(losses).mean()}
-
-    def step(self, series: Series, targets: Tensor, optimizer: Any) -> Tensor:
-        """Take one forward, backward and optimiser step, and return the mean loss.
-
-        Args:
-            series: (member, sample, slot, band) a batch for each member.
-            targets: (member, sample) the right output.
-            optimizer: Lightning's wrapper of the optimiser.
-        """
-        smoothing = self.settings.model.label_smoothing
-        loss = cross_entropy(self.network(series), targets, label_smoothing=smoothing)
-        optimizer.zero_grad()
-        self.manual_backward(loss * len(targets))  # each member gets the gradient of its own mean
-        optimizer.step()
-        torch.clear_autocast_cache()  # it holds half-precision copies of the old weights
-        return loss.detach()
-
-    def validation_step(self, batch: tuple[Series, Tensor]) -> None:
-        series, classes = batch
-        logits = self.averaged(series).float()
-        losses = cross_entropy(logits, self.outputs[:, classes], reduction="none")
-        member_losses = (losses * self.weights[:, classes]).sum(dim=1)
-        self._validation_sums.append(torch.cat([member_losses, losses.new_tensor([len(classes)])]))
-
-    @torch.no_grad()
-    def end_epoch(self) -> dict[str, float]:
-        """Keep the weights of the members that improved, or of all that cannot stop early."""
-        is_validated = self.weights.any(dim=1)
-        takes_new_weights = torch.ones_like(is_validated)
-        metrics = {}
-        if is_validated.any():
-            losses, sample_count = self._collect_validation()
-            metrics["validation_loss"] = float(losses[is_validated].mean())
-            metrics["validation_samples"] = sample_count
-            if self.settings.trainer.patience is not None:
-                has_improved = is_validated & (losses < self.lowest - _MIN_IMPROVEMENT)
-                takes_new_weights = has_improved | ~is_validated
-                self.lowest = torch.where(has_improved, losses, self.lowest)
-                self.waited = torch.where(has_improved, 0, self.waited + 1)
-                is_exhausted = self.waited >= self.settings.trainer.patience
-                self.trainer.should_stop = bool(is_exhausted.all())
-        for member in takes_new_weights.nonzero()[:, 0].tolist():
-            torch._foreach_copy_(self.best.tensors_of(member), self.averaged.tensors_of(member))
-        return metrics
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.AdamW(
-            self.network.parameters(),
-            self.settings.trainer.learning_rate,
-            weight_decay=self.settings.trainer.weight_decay,
-            fused=True,
+    def training_step(self, batch: LabelledBatch) -> Tensor:
+        logits = self.network(self.augmentation(batch.series))
+        loss = cross_entropy(
+            logits,
+            self._targets_of(batch.classes),
+            ignore_index=NO_TARGET,
+            label_smoothing=self.label_smoothing,
         )
+        self.track("train_loss", loss)
+        return loss * len(logits)  # each member gets the gradient of its own mean
 
-    def _update_average(self, step_count: int) -> None:
-        # It is a plain mean at first, so that the starting weights do not linger in it.
-        share = max(_MIN_AVERAGING_SHARE, _STEPS_BETWEEN_AVERAGING / step_count)
-        torch._foreach_lerp_(self._averaged_tensors, self._trained_tensors, share)
+    def validation_step(self, batch: LabelledBatch) -> None:  # type: ignore[override]
+        logits = self.validated_network(batch.series).float()
+        self.member_losses.update(logits, self._targets_of(batch.classes), batch.weights)
+        self.score(self.decide(logits), batch.classes)
 
-    def _share_batch_statistics(self) -> None:
-        """Average the statistics of batch normalisation, which each process gathers on its own."""
-        for buffer in (*self.network.buffers(), *self.averaged.buffers()):
-            if buffer.is_floating_point():
-                buffer.copy_(self.trainer.strategy.reduce(buffer.clone()))
+    def score(self, decision: Decision, classes: Tensor) -> None:
+        """Count a validation batch's decisions towards the metrics."""
+        self.validation_scores.update(decision.best, classes)
 
-    def _collect_validation(self) -> tuple[Tensor, float]:
-        """Return the epoch's (member,) validation losses and sample count, over all processes."""
-        sums = sum(self._validation_sums, start=self.lowest.new_zeros(len(self.lowest) + 1))
-        sums = self.trainer.strategy.reduce(sums, reduce_op="sum")
-        self._validation_sums = []
-        return sums[:-1], float(sums[-1])
+    def member_tensors(self, network: nn.Module, member: int) -> Sequence[Tensor]:
+        assert isinstance(network, Network)
+        return network.tensors_of(member)
+
+    def _targets_of(self, classes: Tensor) -> Tensor:
+        return self.targets.gather(1, classes.expand(len(self.targets), -1))
 
 
-def _floating_point_state(network: Network) -> list[Tensor]:
-    return [tensor for tensor in network.state_dict().values() if tensor.is_floating_point()]
+class PairwiseEnsemble(FineTuning):
+    """Trains a member for each pair of classes, and scores their majority vote (section 3.1.1).
+
+    It also logs `validation_ties`, the share of samples whose vote is "unknown".
+
+    Args:
+        model: One whose ensemble is pairwise.
+        options: The keyword arguments of `FineTuning`.
+    """
+
+    def __init__(self, model: Palm, **options: Any) -> None:
+        if not model.ensemble.pairwise:
+            raise InputError(
+                "PairwiseEnsemble needs a model with a member for each pair of classes, and this "
+                'one has a softmax. Use FineTuning, or make the model with ensemble="pairwise".'
+            )
+        super().__init__(model, "ensemble", **options)
+        self.ties = MeanMetric()
+
+    def score(self, decision: Decision, classes: Tensor) -> None:
+        super().score(decision, classes)
+        self.ties.update(decision.vote != decision.best)
+
+    def on_validation_epoch_end(self) -> None:
+        super().on_validation_epoch_end()
+        self.log("validation_ties", self.ties)
+
+
+class BareSoilFilter(FineTuning):
+    """Trains the classifier that takes bare soil out of the plantation class (section 3.1.4).
+
+    It also logs `validation_bare_soil_removed` and `validation_plantation_kept`, each a share of
+    that class's samples.
+
+    Args:
+        model: One whose legend has plantation and bare soil.
+        options: The keyword arguments of `FineTuning`.
+    """
+
+    def __init__(self, model: Palm, **options: Any) -> None:
+        if model.filter is None:
+            raise InputError(
+                "The model has no bare-soil filter. Make it from samples of plantation and of "
+                "bare soil, with a legend whose `bare_soil` lists the labels of the latter."
+            )
+        super().__init__(model, "filter", **options)
+        self.bare_soil_removed = BinaryRecall()
+        self.plantation_kept = BinarySpecificity()
+
+    def score(self, decision: Decision, classes: Tensor) -> None:
+        super().score(decision, classes)
+        self.bare_soil_removed.update(decision.best, classes)
+        self.plantation_kept.update(decision.best, classes)
+
+    def on_validation_epoch_end(self) -> None:
+        super().on_validation_epoch_end()
+        self.log("validation_bare_soil_removed", self.bare_soil_removed)
+        self.log("validation_plantation_kept", self.plantation_kept)

@@ -1,19 +1,18 @@
-"""Tunes the model of histories by the likelihood of pixels' records, and of any labels they have.
-
-A batch is the `Observations` of some places, with the (year, state, place) log-evidence that their
-labels give. The likelihood is summed over all histories, so a year without a label may be anything.
-"""
+"""Tunes the model of histories by the likelihood of pixels' records, and of their labels."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from pytorch_lightning.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
+from palmap.core.errors import InputError
 from palmap.kernels.partition import log_partition
 from palmap.models.history.model import HistoryModel, Observations
-from palmap.models.lightning_modules.stage import StageModule
+from palmap.models.lightning_modules.stage import PartModule
+from palmap.models.palm import Palm
 
 _LEARNING_RATE = 0.08
 # How far a unit of each learnt offset moves its parameter. Spreads and probabilities move by
@@ -31,29 +30,48 @@ _PRIOR_TRANSITION_SHARE = 0.5
 _PRIOR_INITIAL_SHARE = 0.2
 
 
-class HistoryTuning(StageModule):
+class PlaceRecords(NamedTuple):
+    """Some places in consecutive years.
+
+    Attributes:
+        observations: What is seen of them.
+        label_evidence: (year, state, place) log-probabilities of their labels; zeros without one.
+        place_count: The number of places in all batches, against which the prior is weighed.
+        has_sure_labels: Whether the states of the first year may be learnt. From a classifier
+            alone, which misses young stands, the model would learn that there are few.
+    """
+
+    observations: Observations
+    label_evidence: Tensor
+    place_count: int
+    has_sure_labels: bool
+
+
+class HistoryTuning(PartModule):
     """Learns how the canopy index moves in each state, and how often settled land changes.
 
     The looks of the states and the order of the phases stay as they are. Without dated labels,
     nothing else would keep a phase from drifting into a second kind of settled land.
 
+    A batch is `PlaceRecords`, and the metric is `log_likelihood`. That is summed over all
+    histories, so a year without a label may be anything.
+
     Args:
-        prior: The model to start from.
-        place_count: The number of places from which the batches are drawn.
-        step_count: The number of batches in all. The learning rate falls to 0 over the last half.
-        learns_initial: Whether to learn the states of the first year. That takes sure labels: from
-            a classifier alone, which misses young stands, it would learn that there are few.
+        model: Its classifiers are trained. Its model of histories is the prior, and is replaced.
+        learning_rate: For Adam. It falls to 0 over the last half of the training.
     """
 
-    def __init__(
-        self, prior: HistoryModel, place_count: int, step_count: int, learns_initial: bool
-    ) -> None:
-        super().__init__()
-        self.prior = prior
-        self.effective_places = min(place_count, _MAX_EFFECTIVE_PLACES)
-        self.step_count = step_count
+    def __init__(self, model: Palm, *, learning_rate: float = _LEARNING_RATE) -> None:
+        super().__init__(model, ["log_likelihood"])
+        if model.history is None:
+            raise InputError(
+                "The model has no histories to tune. Make it with SeriesDataModule.new_model, or "
+                "train it with experiment=history."
+            )
+        self.prior = prior = model.history
+        self.learning_rate = learning_rate
         start = prior.parameters
-        self.initial = nn.Parameter(torch.zeros_like(start.initial), requires_grad=learns_initial)
+        self.initial = nn.Parameter(torch.zeros_like(start.initial))
         self.trend = nn.Parameter(torch.zeros_like(start.trend))
         self.spread = nn.Parameter(torch.zeros_like(start.spread))
         self.level = nn.Parameter(torch.zeros_like(start.level))
@@ -61,9 +79,9 @@ class HistoryTuning(StageModule):
         self.transition = nn.Parameter(torch.zeros_like(start.transition[: len(prior.covers)]))
 
     @property
-    def model(self) -> HistoryModel:
-        """The current estimate, with a gradient."""
-        start = self.prior.parameters
+    def estimate(self) -> HistoryModel:
+        """The current model of histories, with a gradient."""
+        start = self.prior.to(self.device).parameters
         from_classes, from_phases = start.transition.tensor_split([len(self.prior.covers)])
         from_classes = _reweigh(from_classes, self.transition, _PRIOR_TRANSITION_SHARE)
         parameters = start._replace(
@@ -76,21 +94,28 @@ class HistoryTuning(StageModule):
         )
         return replace(self.prior, parameters=parameters, tuned=True)
 
-    def training_step(self, batch: tuple[Observations, Tensor]) -> dict[str, Tensor]:
-        observations, label_evidence = batch
-        model = self.model
-        evidence = model.log_evidence(observations) + label_evidence
-        log_likelihood = log_partition(evidence, model.chain).mean()
+    def training_step(self, batch: PlaceRecords) -> Tensor:
+        estimate = self.estimate
+        chain = estimate.chain
+        if not batch.has_sure_labels:
+            chain = chain._replace(initial=chain.initial.detach())
+        evidence = estimate.log_evidence(batch.observations) + batch.label_evidence
+        log_likelihood = log_partition(evidence, chain).mean()
+        self.track("log_likelihood", log_likelihood)
         offsets = self.trend, self.spread, self.level, self.level_spread
         penalty = torch.cat([offset.flatten() for offset in offsets]).square().sum()
         penalty += _LOGIT_UNIT**2 * (self.initial.square().sum() + self.transition.square().sum())
-        loss = penalty / (2 * self.effective_places) - log_likelihood
-        return {"loss": loss, "log_likelihood": log_likelihood}
+        return penalty / (2 * min(batch.place_count, _MAX_EFFECTIVE_PLACES)) - log_likelihood
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
-        optimizer = torch.optim.Adam(self.parameters(), _LEARNING_RATE)
-        schedule = LambdaLR(optimizer, lambda step: min(1, 2 * (1 - step / self.step_count)))
+        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
+        step_count = self.trainer.estimated_stepping_batches  # negative if there is no end
+        schedule = LambdaLR(optimizer, lambda step: min(1, 2 * (1 - step / step_count)))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    @torch.no_grad()
+    def update_model(self) -> None:
+        self.model.history = self.estimate.to(torch.device("cpu"))
 
 
 def _reweigh(prior: Tensor, offsets: Tensor, prior_share: float) -> Tensor:

@@ -27,22 +27,25 @@ class BaumWelch(StageModule):
         hmm: The current estimate.
     """
 
+    follows_gradient = False
+
     def __init__(self, prior: Hmm, anchor: float) -> None:
-        super().__init__()
+        super().__init__(["log_likelihood"])
+        self.epoch_means["log_likelihood"].set_dtype(torch.float64)  # type: ignore[operator]
         self.automatic_optimization = False
         self.prior = prior
         self.anchor = anchor
         self.hmm = prior
         self.last_log_likelihood = -math.inf
 
-    def training_step(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
+    def training_step(self, batch: tuple[Tensor, Tensor]) -> None:
         symbols, counts = batch
         self.hmm, log_likelihood = baum_welch_step(
             self.hmm, symbols, counts, self.prior, self.anchor
         )
         self.trainer.should_stop = abs(log_likelihood - self.last_log_likelihood) < _TOLERANCE_NATS
         self.last_log_likelihood = log_likelihood
-        return {"log_likelihood": torch.tensor(log_likelihood, dtype=torch.float64)}
+        self.track("log_likelihood", torch.tensor(log_likelihood, dtype=torch.float64))
 
     def configure_optimizers(self) -> None:
         return None
@@ -58,7 +61,7 @@ class GradientAscent(StageModule):
     """
 
     def __init__(self, prior: Hmm, anchor: float) -> None:
-        super().__init__()
+        super().__init__(["log_likelihood"])
         self.prior = prior
         self.anchor = anchor
         self.logits = nn.ParameterList(matrix.log() for matrix in prior)
@@ -69,12 +72,13 @@ class GradientAscent(StageModule):
         initial, transition, emission = (logits.softmax(dim=-1) for logits in self.logits)
         return Hmm(initial, transition, enforce_min_accuracy(emission))
 
-    def training_step(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
+    def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
         symbols, counts = batch
         objective, log_likelihood = log_posterior(
             self.hmm, symbols, counts, self.prior, self.anchor
         )
-        return {"loss": -objective, "log_likelihood": log_likelihood}
+        self.track("log_likelihood", log_likelihood)
+        return -objective
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), _LEARNING_RATE, betas=_ADAM_BETAS)

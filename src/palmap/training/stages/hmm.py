@@ -4,14 +4,15 @@ import numpy as np
 import torch
 
 from palmap.core.maps import MISSING
-from palmap.core.samples import Samples
 from palmap.models.hmm import Hmm, prior_hmm
 from palmap.models.hmm_estimation import count_emissions, count_transitions, distinct_sequences
 from palmap.models.lightning_modules.hmm_tuning import BaumWelch, GradientAscent
 from palmap.models.palm import Palm, Votes
 from palmap.models.sample_tables import arrange_by_year, class_indices
 from palmap.models.settings import HmmSettings
-from palmap.training.stage_trainer import Batches, StageTrainer
+from palmap.training.data_modules.batches import Batches
+from palmap.training.data_modules.series import SeriesDataModule
+from palmap.training.stage_trainer import StageTrainer
 
 _DEFAULT_ANCHOR = 3.0  # for emissions that were measured against labels
 _MIN_OBSERVED_YEARS = 3  # with fewer, a change cannot be told from an error
@@ -19,12 +20,7 @@ _GRADIENT_EPOCH_STEPS = 5
 
 
 def train_hmm(
-    model: Palm,
-    unlabelled: Samples,
-    validation: Samples,
-    validation_votes: Votes,
-    settings: HmmSettings,
-    trainer: StageTrainer,
+    model: Palm, data: SeriesDataModule, validation_votes: Votes, trainer: StageTrainer
 ) -> None:
     """Give the model an HMM, and tune it if the unlabelled samples span enough years.
 
@@ -33,21 +29,21 @@ def train_hmm(
 
     Args:
         model: Its classifiers are trained. It gets `hmm` and `hmm_tuned`.
-        unlabelled: Random pixels in all years, with the class of the label maps if there are any.
-        validation: The labelled samples that the ensemble did not train on.
-        validation_votes: The model's votes on those.
-        settings: The `hmm` keys.
+        data: Has random pixels in all years, with the class of any label maps, and the `hmm` keys.
+        validation_votes: The model's votes on the samples that the ensemble did not train on.
         trainer: Runs the tuning.
     """
+    settings = data.settings.hmm
+    unlabelled = data.training_set.unlabelled
     class_names = model.legend.classes
     hmm = prior_hmm(len(class_names), settings.stay, settings.accuracy, model.ensemble.pairwise)
-    symbols = arrange_by_year(unlabelled, model.classify(unlabelled).symbol)
+    symbols = arrange_by_year(unlabelled, data.classify(model, unlabelled).symbol)
     mapped_classes = arrange_by_year(unlabelled, class_indices(unlabelled, "class", class_names))
     if (mapped_classes != MISSING).any():
         hmm = count_transitions(mapped_classes, hmm)
         hmm = count_emissions(mapped_classes, symbols, hmm)
     else:
-        labels = class_indices(validation, "class", class_names)
+        labels = class_indices(data.tasks["ensemble"].validation_samples(), "class", class_names)
         hmm = count_emissions(labels, validation_votes.symbol, hmm)
 
     tuned = None if settings.fit is False else tune_hmm(hmm, symbols.numpy(), settings, trainer)

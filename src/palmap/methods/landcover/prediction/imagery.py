@@ -57,7 +57,7 @@ class ImageryRun:
         """Return the tiles that can be mapped, as far as is known before they are classified."""
         for cube in cubes:
             with self.job.skipped.skipping_on_error(cube.name):
-                self.cache.add_tile(cube, self.settings.data, plan.needs_probabilities)
+                self.cache.add_tile(cube, cubes, self.settings.data, plan.needs_probabilities)
         if self.settings.verify:
             verify_files(self.job, self.cache.entries)
         tiles = self.job.skipped.remaining(self.cache.tiles)

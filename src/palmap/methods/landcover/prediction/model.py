@@ -30,6 +30,7 @@ def load_configured_model(settings: LandCoverSettings) -> Palm:
             f"{year_start}. Leave it out, or train a model with that start."
         )
     model.features.checks_scale = settings.data.check_scale
+    _choose_spatial(model, settings)
     if not settings.filter.enabled:
         model.filter = None
     if not settings.species.enabled:
@@ -52,6 +53,19 @@ def load_configured_model(settings: LandCoverSettings) -> Palm:
     if asks_for_another or not settings.history.enabled:
         model.history = None
     return model
+
+
+def _choose_spatial(model: Palm, settings: LandCoverSettings) -> None:
+    """Drop the spatial decoder if it is switched off, or refuse keys that do not suit the model."""
+    if settings.spatial.enabled is False:
+        model.spatial = None
+    if settings.spatial.enabled and model.spatial is None:
+        raise InputError(
+            f"spatial.enabled asks for a spatial model, and {settings.checkpoint} is none. Leave "
+            "it out, or use a model that was trained with experiment=spatial."
+        )
+    if model.spatial and settings.precision != "float32":
+        raise InputError(f"precision={settings.precision}: a spatial model runs only in float32.")
 
 
 def uses_crf(model: Palm, settings: LandCoverSettings) -> bool:
@@ -89,17 +103,17 @@ def tune_and_save_history(
         settings: Say whether and how to tune.
         folder: The run's staging folder.
     """
-    history = model.history
-    assert history is not None
     places = np.flatnonzero((~np.isnan(probabilities[:, 0])).sum(axis=0) > 1)
     if tunes_history(model, settings) and len(places):
-        from palmap.training.stages.history import tune_history  # it brings Lightning
+        # These bring Lightning.
+        from palmap.training.data_modules.records import YearlyRecords
+        from palmap.training.stages.history import tune_history
 
-        history = tune_history(
-            history, probabilities[..., places], canopy[:, places], settings.history
-        )
-    write_history_model(folder / HISTORY_FILE, history)
-    return history
+        records = YearlyRecords(probabilities[..., places], canopy[:, places])
+        tune_history(model, records, settings.history)
+    assert model.history is not None
+    write_history_model(folder / HISTORY_FILE, model.history)
+    return model.history
 
 
 def tune_and_save_hmm(

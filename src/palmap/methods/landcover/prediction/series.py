@@ -49,6 +49,8 @@ def read_samples(table: SeriesTable, model: Palm, settings: LandCoverSettings) -
     for key, is_set in imagery_keys.items():
         if is_set:
             raise InputError(f"{key} needs imagery, and {table.path} is a table. Leave it out.")
+    if model.spatial:
+        log.warning("A table has no neighbours, so the spatial model classifies each sample alone")
     features = model.features
     require_model_bands(table, features.bands, table.path)
     return table.cut_into_years(features.calendar, features.bands, settings.data.min_coverage)

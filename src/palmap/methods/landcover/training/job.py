@@ -2,20 +2,24 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import pandas as pd
 import torch
 
+from palmap.core.errors import InputError
 from palmap.data.samples.cache import load_samples
 from palmap.data.samples.training_set import SampleRequest, TrainingSet
-from palmap.kernels.devices import choose_precision
+from palmap.data.sources import open_imagery
 from palmap.methods.landcover.settings import LandCoverSettings
 from palmap.models.checkpoint import load_model
 from palmap.models.palm import Palm
 from palmap.training.distributed import ProcessGroup
-from palmap.training.evaluation import cross_validate
+from palmap.training.evaluation import FoldPredictions, cross_validate
 from palmap.training.model_training import TrainedModel, train_model
 from palmap.training.stage_trainer import StageTrainer
+
+if TYPE_CHECKING:
+    from palmap.training.data_modules.surroundings import Surroundings
 
 
 def sample_request(settings: LandCoverSettings) -> SampleRequest:
@@ -54,18 +58,18 @@ class TrainingJob:
 
     def make_stage_trainer(self, group: ProcessGroup) -> StageTrainer:
         """Return the trainer of the stages, for one process of a group."""
-        precision = choose_precision(self.settings.trainer.mixed_precision, self.device)
-        return StageTrainer(
+        return StageTrainer.from_settings(
+            self.settings,
             group.local_device(self.device),
-            self.settings.seed,
-            precision,
-            group,
-            self.stages_folder,
+            callbacks=self.settings.callbacks,
+            out=Path(str(self.settings.out)),
+            processes=group,
+            state_folder=self.stages_folder,
         )
 
     def train(
         self, training_set: TrainingSet, initial_model: Palm | None, stage_trainer: StageTrainer
-    ) -> tuple[TrainedModel, pd.DataFrame | None]:
+    ) -> tuple[TrainedModel, FoldPredictions | None]:
         """Train all stages of the model, and then again for each fold of `data.folds`.
 
         Args:
@@ -77,13 +81,27 @@ class TrainingJob:
             The model, and the predictions of the cross-validation if there is one.
         """
         settings = self.settings
-        trained = train_model(training_set, settings.legend, settings, stage_trainer, initial_model)
+        surroundings = self._open_surroundings(training_set) if settings.spatial.enabled else None
+        trained = train_model(
+            training_set, settings.legend, settings, stage_trainer, initial_model, surroundings
+        )
         if not settings.data.folds:
             return trained, None
-        fold_predictions = cross_validate(
-            training_set, settings.legend, settings, stage_trainer, initial_model
-        )
-        return trained, fold_predictions
+        return trained, cross_validate(trained.data, settings.legend, stage_trainer, initial_model)
+
+    def _open_surroundings(self, training_set: TrainingSet) -> "Surroundings":
+        if "tile" not in training_set.labelled.info:
+            raise InputError(
+                f"A spatial model learns from imagery, and {self.settings.data.path} is a table, "
+                "whose samples have no neighbours. Give imagery, or choose another experiment."
+            )
+        # These bring torchgeo, which is slow to import.
+        from palmap.data.torchgeo_dataset import ImageryDataset
+        from palmap.training.data_modules.surroundings import Surroundings
+
+        bands = training_set.labelled.bands
+        cubes = open_imagery(self.settings.data)
+        return Surroundings([ImageryDataset.of_cube(cube, bands) for cube in cubes])
 
     def assist(self, group: ProcessGroup) -> None:
         """Train as one of the processes after the first, which alone keeps the result."""

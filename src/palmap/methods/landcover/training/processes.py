@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from palmap.core.errors import InputError
 from palmap.methods.landcover.training.job import TrainingJob
 from palmap.methods.landcover.training.run import TrainingRun
 from palmap.training.distributed import ProcessGroup, join_group, spawn_group, torchrun_group
@@ -15,9 +16,15 @@ from palmap.training.stage_trainer import StageTrainer
 
 
 @contextmanager
-def join_torchrun(device: torch.device) -> Iterator[ProcessGroup | None]:
+def join_torchrun(device: torch.device, num_nodes: int | None) -> Iterator[ProcessGroup | None]:
     """Join the processes that torchrun started, and yield this one's place; None without any."""
     group = torchrun_group()
+    machine_count = group.size // group.local_size if group else 1
+    if num_nodes not in (None, machine_count):
+        raise InputError(
+            f"trainer.num_nodes={num_nodes}, but the run has {machine_count}. Start it on each "
+            f"machine with `torchrun --nnodes {num_nodes}`."
+        )
     if group is None:
         yield None
         return

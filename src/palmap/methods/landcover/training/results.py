@@ -10,10 +10,9 @@ from palmap.data.json_files import write_json
 from palmap.data.samples.training_set import TrainingSet
 from palmap.data.tables.table import write_table
 from palmap.methods.landcover.settings import LandCoverSettings
-from palmap.methods.landcover.training.run import TrainingRun
+from palmap.methods.landcover.training.run import DISTILLED_FOLDER, TrainingRun
 from palmap.models.checkpoint import save_model
-from palmap.models.palm import Palm
-from palmap.training.evaluation import held_out_table, score_predictions
+from palmap.training.evaluation import FoldPredictions, held_out_table, score_predictions
 from palmap.training.model_training import TrainedModel
 from palmap.training.stage_trainer import StageTrainer
 
@@ -30,6 +29,8 @@ class HeldOutScores:
         predictions: A row for each of them.
         metrics: The accuracy, F1 scores and so on of those predictions.
         objective: The score that a sweeper maximises. It is always that of the validation split.
+        distilled_metrics: Those of the distilled model. Only folds can give them, as it learns from
+            the model after that has seen all samples.
     """
 
     held_out_by: str
@@ -37,6 +38,7 @@ class HeldOutScores:
     predictions: pd.DataFrame
     metrics: dict[str, Any]
     objective: float
+    distilled_metrics: dict[str, Any] | None = None
 
     def summary_line(self) -> str:
         """Return the main scores as one line for the user."""
@@ -50,7 +52,7 @@ class HeldOutScores:
 
 def score_model(
     trained: TrainedModel,
-    fold_predictions: pd.DataFrame | None,
+    fold_predictions: FoldPredictions | None,
     training_set: TrainingSet,
     settings: LandCoverSettings,
 ) -> HeldOutScores:
@@ -73,10 +75,28 @@ def score_model(
         return HeldOutScores(
             "validation split", trained.validation, predictions, metrics, objective
         )
-    fold_metrics = score_predictions(fold_predictions, legend.classes)
+    predictions, distilled = fold_predictions
     return HeldOutScores(
-        "cross-validation", training_set.labelled, fold_predictions, fold_metrics, objective
+        "cross-validation",
+        training_set.labelled,
+        predictions,
+        score_predictions(predictions, legend.classes),
+        objective,
+        None if distilled is None else score_predictions(distilled, legend.classes),
     )
+
+
+def summary_lines(run: TrainingRun, trained: TrainedModel, scores: HeldOutScores) -> list[str]:
+    """Return the main scores, and where any distilled model is."""
+    lines = [scores.summary_line()]
+    if trained.distilled:
+        metrics = scores.distilled_metrics
+        score = f", with a macro F1 of {metrics['macro_f1']:.3f}," if metrics else ""
+        folder = run.out / DISTILLED_FOLDER
+        lines.append(
+            f"The distilled model{score} maps far faster: predict with checkpoint={folder}"
+        )
+    return lines
 
 
 def write_learning_curves(run: TrainingRun, stage_trainer: StageTrainer) -> None:
@@ -87,13 +107,13 @@ def write_learning_curves(run: TrainingRun, stage_trainer: StageTrainer) -> None
 
 
 def save_results(
-    run: TrainingRun, model: Palm, scores: HeldOutScores, training_set: TrainingSet
+    run: TrainingRun, trained: TrainedModel, scores: HeldOutScores, training_set: TrainingSet
 ) -> None:
     """Write model/, metrics.json and predictions.csv, and hand them to the tracker.
 
     Args:
         run: Has the folder to write in, and the tracker.
-        model: The trained model.
+        trained: The model, and any distilled one, which goes to distilled/.
         scores: Its scores and predictions on held-out samples.
         training_set: All samples, whose labels are counted.
     """
@@ -105,6 +125,11 @@ def save_results(
         "objective": scores.objective,
         "samples_by_label": label_counts.to_dict(),
     }
+    if scores.distilled_metrics:
+        metrics["distilled"] = scores.distilled_metrics
+    if trained.distilled:
+        save_model(trained.distilled, run.folder / DISTILLED_FOLDER)
+    model = trained.model
     model_folder = run.folder / "model"
     save_model(model, model_folder)
     write_json(run.folder / "metrics.json", metrics)

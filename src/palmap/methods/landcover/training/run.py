@@ -15,12 +15,16 @@ from palmap.methods.landcover.settings import TRAIN, LandCoverSettings
 from palmap.models import checkpoint
 from palmap.models.encoders import encoder_specs
 from palmap.training.distributed import process_count
+from palmap.training.lightning_trainer import check_lightning_keys
 from palmap.training.resuming import resume_folder, run_id
+from palmap.training.stages.distillation import student_spec
 from palmap.training.tracking import Tracker, open_tracker
 
 log = logging.getLogger(__name__)
 
+DISTILLED_FOLDER = "distilled"
 _OUTPUT_NAMES = (
+    *(f"{DISTILLED_FOLDER}/{name}" for name in checkpoint.MODEL_FILES),
     *(f"model/{name}" for name in checkpoint.MODEL_FILES),
     "metrics.json",
     "predictions.csv",
@@ -52,8 +56,11 @@ class TrainingRun:
 
 
 def check(settings: LandCoverSettings) -> None:
-    """Refuse an encoder or a legend that cannot be loaded, which the settings' checks miss."""
+    """Refuse an encoder, a legend or a callback that cannot be loaded, or a key of Lightning's."""
+    check_lightning_keys(settings.trainer, settings.callbacks)
     encoder_specs(settings.model)
+    if settings.distil.enabled:
+        student_spec(settings.distil)
     resolve_legend(settings.legend)
 
 
@@ -67,6 +74,8 @@ def open_training_run(settings: LandCoverSettings, device: torch.device) -> Iter
     settings = replace(settings, out=str(out), legend=resolve_legend(settings.legend))
     logged_settings = TRAIN.values_read(settings)
     identity = run_identity(TRAIN, settings, ignored=["history"])  # no saved stage depends on it
+    if settings.trainer.fast_dev_run:
+        log.warning("trainer.fast_dev_run only tries each stage out, so the model is of no use")
     with (
         run_folder(TRAIN, settings, _OUTPUT_NAMES) as folder,
         resume_folder(out, identity) as stages_folder,
@@ -101,6 +110,10 @@ def _adopt_checkpoint(settings: LandCoverSettings, location: str) -> LandCoverSe
         committee=[spec.encoder for spec in committee_specs],
     )
     log.info("Starting from the checkpoint's %s", format_list(spec.encoder for spec in model.specs))
+    if model.spatial and not settings.spatial.enabled:
+        log.warning(
+            "The new model will classify single pixels, unless you set spatial.enabled=true"
+        )
     if settings.data.folds:
         log.warning("The cross-validation is flattered if the checkpoint saw any of these places")
     return replace(settings, model=model_settings, data=data_settings)

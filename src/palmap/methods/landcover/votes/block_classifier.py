@@ -11,11 +11,13 @@ import torch
 from rasterio.windows import Window
 from torch import Tensor
 
+from palmap.core.blocks import pad_window, slices_within
 from palmap.core.grid import Grid
 from palmap.core.maps import MISSING
 from palmap.data.imagery.years import YearReader
 from palmap.data.rasters.hdf4 import keep_files_open
 from palmap.engine.runner import Step
+from palmap.methods.landcover.votes.halos import classify_in_context, days_and_coding
 from palmap.methods.landcover.votes.layers import ENSEMBLE_LAYER
 from palmap.methods.landcover.votes.scale_check import check_block_scale
 from palmap.methods.landcover.votes.vote_cache import CacheEntry, TileYear
@@ -58,18 +60,28 @@ class BlockClassifier(Step[BlockRun, None]):
     spare_buffers: list[Tensor] = field(default_factory=list)
 
     def __call__(self, run: BlockRun) -> None:
-        reader = self.entries[run.tile_year].reader
+        entry = self.entries[run.tile_year]
+        reader = entry.reader
         dtype = getattr(torch, reader.dtype.name)
         layer_shape = len(reader.days), len(reader.bands)
         pixel_bytes = math.prod(layer_shape) * dtype.itemsize
-        most_pixels = max(window.height * window.width for window in run.windows)
+        tile = reader.cube.grid.window
+        read_windows = [
+            pad_window(block, self.model.halo).intersection(tile) for block in run.windows
+        ]
+        most_pixels = max(window.height * window.width for window in read_windows)
         with self._borrow_buffer(most_pixels * pixel_bytes) as buffer, keep_files_open():
-            for window in run.windows:
-                block_bytes = window.height * window.width * pixel_bytes
-                values = buffer[:block_bytes].view(dtype)
+            for block, window in zip(run.windows, read_windows, strict=True):
+                window_bytes = window.height * window.width * pixel_bytes
+                values = buffer[:window_bytes].view(dtype)
                 values = values.view(*layer_shape, window.height, window.width)
                 reader.read(window, values.numpy())
-                self._classify_block(run, window, values.flatten(2))
+                in_context = None
+                if self.model.spatial:
+                    neighbours = entry.neighbours
+                    in_context = classify_in_context(self.model, block, reader, values, neighbours)
+                    values = values[:, :, *slices_within(window, block)].contiguous()
+                self._classify_block(run, block, values.flatten(2), in_context)
 
     @contextmanager
     def _borrow_buffer(self, size_bytes: int) -> Iterator[Tensor]:
@@ -85,7 +97,9 @@ class BlockClassifier(Step[BlockRun, None]):
         yield buffer
         self.spare_buffers.append(buffer)
 
-    def _classify_block(self, run: BlockRun, window: Window, values: Tensor) -> None:
+    def _classify_block(
+        self, run: BlockRun, window: Window, values: Tensor, in_context: Tensor | None
+    ) -> None:
         """Store the votes for a block's (date, band, pixel) values, as the files hold them."""
         entry = self.entries[run.tile_year]
         reader = entry.reader
@@ -93,11 +107,12 @@ class BlockClassifier(Step[BlockRun, None]):
         is_reduced = self.precision != "float32"
         reduced_dtype = getattr(torch, self.precision) if is_reduced else None
         with torch.autocast(self.device.type, reduced_dtype, enabled=is_reduced):
-            votes = self._vote(reader, values, last_classes, entry.probabilities is not None)
+            all_members = entry.probabilities is not None
+            votes = self._vote(reader, values, last_classes, all_members, in_context)
             # A history must be the same whether or not the CRF needs all members to run.
             quick_votes = votes
             if entry.probabilities and entry.history_inputs:
-                quick_votes = self._vote(reader, values, last_classes)
+                quick_votes = self._vote(reader, values, last_classes, False, in_context)
 
         observed = np.flatnonzero(votes.symbol.numpy() != MISSING)
         if len(observed):
@@ -147,13 +162,15 @@ class BlockClassifier(Step[BlockRun, None]):
         values: Tensor,
         last_classes: Tensor | None = None,
         all_members: bool = False,
+        in_context: Tensor | None = None,
     ) -> Votes:
         """Run the model, and return its votes on the CPU. The last year's classes speed it up."""
-        days = torch.as_tensor(reader.days)
-        coding = None if reader.coding is None else torch.as_tensor(reader.coding)
+        days, coding = days_and_coding(reader)
         # A pixel's species comes from its last observed year, which may be this one.
         needs_species = None if last_classes is None else last_classes == MISSING
-        votes = self.model(values, days, needs_species, coding, all_members, last_classes)
+        votes = self.model(
+            values, days, needs_species, coding, all_members, last_classes, in_context
+        )
         return Votes(*(tensor.cpu() for tensor in votes))
 
     def _compare_with_float32(

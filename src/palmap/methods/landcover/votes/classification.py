@@ -36,7 +36,9 @@ class Classification:
         self._classifier = BlockClassifier(model, entries, precision)
         fixed_bytes, pixel_bytes = model.memory_needs()
         self._windows = {
-            tile_year: plan_year_blocks(job.runner, entry.reader, fixed_bytes, pixel_bytes)
+            tile_year: plan_year_blocks(
+                job.runner, entry.reader, fixed_bytes, pixel_bytes, model.halo
+            )
             for tile_year, entry in entries.items()
         }
 

@@ -18,6 +18,7 @@ from palmap.data.settings import DataSettings
 from palmap.data.sources import mappable_years
 from palmap.engine.store import BlockStore
 from palmap.methods.landcover.mosaics import TileVotes
+from palmap.methods.landcover.votes.halos import Neighbour, find_neighbours
 from palmap.methods.landcover.votes.layers import CHANGED_LAYER, SPECIES_LAYER
 from palmap.models.palm import Palm
 
@@ -39,12 +40,14 @@ class CacheEntry:
         probabilities: Has a layer a class; None if nothing needs them.
         history_inputs: Has the quick probabilities of `Predictor.vote`, and last the canopy index;
             None without a model of histories.
+        neighbours: The tiles from which a spatial model takes its halo.
     """
 
     reader: YearReader
     votes: BlockStore
     probabilities: BlockStore | None
     history_inputs: BlockStore | None
+    neighbours: tuple[Neighbour, ...] = ()
 
     @property
     def folder(self) -> Path:
@@ -80,12 +83,17 @@ class VoteCache:
         self._layer_count = last_layer + 1
 
     def add_tile(
-        self, cube: SceneCube, settings: DataSettings, needs_probabilities: Callable[[int], bool]
+        self,
+        cube: SceneCube,
+        cubes: Sequence[SceneCube],
+        settings: DataSettings,
+        needs_probabilities: Callable[[int], bool],
     ) -> None:
         """Add an entry for each year of a tile that can be mapped.
 
         Args:
             cube: The tile's imagery. It must have the model's bands.
+            cubes: That of all tiles, in which a spatial model finds its halo.
             settings: Its `min_coverage` says which years can be mapped.
             needs_probabilities: Tells whether a record of so many years needs them stored.
         """
@@ -94,7 +102,7 @@ class VoteCache:
         years = tuple(mappable_years(cube, features.calendar, settings.min_coverage))
         with_probabilities = needs_probabilities(len(years))
         entries = {
-            TileYear(cube.name, year): self._open_entry(cube, year, with_probabilities)
+            TileYear(cube.name, year): self._open_entry(cube, cubes, year, with_probabilities)
             for year in years
         }
         self.entries |= entries
@@ -109,10 +117,14 @@ class VoteCache:
             TileVotes(cube.name, cube.grid, years, votes, probabilities, history_inputs)
         )
 
-    def _open_entry(self, cube: SceneCube, year: int, with_probabilities: bool) -> CacheEntry:
+    def _open_entry(
+        self, cube: SceneCube, cubes: Sequence[SceneCube], year: int, with_probabilities: bool
+    ) -> CacheEntry:
         features = self._model.features
         reader = YearReader(cube, year, features.calendar.year_start, features.bands)
-        fingerprint = digest_of([self._classifier_identity, reader.identity()])
+        neighbours = tuple(find_neighbours(self._model, cube, cubes, year))
+        readers = reader, *(neighbour.reader for neighbour in neighbours)
+        fingerprint = digest_of([self._classifier_identity, *map(YearReader.identity, readers)])
         folder = self._folder / cube.name / f"{year}-{fingerprint}"
         votes = BlockStore(folder / "votes", self._layer_count, durable=True)
         class_count = len(self._model.legend.classes)
@@ -123,7 +135,7 @@ class VoteCache:
             inputs_folder = folder / f"history-{digest_of(history.index)}"
             history_inputs = BlockStore(inputs_folder, class_count + 1, "float16", durable=True)
         return CacheEntry(
-            reader, votes, probabilities if with_probabilities else None, history_inputs
+            reader, votes, probabilities if with_probabilities else None, history_inputs, neighbours
         )
 
     def remove_entries(self) -> None:

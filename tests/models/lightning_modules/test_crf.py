@@ -1,10 +1,9 @@
 import torch
 
 from palmap.core.maps import MISSING
-from palmap.models.crf import Crf
-from palmap.models.lightning_modules.crf_training import CrfTraining
-from palmap.models.settings import CrfSettings, TrainingConfig
-from palmap.training.stage_trainer import Batches, StageTrainer
+from palmap.models import CRF
+from palmap.models.lightning_modules.crf import LabelledYears
+from tests.models.builders import blank_model, plain_trainer
 
 PLACES = 4000
 
@@ -20,16 +19,16 @@ def test_labels_of_three_years_in_eight_teach_the_rates_of_change():
     labels = torch.full_like(truth, MISSING)
     labels[[0, 3, 7]] = truth[[0, 3, 7]]
     rows = torch.arange(truth.numel()).view_as(truth)
-    crf = Crf(2)
+    module = CRF(blank_model(classes="xy"), label_error=1e-6)
+    crf = module.model.crf
 
     def accuracy():
         classes, _ = crf.decode(probabilities[:, rows].transpose(0, 1))
         return (classes == truth).float().mean()
 
     untrained_accuracy = accuracy()
-    settings = TrainingConfig(crf=CrfSettings(label_error=1e-6))
-    module = CrfTraining(crf, lambda rows: probabilities[:, rows], None, PLACES, settings)
-    StageTrainer(torch.device("cpu")).fit("crf", module, 1, Batches(lambda: (rows, labels), 150))
+    batch = LabelledYears(rows >= 0, probabilities, labels, PLACES)
+    plain_trainer(1).fit(module, iter([batch] * 150))
     assert accuracy() > untrained_accuracy + 0.02
     assert crf.chain.transition[1, 0].exp() < 0.06
     assert crf.chain.initial[0].exp() > 0.95

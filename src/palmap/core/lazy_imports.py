@@ -1,0 +1,16 @@
+"""Lets a package offer names whose modules are too slow to import with it."""
+
+from collections.abc import Callable, Mapping
+from importlib import import_module
+from typing import Any
+
+
+def lazy_attributes(package: str, module_by_name: Mapping[str, str]) -> Callable[[str], Any]:
+    """Return a `__getattr__` for a package, which imports each name when it is asked for."""
+
+    def import_attribute(name: str) -> Any:
+        if name not in module_by_name:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        return getattr(import_module(module_by_name[name]), name)
+
+    return import_attribute

@@ -1,0 +1,1 @@
+"""The Lightning data modules, and the batches that they make for each kind of module."""

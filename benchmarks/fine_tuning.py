@@ -1,4 +1,4 @@
-"""Where the time of DBN fine-tuning goes, and its speed beside a plain torch loop.
+"""The speed of DBN fine-tuning, beside a plain torch loop.
 
     python benchmarks/fine_tuning.py
 
@@ -9,24 +9,27 @@ streamed file is small enough for the system to cache, so a slow disk does not s
 
 import tempfile
 import time
-from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
-from palmap.training.stages.fine_tuning import LabelledSeries, fine_tune
 from torch.nn.functional import cross_entropy
 
 from palmap.core.calendar import Calendar
+from palmap.core.legend import Legend
 from palmap.core.samples import Samples
+from palmap.data.samples.training_set import TrainingSet
 from palmap.models.encoders import encoder_specs
-from palmap.models.lightning_modules.fine_tuning import FineTuning
-from palmap.models.preprocessor import Preprocessor
-from palmap.models.settings import TrainerSettings, TrainingConfig
+from palmap.models.palm import Palm
+from palmap.models.settings import TrainingConfig
+from palmap.models.trainer_settings import TrainerSettings
 from palmap.models.voting import class_pairs
-from palmap.training.series_store import SeriesStore
+from palmap.training import SeriesDataModule
 from palmap.training.stage_trainer import StageTrainer
+from palmap.training.stages.classifiers import fit_classifiers
+from palmap.training.tasks import TrainingTask
 
 SAMPLE_COUNT = 20_000
 CLASS_COUNT = 3
@@ -37,7 +40,7 @@ DAYS = np.arange(0, 365, 8)
 BANDS = tuple("abcdefg")
 SETTINGS = TrainingConfig(trainer=TrainerSettings(patience=None))
 MEMBER_CLASSES = class_pairs(CLASS_COUNT)
-MEMORY_BYTES = {"in memory": 2**40, "streamed": 0}
+MEMORY = {"in memory": "100GB", "streamed": "1kB"}
 
 
 def generate_samples():
@@ -46,47 +49,29 @@ def generate_samples():
     return Samples(values, DAYS, BANDS, pd.DataFrame(index=range(SAMPLE_COUNT)))
 
 
-def build_network():
-    (spec,) = encoder_specs(SETTINGS.model)
-    return spec.build(DAYS, len(BANDS), *MEMBER_CLASSES.shape)
+def build_model():
+    calendar = Calendar(1, tuple(DAYS.tolist()))
+    return Palm(BANDS, calendar, Legend(tuple("xyz")), encoder_specs(SETTINGS.model), pairwise=True)
 
 
-@contextmanager
-def record_step_seconds():
-    """Yield a list that gets the duration of each forward, backward and optimiser step."""
-    step_seconds = []
-    original_step = FineTuning.step
-
-    def timed_step(*arguments):
-        start = time.perf_counter()
-        loss = original_step(*arguments)
-        step_seconds.append(time.perf_counter() - start)
-        return loss
-
-    FineTuning.step = timed_step
-    try:
-        yield step_seconds
-    finally:
-        FineTuning.step = original_step
-
-
-def time_fine_tuning(preprocessor, samples, memory_bytes, classes, held_out):
-    """Return the seconds in all, and those in the forward, backward and optimiser steps."""
-    network = build_network()
-    with tempfile.TemporaryDirectory() as state_folder, record_step_seconds() as step_seconds:
+def time_fine_tuning(task, memory):
+    """Return the seconds of the ensemble's whole stage."""
+    model = build_model()
+    training_set = TrainingSet.of_labelled(model.features.calendar, task.samples)
+    settings = replace(SETTINGS, memory=memory)
+    data = SeriesDataModule.of_tasks(training_set, model.legend, {"ensemble": task}, settings)
+    with tempfile.TemporaryDirectory() as state_folder:
         trainer = StageTrainer(torch.device("cpu"), state_folder=Path(state_folder))
         start = time.perf_counter()
-        store = SeriesStore(preprocessor, samples, memory_bytes)
-        labelled = LabelledSeries(store, classes, held_out)
-        fine_tune("ensemble", network, MEMBER_CLASSES, labelled, EPOCHS, SETTINGS, trainer)
-        total_seconds = time.perf_counter() - start
-    assert len(step_seconds) == EPOCHS * EPOCH_STEPS
-    return total_seconds, sum(step_seconds)
+        fit_classifiers(model, data, EPOCHS, trainer)
+        seconds = time.perf_counter() - start
+    assert len(trainer.curves) == EPOCHS and len(data.train_dataloader()) == EPOCH_STEPS
+    return seconds
 
 
 def time_bare_loop(series):
     """Return the seconds of as many steps on one ready batch: nothing but the three steps."""
-    network = build_network()
+    (network,) = build_model().ensemble.networks
     optimizer = torch.optim.AdamW(network.parameters(), fused=True)
     batch_shape = len(MEMBER_CLASSES), SETTINGS.trainer.batch_size
     batch = series[torch.randint(SAMPLE_COUNT, batch_shape)]
@@ -101,22 +86,18 @@ def time_bare_loop(series):
 
 def main():
     samples = generate_samples()
-    preprocessor = Preprocessor(BANDS, Calendar(1, tuple(DAYS.tolist())))
-    classes = torch.randint(CLASS_COUNT, (SAMPLE_COUNT,))
-    held_out = torch.rand(SAMPLE_COUNT) < 0.15
+    held_out = np.random.default_rng(0).random(SAMPLE_COUNT) < 0.15
+    task = TrainingTask(samples, torch.randint(CLASS_COUNT, (SAMPLE_COUNT,)), held_out)
     rows = []
     for _ in range(REPEATS):
-        bare_seconds = time_bare_loop(preprocessor.prepare_series(samples))
-        for name, memory_bytes in MEMORY_BYTES.items():
-            total_seconds, step_seconds = time_fine_tuning(
-                preprocessor, samples, memory_bytes, classes, held_out
-            )
+        bare_seconds = time_bare_loop(build_model().features.prepare_series(samples))
+        for name, memory in MEMORY.items():
+            seconds = time_fine_tuning(task, memory)
             rows.append(
                 {
                     "samples": name,
-                    "ms a step": 1e3 * total_seconds / EPOCHS / EPOCH_STEPS,
-                    "share outside the three steps": 1 - step_seconds / total_seconds,
-                    "times the bare loop": total_seconds / bare_seconds,
+                    "ms a step": 1e3 * seconds / EPOCHS / EPOCH_STEPS,
+                    "times the bare loop": seconds / bare_seconds,
                 }
             )
     table = pd.DataFrame(rows).groupby("samples").median()

@@ -169,9 +169,9 @@ class DistilSettings:
     enabled: bool = added_field(False)
     encoder: str = added_field("mlp")
     options: dict[str, Any] = added_field({})
-    samples: int = added_field(50_000)
-    epochs: int = added_field(12)
-    learning_rate: float = added_field(0.005)
+    samples: int = added_field(25_000)
+    epochs: int = added_field(10)
+    learning_rate: float = added_field(0.003)
 
     def __post_init__(self) -> None:
         check_range("distil.samples", self.samples, 100)

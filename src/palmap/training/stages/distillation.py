@@ -19,7 +19,7 @@ from palmap.training.stage_trainer import StageTrainer
 _BATCH_SIZE = 128
 _MIN_EPOCH_STEPS = 20
 _BLENDS_PER_SAMPLE = 10
-_MIN_BLENDS = 4000
+_MIN_BLENDS = 12_000
 _MAX_PARTNER_SHARE = 0.5
 _JITTER = ModelSettings(noise=0.1, date_dropout=0.1, shift_days=0)
 

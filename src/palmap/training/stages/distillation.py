@@ -20,8 +20,8 @@ _BATCH_SIZE = 128
 _MIN_EPOCH_STEPS = 20
 _BLENDS_PER_SAMPLE = 10
 _MIN_BLENDS = 12_000
-_MAX_PARTNER_SHARE = 0.5
-_JITTER = ModelSettings(noise=0.1, date_dropout=0.1, shift_days=0)
+_MAX_PARTNER_SHARE = 0.35
+_JITTER = ModelSettings(noise=0.25, date_dropout=0.2, shift_days=0)
 
 
 def student_spec(settings: DistilSettings) -> EncoderSpec:

@@ -2,13 +2,8 @@
 # A light U-TAE: attention over each pixel's dates, and then convolutions over its neighbours.
 # docs/training.md explains it.
 defaults:
-  - override /model: ltae
+  - override /model: light_ltae
 
-model:
-  # Every pixel of a patch runs through the temporal encoder, so that is kept small.
-  hidden: [32, 32]
-  options: {heads: 4, dropout: 0.0}
-  shift_days: 0
 pretrain:
   enabled: false
 trainer:

@@ -4,6 +4,10 @@ import pytest
 import torch
 
 from palmap.models.checkpoint import load_model
+from palmap.models.trainer_settings import TrainerSettings
+from palmap.training.data_modules.balanced import count_epoch_steps
+from palmap.training.stages.classifiers import scaled_epochs
+from palmap.training.tasks import TrainingTask
 from tests.builders import palmap
 
 SHORT_TRAINING = (
@@ -81,3 +85,13 @@ def test_samples_that_exceed_memory_stream_to_the_same_model(series, tmp_path, c
     in_memory = pd.read_csv(tmp_path / "1GB/predictions.csv")
     streamed = pd.read_csv(tmp_path / "10kB/predictions.csv")
     pd.testing.assert_frame_equal(in_memory, streamed, atol=1e-3)
+
+
+def test_scaled_epochs_follow_the_root_of_the_sample_count():
+    def steps(sample_count, scale_epochs=True):
+        task = TrainingTask(None, None, np.zeros(sample_count, bool))
+        keys = TrainerSettings(batch_size=64, scale_epochs=scale_epochs)
+        return scaled_epochs(10, task, keys) * count_epoch_steps(sample_count, 64)
+
+    assert [steps(count) for count in (3, 500, 2000, 8000, 200_000)] == [40, 200, 400, 800, 4000]
+    assert steps(500, scale_epochs=False) == 400

@@ -89,7 +89,8 @@ def new_callbacks(configs: CallbackConfigs) -> list[pl.Callback]:
         try:
             callback = instantiate(config, _convert_="all") if isinstance(config, dict) else None
         except InstantiationException as error:
-            raise InputError(f"callbacks.{name} cannot be made: {error.__cause__}") from error
+            reason = " ".join(str(error.__cause__ or error).split())
+            raise InputError(f"callbacks.{name} cannot be made: {reason}") from error
         if not isinstance(callback, pl.Callback):
             raise InputError(
                 f"callbacks.{name} is no callback. Its _target_ must name a subclass of "

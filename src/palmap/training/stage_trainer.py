@@ -216,7 +216,9 @@ class _EpochCallback(Checkpoint):
 
     def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self.stage_trainer.reseed(self.stage, self.epoch, self.stage_trainer.processes.rank)
-        trainer.callback_metrics.clear()  # an epoch without validation must not repeat the last
+        logged = trainer.callback_metrics
+        for name in [name for name in logged if name.startswith("validation_")]:
+            del logged[name]  # an epoch without validation must not repeat the last
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         assert isinstance(pl_module, StageModule)

@@ -36,7 +36,7 @@ def fit_classifiers(
         trainer: Runs a stage for each network.
     """
     for name, task in data.tasks.items():
-        network_epochs = _scaled_epochs(epochs, task, data.settings.trainer)
+        network_epochs = scaled_epochs(epochs, task, data.settings.trainer)
         classifier = model.classifiers()[name]
         for position, network in enumerate(classifier.committee()):
             stage = name
@@ -52,7 +52,7 @@ def fit_classifiers(
     model.requires_grad_(False).eval()
 
 
-def _scaled_epochs(epochs: int, task: TrainingTask, keys: TrainerSettings) -> int:
+def scaled_epochs(epochs: int, task: TrainingTask, keys: TrainerSettings) -> int:
     """Return a task's epochs. With `scale_epochs`, its steps go with the root of its samples."""
     if not keys.scale_epochs:
         return epochs

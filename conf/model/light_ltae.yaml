@@ -3,6 +3,9 @@ defaults:
   - ltae
   - _self_
 
-hidden: [32, 32]
-options: {heads: 4, dropout: 0.0}
+hidden: [48, 32]
+options: {dropout: 0.0}
+# Crops differ in their timing, which so small a network loses under heavy augmentation.
+noise: 0.2
+date_dropout: 0.15
 shift_days: 0

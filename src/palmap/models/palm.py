@@ -75,6 +75,7 @@ class Palm(nn.Module):
         hmm_tuned: Whether the HMM was tuned on votes, which takes imagery of several years.
         crf: Decodes a pixel's probabilities across the years, or None.
         history: Decodes those with the canopy index, and dates the changes; or None.
+        untrained: In a model that a user trains part by part, the classifiers that are still to do.
     """
 
     def __init__(
@@ -98,6 +99,7 @@ class Palm(nn.Module):
         self.hmm_tuned = False
         self.crf: Crf | None = None
         self.history: HistoryModel | None = None
+        self.untrained: set[str] = set()
 
     @property
     def device(self) -> torch.device:

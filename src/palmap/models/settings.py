@@ -171,7 +171,7 @@ class DistilSettings:
     options: dict[str, Any] = added_field({})
     samples: int = added_field(25_000)
     epochs: int = added_field(10)
-    learning_rate: float = added_field(0.003)
+    learning_rate: float = added_field(0.02)
 
     def __post_init__(self) -> None:
         check_range("distil.samples", self.samples, 100)

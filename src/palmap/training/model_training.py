@@ -20,7 +20,7 @@ from palmap.training.stages.history import train_history
 from palmap.training.stages.hmm import train_hmm
 from palmap.training.stages.pretraining import pretrain
 from palmap.training.tasks import plan_tasks
-from palmap.training.warm_start import warm_start
+from palmap.training.warm_start import copy_spatial_decoder, warm_start
 
 if TYPE_CHECKING:
     from palmap.training.data_modules.surroundings import Surroundings
@@ -80,6 +80,8 @@ def train_model(
             pretrain(model, data, trainer)
     else:
         warm_start(model, checkpoint)
+        if surroundings:
+            copy_spatial_decoder(model, checkpoint)
     # The ensemble, the filter and the species:
     fit_classifiers(model, data, settings.trainer.max_epochs, trainer)
     _fit_spatial(model, data, settings.spatial.epochs, trainer)

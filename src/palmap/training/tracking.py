@@ -1,7 +1,7 @@
 """Sends a run's curves, results and model to Weights & Biases, if `logger=wandb` asks for it."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 
 from palmap.core.errors import InputError
 from palmap.core.samples import Samples
-from palmap.models.palm import Palm
+from palmap.models.palm import Palm, Votes
 from palmap.training.settings import LoggerSettings
 
 
@@ -30,6 +30,7 @@ class Tracker:
         metrics: dict[str, Any],
         predictions: pd.DataFrame,
         window: Samples,
+        classify: Callable[[Samples], Votes],
     ) -> None:
         """Log the trained model, and how it does on held-out samples.
 
@@ -39,6 +40,7 @@ class Tracker:
             metrics: The content of metrics.json.
             predictions: The held-out predictions, with the samples' longitude and latitude.
             window: Pixel-years of the imagery to draw as maps; empty if there is none.
+            classify: Returns the model's votes on those.
         """
 
 
@@ -64,12 +66,13 @@ class _WandbTracker(Tracker):
         metrics: dict[str, Any],
         predictions: pd.DataFrame,
         window: Samples,
+        classify: Callable[[Samples], Votes],
     ) -> None:
         import wandb
 
         scalars = {name: value for name, value in metrics.items() if isinstance(value, float)}
         scalars |= {f"f1/{name}": scores["f1"] for name, scores in metrics["classes"].items()}
-        self.run.log(scalars | _draw_charts(model, predictions, window))
+        self.run.log(scalars | _draw_charts(model, predictions, window, classify))
         artifact = wandb.Artifact(f"model-{self.run.id}", "model", metadata=scalars)
         artifact.add_dir(str(model_folder))
         self.run.log_artifact(artifact)
@@ -128,7 +131,9 @@ def _start_wandb_run(
         ) from error
 
 
-def _draw_charts(model: Palm, predictions: pd.DataFrame, window: Samples) -> dict[str, Any]:
+def _draw_charts(
+    model: Palm, predictions: pd.DataFrame, window: Samples, classify: Callable[[Samples], Votes]
+) -> dict[str, Any]:
     """Return the confusion matrix, and the maps that the samples allow, by their names in W&B."""
     import wandb
 
@@ -144,7 +149,7 @@ def _draw_charts(model: Palm, predictions: pd.DataFrame, window: Samples) -> dic
         )
     }
     if len(window):
-        classes = model.classify(window).best.numpy()
+        classes = classify(window).best.numpy()
         charts["maps/window"] = wandb.Image(draw_window(window.info, classes, class_names))
     if predictions["longitude"].notna().any():
         charts["maps/held_out"] = wandb.Image(draw_held_out_points(predictions, class_names))

@@ -1,5 +1,7 @@
 """Starts a new model from the weights of a trained one, whose classes may be others."""
 
+from copy import deepcopy
+
 from palmap.core.legend import name_key
 from palmap.models.networks import HEAD_TENSOR_COUNT, GrownNetwork, Network
 from palmap.models.palm import Palm
@@ -24,6 +26,13 @@ def warm_start(model: Palm, source: Palm) -> None:
             for network, source_network in networks:
                 if not isinstance(network, GrownNetwork):
                     _copy_member(network, member, source_network, source_member, source_outputs)
+
+
+def copy_spatial_decoder(model: Palm, source: Palm) -> None:
+    """Give a model the source's spatial decoder, if that has one for the same classes."""
+    if source.spatial and source.legend.classes == model.legend.classes:
+        model.spatial = deepcopy(source.spatial).to(model.device)
+        model.spatial.temperature.fill_(1)
 
 
 def _output_names(model: Palm, stage: str) -> list[list[str]]:

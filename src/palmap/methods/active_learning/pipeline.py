@@ -4,6 +4,7 @@
 `query_labels` is one round of the real loop, in which a person supplies them.
 """
 
+import logging
 from dataclasses import replace
 
 from palmap.core.errors import InputError
@@ -30,6 +31,8 @@ from palmap.methods.active_learning.regions import read_source_and_targets
 from palmap.methods.active_learning.settings import ADAPT, QUERY, ActiveLearningSettings
 from palmap.models.checkpoint import MODEL_FILES, load_model, save_model
 from palmap.report.run_page import REPORT_FILE, write_report
+
+log = logging.getLogger(__name__)
 
 
 def adapt_model(settings: ActiveLearningSettings) -> RunResult:
@@ -59,6 +62,8 @@ def query_labels(settings: ActiveLearningSettings) -> RunResult:
     if len(settings.strategy or ()) > 1:
         raise InputError("`palmap query` takes one strategy. `palmap adapt` compares several.")
     model = load_model(require_setting(settings.checkpoint, "checkpoint", "a model/ folder"))
+    if model.spatial:
+        log.warning("`query` works on single pixels, and its models will have no spatial decoder")
     model.features.checks_scale = settings.data.check_scale
     year_start = model.features.calendar.year_start
     settings = replace(settings, data=replace(settings.data, year_start=year_start))

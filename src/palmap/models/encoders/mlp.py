@@ -19,7 +19,7 @@ class Encoder(nn.Module):
     """
 
     def __init__(
-        self, days: Sequence[int], bands: int, *, hidden: Sequence[int] = (192, 128)
+        self, days: Sequence[int], bands: int, *, hidden: Sequence[int] = (96, 64)
     ) -> None:
         super().__init__()
         self.layers = nn.Sequential()

@@ -93,6 +93,10 @@ class FineTuning(AveragingModule):
         """Return the (sample, class) probabilities of the model's network."""
         return self.decide(self.best.eval()(series).float()).probabilities.T
 
+    def update_model(self) -> None:
+        if self.updates:
+            self.model.untrained.discard(self.classifier_name)
+
     def training_step(self, batch: LabelledBatch) -> Tensor:
         logits = self.network(self.augmentation(batch.series))
         loss = cross_entropy(

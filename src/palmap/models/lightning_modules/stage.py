@@ -1,7 +1,10 @@
 """The base classes of the Lightning modules."""
 
+import logging
 import os
 from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 
 import pytorch_lightning as pl
@@ -13,6 +16,8 @@ from palmap.core.errors import InputError
 from palmap.models.checkpoint import save_model
 from palmap.models.palm import Palm
 from palmap.models.trainer_settings import check_precision
+
+log = logging.getLogger(__name__)
 
 
 class StageModule(pl.LightningModule):
@@ -94,4 +99,17 @@ class PartModule(StageModule):
         if folder.exists() and (folder.is_file() or any(folder.iterdir())):
             raise InputError(f"{folder} exists already. Save the model in a new or empty folder.")
         self.update_model()
-        save_model(self.model, folder)
+        save_model(_without_untrained(self.model), folder)
+
+
+def _without_untrained(model: Palm) -> Palm:
+    """Return a model without a filter or a species classifier whose votes would be random."""
+    if "ensemble" in model.untrained:
+        log.warning("The ensemble is not trained, so the model is only fit for `train checkpoint=`")
+    trimmed = deepcopy(model)
+    for name, legend_keys in (("filter", {"bare_soil": None}), ("species", {"species": ()})):
+        if name in model.untrained:
+            log.warning('The classifier "%s" is not trained, and is left out of the model', name)
+            setattr(trimmed, name, None)
+            trimmed.legend = replace(trimmed.legend, **legend_keys)  # type: ignore[arg-type]
+    return trimmed

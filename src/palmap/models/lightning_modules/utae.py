@@ -86,6 +86,10 @@ class UTAE(AveragingModule):
         logits = parts.get_submodule("decoder")(self._features(parts, batch), batch.is_observed)
         return logits.softmax(dim=3).permute(0, 3, 1, 2)
 
+    def update_model(self) -> None:
+        if self.updates and self.end_to_end:
+            self.model.untrained.discard("ensemble")
+
     def training_step(self, batch: PatchBatch) -> Tensor:
         if isinstance(batch.inputs, Series):
             batch = batch._replace(inputs=self.augmentation(batch.inputs))

@@ -100,6 +100,7 @@ class PatchDataModule(pl.LightningDataModule):
             )
         model.fit_normalisation(samples)
         model.history = prior_from_labels(self.legend, labelled, None, seed=0)
+        model.untrained = set(model.classifiers())
         return model.requires_grad_(False).eval()
 
     def train_dataloader(self) -> DataLoader[Any]:

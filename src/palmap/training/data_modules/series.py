@@ -161,6 +161,7 @@ class SeriesDataModule(pl.LightningDataModule):
         model = Palm(labelled.bands, self.training_set.calendar, self.legend, specs, pairwise)
         model.fit_normalisation(self.unlabelled_samples(model.features))
         model.history = prior_from_labels(self.legend, labelled, None, self.settings.seed)
+        model.untrained = set(model.classifiers())
         return model.requires_grad_(False).eval()
 
     def setup(self, stage: str) -> None:

@@ -1,6 +1,7 @@
 """Scores a trained model on held-out samples, and writes the files of its run."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -137,4 +138,11 @@ def save_results(
     located_predictions = scores.predictions.assign(
         longitude=scores.samples.column("longitude"), latitude=scores.samples.column("latitude")
     )
-    run.tracker.log_result(model, model_folder, metrics, located_predictions, training_set.preview)
+    run.tracker.log_result(
+        model,
+        model_folder,
+        metrics,
+        located_predictions,
+        training_set.preview,
+        partial(trained.data.classify, model),
+    )

@@ -37,6 +37,7 @@ bench: install
 	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/fine_tuning.py
 	$(BIN)/python benchmarks/pipeline.py
+	$(BIN)/python benchmarks/distilled_rate.py
 	$(BIN)/python benchmarks/fast_paths.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/sampling.py

@@ -1,6 +1,6 @@
 """How fast `experiment=accurate` and its distilled model map, beside the default (simulated data).
 
-    python benchmarks/distilled_rate.py FOLDER
+    python benchmarks/distilled_rate.py [FOLDER]
 
 FOLDER keeps the generated imagery and the models. Each job is the whole of `palmap predict` after
 its imports, and the jobs run by turns, so that all meet the same drift of the machine.
@@ -38,4 +38,4 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1] if sys.argv[1:] else "outputs/benchmarks"))

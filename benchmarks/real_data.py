@@ -53,34 +53,17 @@ def crops(data, work, seed, *settings):
     return figures | {"after_a_rotation": right[rotated].mean(), "years": len(years)}
 
 
-def cross_validated(source, work, seed, experiment):
+def plantations(data, work, seed):
+    """Cross-validate on the Atlantic Forest's fixed folds."""
+    source = data / "mapbiomas_l8_atlantic_forest"
     inputs = f"data.path={source / 'series.csv.gz'}", f"data.folds={source / 'folds.csv'}"
     start = time.perf_counter()
-    run("train", f"experiment={experiment}", *inputs, f"seed={seed}", f"out={work}/A")
-    seconds, metrics = (
-        time.perf_counter() - start,
-        json.loads((work / "A/metrics.json").read_text()),
-    )
-    figures = {
-        name: metrics[name] for name in ("overall_accuracy", "macro_f1", "calibration_error")
-    }
-    if "plantation" in metrics["classes"]:
-        figures["plantation_f1"] = metrics["classes"]["plantation"]["f1"]
-    return figures | {"seconds": seconds}
-
-
-def plantations(data, work, seed, experiment="palm"):
-    """Cross-validate on the Atlantic Forest's fixed folds."""
-    return cross_validated(data / "mapbiomas_l8_atlantic_forest", work, seed, experiment)
-
-
-def accurate_plantations(data, work, seed):
-    return plantations(data, work, seed, "accurate")
-
-
-def accurate_crops(data, work, seed):
-    """Cross-validate the nine classes of Mato Grosso on their fixed folds."""
-    return cross_validated(data / "matogrosso_modis", work, seed, "accurate")
+    run("train", "experiment=palm", *inputs, f"seed={seed}", f"out={work}/A")
+    seconds = time.perf_counter() - start
+    metrics = json.loads((work / "A/metrics.json").read_text())
+    names = "overall_accuracy", "macro_f1", "calibration_error"
+    figures = {name: metrics[name] for name in names}
+    return figures | {"plantation_f1": metrics["classes"]["plantation"]["f1"], "seconds": seconds}
 
 
 def clearing(data, work, seed):
@@ -124,7 +107,7 @@ def run_cases(description, all_cases, default_seeds):
 
 
 if __name__ == "__main__":
-    all_cases = crops, plantations, clearing, accurate_plantations, accurate_crops
+    all_cases = crops, plantations, clearing
     for name, rows in run_cases(__doc__, all_cases, [0, 1, 2]):
         table = pd.DataFrame(rows).T.rename_axis("seed").round(4).to_string()
         print(f"\n{name} (real data)\n{table}\n", flush=True)

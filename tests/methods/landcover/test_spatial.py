@@ -162,6 +162,22 @@ def test_it_learns_from_other_labels(land, tmp_path, kind):
     assert land.accuracy(tmp_path / "A") > 0.85
 
 
+def test_fine_tuning_keeps_the_decoder_and_folds_score_it(land, trained, tmp_path):
+    folds = pd.DataFrame({"sample_id": np.arange(1, 301), "fold": np.arange(300) % 2})
+    folds.to_csv(tmp_path / "folds.csv", index=False)
+    keys = f"checkpoint={trained}", f"data.folds={tmp_path}/folds.csv", "hmm.enabled=false"
+    still = "trainer.max_steps=1", "trainer.learning_rate=1e-6", "spatial.learning_rate=1e-6"
+    assert land.train(tmp_path / "A", *keys, *still) == 0
+    predictions = pd.read_csv(tmp_path / "A/predictions.csv")
+    assert len(predictions) == 300
+    assert (predictions["predicted"] == predictions["label"]).mean() > 0.9
+
+
+def test_two_processes_train_it(land, tmp_path):
+    assert land.train(tmp_path, "trainer.devices=2", "hmm.enabled=false") == 0
+    assert land.accuracy(tmp_path) > 0.9
+
+
 def test_patches_that_exceed_memory_stream_to_the_same_model(land, tmp_path, capsys):
     # So small a budget would also thin the samples on which the normalisation is measured.
     keys = "hmm.enabled=false", "trainer.max_steps=3", "pretrain.unlabelled=0"

@@ -72,6 +72,18 @@ def test_each_module_trains_its_part_and_the_saved_model_maps(estate, data, tmp_
         module.save(tmp_path / "model")
 
 
+def test_classifiers_that_were_never_trained_are_not_saved(data, tmp_path, caplog):
+    module = PairwiseEnsemble(data.new_model(hidden=[4]))
+    module.save(tmp_path / "untrained")
+    assert "The ensemble is not trained" in caplog.text
+    caplog.clear()
+    plain_trainer(1, fast_dev_run=True).fit(module, data)
+    module.save(tmp_path / "model")
+    assert load_model(tmp_path / "model").classifiers().keys() == {"ensemble"}
+    assert module.model.classifiers().keys() == {"ensemble", "filter", "species"}
+    assert '"species" is not trained' in caplog.text and "ensemble" not in caplog.text
+
+
 def test_train_runs_those_modules_on_that_data_module(estate, tmp_path, monkeypatch):
     fitted = []
     fit = StageTrainer.fit

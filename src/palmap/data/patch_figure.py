@@ -14,7 +14,12 @@ from matplotlib.patches import Patch
 from palmap.core.legend import colours_for
 
 # The bands to show as red, green and blue: the first of these that a dataset has.
-_COMPOSITES = ("red", "green", "blue"), ("swir1", "nir", "red"), ("nir", "red", "red")
+_COMPOSITES = (
+    ("red", "green", "blue"),
+    ("swir1", "nir", "red"),
+    ("swir2", "nir", "red"),
+    ("nir", "red", "red"),
+)
 _PANEL_INCHES = 4
 _MAX_LEGEND_CODES = 12
 

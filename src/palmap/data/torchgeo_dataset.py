@@ -68,7 +68,7 @@ class ImageryDataset(GeoDataset):
     Attributes:
         bands: The names along a patch's band axis.
         dates: All dates of the imagery, as datetime64[D].
-        step_days: The `data.step_days` that a model of this imagery is to have, if any.
+        step_days, checks_scale: `data.step_days` and `data.check_scale`, for a model of it.
     """
 
     _families: ClassVar[tuple[str, ...]] = ()
@@ -87,6 +87,7 @@ class ImageryDataset(GeoDataset):
         self.paths = paths
         self.transforms = transforms
         self.step_days = data.step_days
+        self.checks_scale = data.check_scale
 
     @classmethod
     def of_cube(cls, cube: SceneCube, bands: Sequence[str]) -> Self:

@@ -50,7 +50,7 @@ class Command(NamedTuple):
     settings: type[RunSettings]
     keys: str
     page: ReportPage | None = None
-    lenient_sections: tuple[str, ...] = ("history",)
+    lenient_sections: tuple[str, ...] = ()
 
     def reads(self, key: str) -> bool:
         """Tell whether the command reads a dotted key, or any key under it."""

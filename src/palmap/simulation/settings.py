@@ -46,4 +46,5 @@ DEMO = Command(
         "device memory seed model pretrain trainer filter hmm crf species block out overwrite "
         "full sieve logger demo history callbacks spatial distil"
     ),
+    lenient_sections=("history",),
 )

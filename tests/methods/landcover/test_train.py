@@ -112,9 +112,9 @@ def test_normalisation_and_pretraining_see_no_test_fold(estate, tmp_path, monkey
         normalised.append(samples.info)
         return fit(preprocessor, samples, *arguments)
 
-    def spy_on_pretrain(model, series, *arguments):
-        pretrained_counts.append(len(series))
-        return pretrain(model, series, *arguments)
+    def spy_on_pretrain(model, data, *arguments):
+        pretrained_counts.append(len(data.unlabelled_series(model)))
+        return pretrain(model, data, *arguments)
 
     monkeypatch.setattr(Preprocessor, "fit", spy_on_fit)
     monkeypatch.setattr(model_training, "pretrain", spy_on_pretrain)
@@ -160,7 +160,7 @@ def test_calibration_changes_the_probabilities_and_no_decision(series, tmp_path)
         (["data.folds=nowhere.csv"], "nowhere.csv does not exist"),
         ([*QUICK[:3], "trainer.learning_rate=1e30"], "loss of ensemble turned NaN"),
         (["pretrain.learning_rate=1e30"], "Lower pretrain.learning_rate"),
-        (["model.encoder=lstm"], "Choose from: dbn, extra_trees, forest, ltae, tempcnn"),
+        (["model.encoder=lstm"], "Choose from: dbn, extra_trees, forest, kernel, ltae, mlp, tempcnn"),
         (["model=tempcnn", "model.options.kernel=wide"], "kernel=wide is of the wrong kind"),
         (["model=ltae", "model.hidden=[12,8]"], "a multiple of model.options.heads=8"),
         (["objective=plantation_f1"], "no class is plantation"),

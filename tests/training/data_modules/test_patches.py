@@ -70,6 +70,9 @@ def test_the_pixels_of_patches_train_an_ensemble(estate, labels, tmp_path):
     assert trainer.callback_metrics["validation_samples"] == 24 * 22 - 1  # one is never observed
     module.save(tmp_path / "model")
     assert share_mapped_rightly(estate, tmp_path / "model", tmp_path / "B") > 0.97
+    rescaled = RasterStack(estate.cube, start="2005", end="2005", scale=1000) & Labels(labels)
+    with pytest.raises(InputError, match="another scale"):
+        plain_trainer(1).fit(module, PatchDataModule(rescaled, samplers["val_sampler"], CLASSES))
     with pytest.raises(InputError, match="no batches for a CRF"):
         plain_trainer(1).fit(CRF(module.model), data)
 

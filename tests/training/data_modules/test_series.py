@@ -121,8 +121,16 @@ def test_lightnings_callbacks_stop_it_and_its_checkpoints_resume(data, tmp_path)
     assert restored.updates == steps + 10
 
 
-def test_what_does_not_belong_together_is_refused(data, series):
+def test_what_does_not_belong_together_is_refused(estate, data, series):
     table = SeriesDataModule(series)
+    for keys, words in (
+        ({"scale": 1000}, "another scale"),
+        ({"year_start": 2}, "year_start 1, and the samples have 2"),
+        ({"bands": ["nir"]}, "bands red, nir, and the samples have nir"),
+    ):
+        with pytest.raises(InputError, match=words):
+            other = SeriesDataModule(estate.cube, estate.points, legend=LEGEND, **keys)
+            plain_trainer(1).fit(FineTuning(data.new_model()), other)
     with pytest.raises(InputError, match="has the classes plantation, forest, other, and the"):
         plain_trainer(1).fit(FineTuning(data.new_model()), table)
     with pytest.raises(InputError, match="several years"):

@@ -99,6 +99,7 @@ TRAIN = Command(
         "overwrite checkpoint objective data labels legend logger cache sweeper history.enabled "
         "history.forest history.epochs callbacks spatial distil"
     ),
+    lenient_sections=("history",),
 )
 
 
@@ -115,6 +116,7 @@ PREDICT = Command(
         "history.epochs history.neighbourhood spatial.enabled"
     ),
     page=LAND_COVER_PAGE,
+    lenient_sections=("history",),
 )
 
 

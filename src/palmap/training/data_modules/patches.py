@@ -17,17 +17,18 @@ from palmap.core.errors import InputError, check_range
 from palmap.core.samples import Samples
 from palmap.data.labels.legends import build_legend
 from palmap.data.settings import LegendSettings
-from palmap.data.torchgeo_dataset import Patch, find_imagery
+from palmap.data.torchgeo_dataset import GeoDataset, Patch, find_imagery
 from palmap.models.encoders import encoder_specs
 from palmap.models.feature_maps import within_halo
 from palmap.models.history.samples import prior_from_labels
 from palmap.models.lightning_modules.fine_tuning import FineTuning, LabelledBatch
+from palmap.models.lightning_modules.stage import PartModule
 from palmap.models.lightning_modules.utae import UTAE, PatchBatch
 from palmap.models.lightning_modules.weight_averaging import NO_TARGET
 from palmap.models.palm import Palm
 from palmap.models.series import Series
 from palmap.models.settings import ModelSettings
-from palmap.training.data_modules.series import check_model_fits
+from palmap.training.data_modules.model_check import check_model_fits
 
 # The normalisation of a new model is measured on these.
 _MEASURED_PATCHES = 32
@@ -72,6 +73,7 @@ class PatchDataModule(pl.LightningDataModule):
         self.batch_size = batch_size
         self.num_workers = num_workers
         self.year_start = year_start
+        self._measured: Samples | None = None
         in_order: dict[str, list[str]] = {name: [] for name in classes.values()}
         self.legend = build_legend(
             in_order, LegendSettings(classes=in_order, plantation=plantation)
@@ -89,9 +91,7 @@ class PatchDataModule(pl.LightningDataModule):
         calendar = Calendar.infer(self.year_start, imagery.dates, imagery.step_days)
         pairwise = settings.ensemble == "pairwise"
         model = Palm(imagery.bands, calendar, self.legend, encoder_specs(settings), pairwise)
-        queries = islice(self.sampler, _MEASURED_PATCHES)
-        samples = Samples.stack([self._some_pixels(self.dataset[query]) for query in queries])
-        samples = samples.take(samples.observed())
+        samples = self._measured_pixels()
         labelled = samples.take(samples.column("class") != "")
         if not len(labelled):
             raise InputError(
@@ -102,6 +102,16 @@ class PatchDataModule(pl.LightningDataModule):
         model.history = prior_from_labels(self.legend, labelled, None, seed=0)
         model.untrained = set(model.classifiers())
         return model.requires_grad_(False).eval()
+
+    def setup(self, stage: str) -> None:
+        """Refuse a model that was made for other bands, classes or values."""
+        module = self.trainer and self.trainer.lightning_module
+        if not (isinstance(module, PartModule) and isinstance(self.dataset, GeoDataset)):
+            return
+        imagery = find_imagery(self.dataset)
+        check_model_fits(module.model, imagery.bands, self.year_start, self.legend)
+        if imagery.checks_scale:
+            module.model.features.check_scale(self._measured_pixels().values, imagery.paths)
 
     def train_dataloader(self) -> DataLoader[Any]:
         """Return the patches of `sampler`, as they are read."""
@@ -142,10 +152,9 @@ class PatchDataModule(pl.LightningDataModule):
         if isinstance(patch, PatchBatch):  # `train` keeps those that it has prepared
             return patch
         model = module.model
-        check_model_fits(model, find_imagery(self.dataset).bands, self.legend)
         halo = module.halo if isinstance(module, UTAE) else 0
         image = pad(patch["image"], [halo] * 4, value=torch.nan)
-        days = torch.tensor(_days_in_one_year(patch, model.features.calendar.year_start))
+        days = torch.tensor(_days_in_one_year(patch, self.year_start))
         as_features = isinstance(module, UTAE) and not module.end_to_end
         return prepare_patch(model, image, days, self._classes_of(patch), as_features)
 
@@ -167,6 +176,17 @@ class PatchDataModule(pl.LightningDataModule):
         for code, class_index in self._class_by_code.items():
             classes[codes.reshape(shape) == code] = class_index
         return classes
+
+    def _measured_pixels(self) -> Samples:
+        """Return some observed pixels of the sampler's first patches, which are read only once."""
+        if self._measured is None:
+            queries = islice(self.sampler, _MEASURED_PATCHES)
+            pixels = [self._some_pixels(self.dataset[query]) for query in queries]
+            if not pixels:
+                raise InputError("The sampler gives no patch. Make its size smaller.")
+            samples = Samples.stack(pixels)
+            self._measured = samples.take(samples.observed())
+        return self._measured
 
     def _some_pixels(self, patch: Patch) -> Samples:
         """Return evenly spaced pixels of a patch, with a `class` where they have a label."""

@@ -9,7 +9,7 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 
-from palmap.core.errors import InputError, format_list
+from palmap.core.errors import InputError
 from palmap.core.legend import Legend
 from palmap.core.samples import Samples
 from palmap.data.labels.legend_file import resolve_legend
@@ -35,6 +35,7 @@ from palmap.models.settings import ModelSettings, TrainingConfig
 from palmap.models.trainer_settings import TrainerSettings
 from palmap.training.data_modules.balanced import BalancedBatches, LabelledSeries
 from palmap.training.data_modules.batches import Batches, RowBatches, own_rows
+from palmap.training.data_modules.model_check import check_model_fits
 from palmap.training.data_modules.records import (
     YearlyRecords,
     crf_batches,
@@ -56,6 +57,7 @@ _MAX_PRETRAINING_STEPS = 100
 _MAX_PRETRAINING_VALIDATION = 1024  # samples, in each process
 _CRF_BATCH_PLACES = 1024  # when no network has to run
 _MAX_HISTORY_PLACES = 8000
+_MAX_CHECKED_SAMPLES = 5000
 
 PathOrKeys = str | os.PathLike[str] | Mapping[str, Any] | None
 
@@ -86,6 +88,7 @@ class SeriesDataModule(pl.LightningDataModule):
     """
 
     surroundings: "Surroundings | None" = None
+    _checks_scale = False  # `train` has done that already
 
     def __init__(
         self,
@@ -114,6 +117,7 @@ class SeriesDataModule(pl.LightningDataModule):
         training_set = extract_training_set(open_data(request.data), request, allocate_in_memory)
         training_set = training_set.with_classes(request)
         self._hold(training_set, *plan_tasks(training_set, request.legend, settings), settings)
+        self._checks_scale = request.data.check_scale
 
     @classmethod
     def of_tasks(
@@ -165,6 +169,9 @@ class SeriesDataModule(pl.LightningDataModule):
         return model.requires_grad_(False).eval()
 
     def setup(self, stage: str) -> None:
+        if self._checks_scale:
+            labelled = self.training_set.labelled.subsample(_MAX_CHECKED_SAMPLES, seed=0)
+            self._module.model.features.check_scale(labelled.values, "The data module's input")
         if self._processes.rank:  # each process draws batches of its own
             torch.manual_seed(torch.initial_seed() + self._processes.rank)
 
@@ -256,7 +263,10 @@ class SeriesDataModule(pl.LightningDataModule):
                 "SeriesDataModule makes the batches that a palmap module needs. Give both to "
                 "Trainer.fit."
             )
-        check_model_fits(module.model, self.training_set.labelled.bands, self.legend)
+        samples = self.training_set
+        check_model_fits(
+            module.model, samples.labelled.bands, samples.calendar.year_start, self.legend
+        )
         return module
 
     @property
@@ -325,19 +335,6 @@ class SeriesDataModule(pl.LightningDataModule):
                 "none. Leave this module out: `palmap predict` then tunes them on its input."
             )
         return history_batches(module, records)
-
-
-def check_model_fits(model: Palm, bands: Sequence[str], legend: Legend) -> None:
-    """Refuse a model whose inputs or outputs would mean something else than the samples' do."""
-    for name, of_model, of_samples in (
-        ("bands", model.features.bands, tuple(bands)),
-        ("classes", model.legend.classes, legend.classes),
-    ):
-        if of_model != of_samples:
-            raise InputError(
-                f"The model has the {name} {format_list(of_model, 20)}, and the samples have "
-                f"{format_list(of_samples, 20)}. Read the same ones, or make a new model."
-            )
 
 
 def _as_keys(value: PathOrKeys) -> dict[str, Any]:

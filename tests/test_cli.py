@@ -53,6 +53,7 @@ def test_a_terminated_run_leaves_no_results(series, tmp_path):
         ROOT / "train.py",
         f"data.path={series}",
         "pretrain.epochs=999",
+        "cache.enabled=false",  # with cached samples, the first message would be another
         "out=A",
     ]
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:

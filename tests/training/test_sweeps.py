@@ -34,7 +34,10 @@ def test_a_sweep_finds_the_users_own_configs(series, tmp_path):
     assert palmap("train", "-m", *overrides, f"out={tmp_path}") == 0
     description = json.loads((tmp_path / "0/model/model.json").read_text())
     assert description["networks"] == [
-        {"encoder": "forest", "options": {"trees": 3, "depth": None, "features": None}}
+        {
+            "encoder": "forest",
+            "options": {"trees": 3, "depth": None, "features": None, "intervals": False},
+        }
     ]
 
 

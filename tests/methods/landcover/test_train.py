@@ -160,7 +160,10 @@ def test_calibration_changes_the_probabilities_and_no_decision(series, tmp_path)
         (["data.folds=nowhere.csv"], "nowhere.csv does not exist"),
         ([*QUICK[:3], "trainer.learning_rate=1e30"], "loss of ensemble turned NaN"),
         (["pretrain.learning_rate=1e30"], "Lower pretrain.learning_rate"),
-        (["model.encoder=lstm"], "Choose from: dbn, extra_trees, forest, kernel, ltae, mlp, tempcnn"),
+        (
+            ["model.encoder=lstm"],
+            "Choose from: dbn, extra_trees, forest, kernel, ltae, mlp, tempcnn",
+        ),
         (["model=tempcnn", "model.options.kernel=wide"], "kernel=wide is of the wrong kind"),
         (["model=ltae", "model.hidden=[12,8]"], "a multiple of model.options.heads=8"),
         (["objective=plantation_f1"], "no class is plantation"),

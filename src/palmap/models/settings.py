@@ -141,7 +141,7 @@ class SpatialSettings:
     end_to_end: bool = added_field(False)
     width: int = added_field(32)
     dilations: list[int] = added_field([1, 2, 4])
-    epochs: int = added_field(15)
+    epochs: int = added_field(12)
     learning_rate: float = added_field(0.003)
 
     def __post_init__(self) -> None:

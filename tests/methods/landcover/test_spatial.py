@@ -26,6 +26,7 @@ SMALL = (
     "spatial.learning_rate=0.03",
     "spatial.epochs=2",
     "trainer.max_epochs=1",
+    "trainer.refit_epochs=0",
     "history.epochs=1",
     "hmm.iterations=2",
 )

@@ -65,4 +65,5 @@ if __name__ == "__main__":
     for name, tables in run_cases(__doc__, [demo, crops], [11, 12, 13]):
         by_seed = pd.concat(tables, names=["seed", "maps"])
         means = by_seed.groupby("maps", sort=False).mean()
-        print(f"\n{name}\n{by_seed.round(4)}\n\nMean\n{means.round(4)}", flush=True)
+        for title, table in ((name, by_seed), ("Mean", means)):
+            print(f"\n{title}\n{table.round(4).to_string()}", flush=True)

@@ -111,5 +111,5 @@ def _without_untrained(model: Palm) -> Palm:
         if name in model.untrained:
             log.warning('The classifier "%s" is not trained, and is left out of the model', name)
             setattr(trimmed, name, None)
-            trimmed.legend = replace(trimmed.legend, **legend_keys)  # type: ignore[arg-type]
+            trimmed.legend = replace(trimmed.legend, **legend_keys)
     return trimmed

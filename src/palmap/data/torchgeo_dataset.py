@@ -154,7 +154,8 @@ def find_imagery(dataset: object) -> ImageryDataset:
     def all_imagery(part: object) -> list[ImageryDataset]:
         if isinstance(part, ImageryDataset):
             return [part]
-        return [found for inner in getattr(part, "datasets", ()) for found in all_imagery(inner)]
+        joined_parts = getattr(part, "datasets", ())
+        return [imagery for inner in joined_parts for imagery in all_imagery(inner)]
 
     imagery = all_imagery(dataset)
     if len(imagery) != 1:

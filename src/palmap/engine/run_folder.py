@@ -122,7 +122,8 @@ def _without_added_defaults(record: dict[str, Any], settings: Any) -> dict[str, 
         if key.name in kept and is_dataclass(value):
             kept[key.name] = _without_added_defaults(record[key.name], value)
         is_added_default = key.metadata.get(ADDED_DEFAULT, MISSING) == value
-        if is_added_default or kept.get(key.name) == {} != record[key.name]:
+        is_emptied_section = kept.get(key.name) == {} and record[key.name] != {}
+        if is_added_default or is_emptied_section:
             kept.pop(key.name, None)
     return kept
 

@@ -40,7 +40,7 @@ class Series:
         return Series(values, torch.cat([part.valid for part in parts]))
 
     def take(self, rows: Tensor) -> "Series":
-        """Return the same as `series[rows]` for int64 rows of any shape, several times faster."""
+        """Return the same as `series[rows]` for int64 rows of any shape, on any device."""
         flat_rows = rows.flatten().to(self.values.device)
         values, valid = (tensor.index_select(0, flat_rows) for tensor in (self.values, self.valid))
         return Series(values.unflatten(0, rows.shape), valid.unflatten(0, rows.shape))

@@ -11,7 +11,7 @@ _QUANTILES_BY_INTERVALS = {1: 9, 2: 5, 4: 3, 8: 3}
 
 
 def sort_in_time(values: Tensor) -> Tensor:
-    """Sort (sample, slot, band) values along the slots. On a CPU, NumPy is ten times faster."""
+    """Sort (sample, slot, band) values along the slots. On a CPU, NumPy does that."""
     if values.is_cuda:
         return values.sort(dim=1).values
     by_band = values.detach().float().mT.numpy().copy()

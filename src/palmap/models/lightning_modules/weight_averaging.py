@@ -126,10 +126,6 @@ class AveragingModule(PartModule):
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)
-        self.count_step()
-
-    def count_step(self) -> None:
-        """Note that the optimiser has taken a step, and update the average if that is due."""
         self._step_count += 1
         if self._step_count % _STEPS_BETWEEN_AVERAGING == 0:
             self._update_average()
